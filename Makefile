@@ -1,0 +1,36 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: help demo test lint format bench paper paper-quick docs
+
+help: ## List the targets
+	@grep -E '^[a-z-]+:.*## ' Makefile | sed -E 's/:.*## /|/' | awk -F'|' '{printf "  %-12s %s\n", $$1, $$2}'
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.version_info < (3, 11) and sys.exit("stp_jax needs Python 3.11 or newer. Try: make PYTHON=python3.12 ...")'
+	$(PYTHON) -m venv $(VENV)
+
+# One stamp for each extra, so that a target installs only what it needs, and only once.
+$(VENV)/has-%: pyproject.toml | $(BIN)/python
+	@echo "Installing stp_jax[$*] into $(VENV). The first time, this takes a minute or two."
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	@touch $@
+
+demo: $(VENV)/has-demo ## Train a network on real digits, with no gradients
+	$(BIN)/python -m examples.demo
+
+test: $(VENV)/has-test ## Run the tests, the docs' code among them
+	$(BIN)/python -m pytest -q --numprocesses=auto --maxprocesses=4
+
+lint: $(VENV)/has-lint ## Run ruff and mypy
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+format: $(VENV)/has-lint ## Format the code
+	$(BIN)/ruff check --fix-only .
+	$(BIN)/ruff format .
+
+bench: $(VENV)/has-bench ## Measure speed beside evosax, and memory
+	$(BIN)/python -m examples.benchmarks.speed

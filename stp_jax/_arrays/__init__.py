@@ -1,0 +1,1 @@
+"""Random bits, pytree arithmetic and the few things we ask of the compiler."""

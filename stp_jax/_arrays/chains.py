@@ -1,0 +1,59 @@
+"""Control flow that stays cheap under `vmap`.
+
+A loop or a conditional with a predicate for each chain runs everything for every chain and
+selects afterwards. These helpers give all chains one predicate, so work can still be skipped.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from stp_jax._arrays.checks import is_traced
+
+T = TypeVar("T")
+
+
+def _across_chains(reduce: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """The identity on a scalar, which `vmap` turns into `reduce` over all chains."""
+    across = custom_vmap(lambda value: value)
+    across.def_vmap(lambda size, batched, value: (across(reduce(value)), False))
+    return across
+
+
+any_chain = _across_chains(jnp.any)
+least_of_chains = _across_chains(jnp.min)
+most_of_chains = _across_chains(jnp.max)
+
+
+def select(condition: Array, if_true: T, if_false: T) -> T:
+    """`jnp.where` on two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+@custom_vmap
+def only_where(condition: Array, new: Any, old: Any) -> Any:
+    """`select`, for code that runs only if `any_chain(condition)`. One chain pays nothing."""
+    return new
+
+
+@only_where.def_vmap
+def _only_where_batched(size: int, batched: list[Any], condition: Array, new: Any, old: Any) -> Any:
+    axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
+    chosen = jax.vmap(select, in_axes=axes, axis_size=size)(condition, new, old)
+    return chosen, jax.tree.map(lambda _: True, chosen)
+
+
+def when(condition: Array, change: Callable[[T], T], value: T) -> T:
+    """`change(value)` if `condition`, else `value`. Skipped unless some chain needs it."""
+    if not is_traced(condition):
+        return change(value) if condition else value
+    return lax.cond(
+        any_chain(condition),
+        lambda old: only_where(condition, change(old), old),
+        lambda old: old,
+        value,
+    )

@@ -1,0 +1,84 @@
+"""Checks of arguments. They let tracers by, since a tracer has no value to check."""
+
+import importlib
+import numbers
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+INT32_MAX = 2**31 - 1
+
+
+def is_traced(value: Any) -> bool:
+    """Whether `value` is known only at run time."""
+    return isinstance(value, jax.core.Tracer)
+
+
+def is_array(value: Any) -> bool:
+    """Whether `value` is a JAX array or a NumPy array or scalar of numbers."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.dtype.kind not in "OSUMm"
+    return isinstance(value, jax.Array)
+
+
+def is_real(value: Any) -> bool:
+    """Whether `value` is an integer or a float, or an array of them."""
+    if is_array(value):
+        return any(jnp.issubdtype(value.dtype, kind) for kind in (jnp.integer, jnp.floating))
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def number(name: str, value: Any, *, finite: bool = True) -> Any:
+    """One real number as an array, so that a change of its value compiles nothing anew."""
+    if not is_real(value):
+        raise TypeError(f"{name} must be a real number, but got {value!r}.")
+    if np.shape(value) != ():
+        raise ValueError(
+            f"{name} must be one number, but has shape {np.shape(value)}. "
+            "To try several values, jax.vmap over them."
+        )
+    if is_traced(value):
+        return value
+    value = np.float64(value)
+    if np.isnan(value) or (finite and np.isinf(value)):
+        raise ValueError(f"{name} must be a finite number, but got {value}.")
+    return value
+
+
+def positive(name: str, value: Any) -> Any:
+    """One finite number above zero, as an array."""
+    value = number(name, value)
+    if not is_traced(value) and value <= 0:
+        raise ValueError(f"{name} must be positive, but got {value}. Give a number above 0.")
+    return value
+
+
+def whole_number(name: str, value: Any, minimum: int = 1) -> int:
+    """A Python integer from `minimum` up to what int32 holds. A float like 1e4 will do."""
+    if is_traced(value):
+        raise TypeError(
+            f"{name} sets the shape of arrays, so it cannot be traced. "
+            "Give a Python integer, for example through static_argnums."
+        )
+    if not is_real(value) or np.shape(value) != () or not float(value).is_integer():
+        raise TypeError(f"{name} must be an integer, but got {value!r}.")
+    if int(value) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, but got {value}.")
+    if int(value) > INT32_MAX:
+        raise ValueError(f"{name} is {value}, but counts are int32. Give at most {INT32_MAX}.")
+    return int(value)
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Imports an optional dependency, or says how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(
+            f"This needs {package}. Install it with `pip install {package}`, "
+            f'or with `pip install ".[{extra}]"` in a clone of stp_jax.'
+        ) from error

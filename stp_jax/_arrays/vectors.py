@@ -1,0 +1,104 @@
+"""Arithmetic on a list of leaves, seen as one vector without being flattened."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+Vector = list[Array]
+
+
+class Scaled(NamedTuple):
+    """The vector `scale * leaves`.
+
+    The factor is kept apart so that normalizing and stepping cost one pass over the entries.
+    """
+
+    leaves: Vector
+    scale: Any
+
+    def times(self, factor: Any) -> "Scaled":
+        """The same vector, `factor` times as long."""
+        return Scaled(self.leaves, jnp.asarray(self.scale, float) * jnp.asarray(factor, float))
+
+    def entries(self) -> Vector:
+        """The vector multiplied out."""
+        return [jnp.asarray(self.scale, leaf.dtype) * leaf for leaf in self.leaves]
+
+
+def working_dtype(leaf: Any) -> Any:
+    """The dtype of arithmetic on a leaf: its own, but at least float32."""
+    return leaf.dtype if leaf.dtype.itemsize >= 4 else jnp.dtype(jnp.float32)
+
+
+def widened(x: Vector) -> Vector:
+    """Each leaf in its working dtype."""
+    return [leaf.astype(working_dtype(leaf)) for leaf in x]
+
+
+def size(x: Vector) -> int:
+    """The number of entries, n."""
+    return sum(leaf.size for leaf in x)
+
+
+def offsets(x: Vector) -> list[int]:
+    """The position of each leaf's first entry in the whole vector."""
+    return [0, *itertools.accumulate(leaf.size for leaf in x[:-1])]
+
+
+def positions(leaf: Array, offset: int) -> Array:
+    """The position of each entry of a leaf in the whole vector, modulo 2³²."""
+    # A sum of iotas, unlike a reshaped one, is computed shard by shard with no communication.
+    position = jnp.full_like(leaf, jnp.uint32(offset % 2**32), dtype=jnp.uint32)
+    stride = 1
+    for axis in reversed(range(leaf.ndim)):
+        position += lax.broadcasted_iota(jnp.uint32, leaf.shape, axis) * jnp.uint32(stride % 2**32)
+        stride *= leaf.shape[axis]
+    return position
+
+
+def unit_vector(like: Vector, index: Array) -> Vector:
+    """eᵢ, for i = `index`."""
+    if size(like) > 2**32:
+        raise ValueError("Coordinate directions take at most 2**32 parameters. Use rademacher().")
+    return [
+        (positions(leaf, offset) == index.astype(jnp.uint32)).astype(working_dtype(leaf))
+        for leaf, offset in zip(like, offsets(like), strict=True)
+    ]
+
+
+def split_like(flat: Array, like: Vector) -> Vector:
+    """Cuts n numbers into leaves with the shapes and working dtypes of `like`."""
+    return [
+        flat[offset : offset + leaf.size].reshape(leaf.shape).astype(working_dtype(leaf))
+        for leaf, offset in zip(like, offsets(like), strict=True)
+    ]
+
+
+def squared_norm(x: Vector) -> Array:
+    """‖x‖², in the widest float."""
+    return jnp.stack([optax.tree.norm(leaf, squared=True).astype(float) for leaf in x]).sum()
+
+
+def all_of(flags: Sequence[Array]) -> Array:
+    """Whether every entry of every array is true."""
+    return jnp.stack([flag.all() for flag in flags]).all()
+
+
+def rounded_like(value: Array, leaf: Array) -> Array:
+    """`value` in the dtype of `leaf`."""
+    if value.dtype != leaf.dtype:
+        # XLA may skip a cast down that a cast up follows, and the objective would then see a
+        # point that the parameters cannot hold. It never skips this.
+        info = jnp.finfo(leaf.dtype)
+        value = lax.reduce_precision(value, jnp.finfo(value.dtype).nexp, info.nmant)
+    return value.astype(leaf.dtype)
+
+
+def typed_like(value: Array, leaf: Any) -> Array:
+    """`value`, weakly typed if `leaf` is, so that a jitted step is not traced a second time."""
+    return jnp.asarray(leaf).at[...].set(value) if jax.typeof(leaf).weak_type else value

@@ -1,0 +1,1 @@
+"""The direction laws behind `stp_jax.directions`."""

@@ -1,0 +1,1 @@
+"""The optimizers: each says which points a step tries, and which it keeps."""

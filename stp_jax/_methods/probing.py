@@ -1,0 +1,48 @@
+"""The heart of every method here: the points x ± αs on each line, and the best of them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from stp_jax._arrays.vectors import Scaled, Vector
+from stp_jax._step.evaluation import Pairs
+from stp_jax._step.lines import Lines
+from stp_jax._step.method import Step
+from stp_jax._step.points import Point
+
+
+class Probes(NamedTuple):
+    """What a round of trial points found.
+
+    Attributes:
+        plus: f(x + αs) for each line.
+        minus: f(x − αs) for each line.
+        index: The line with the best point.
+        length: That point's signed distance along it, ±α.
+        best: That point.
+    """
+
+    plus: Array
+    minus: Array
+    index: Any
+    length: Array
+    best: Point
+
+
+def probe(
+    step: Step, lines: Lines, stepsize: Any, shift: Callable[[Scaled], Vector], mesh: Any = None
+) -> Probes:
+    """Evaluates both trial points of every line. `shift` leads from a displacement to its point."""
+
+    def point(index: Any, sign: Any) -> Vector:
+        return shift(lines.along(index, sign * stepsize))
+
+    plus, minus = step.evaluate.pairs(Pairs(lines.size, point, lines.lean, mesh))
+    least = jnp.minimum(plus, minus)
+    index = 0 if lines.size == 1 else jnp.argmin(least).astype(jnp.int32)
+    length = jnp.where(plus[index] <= minus[index], stepsize, -stepsize)
+    return Probes(
+        plus, minus, index, length, Point(shift(lines.along(index, length)), least[index])
+    )

@@ -1,0 +1,198 @@
+"""STP and PSTP: the paper's Algorithms 1 and 2."""
+
+import dataclasses
+import functools
+from typing import Any, Literal, TypeAlias
+
+import chex
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.sharding import Mesh
+
+from stp_jax import directions as laws
+from stp_jax import stepsizes
+from stp_jax._arrays.checks import positive, whole_number
+from stp_jax._arrays.devices import check_mesh
+from stp_jax._laws.law import Law, Site, as_law
+from stp_jax._methods.probing import Probes, probe
+from stp_jax._step.evaluation import is_lean
+from stp_jax._step.lines import Lines, random_lines
+from stp_jax._step.method import Memory, Method, Outcome, Step, safe_stepsize
+from stp_jax._step.optimizer import Optimizer, make_optimizer
+from stp_jax._step.parabola import fit_parabola
+from stp_jax._step.points import Point, keep_best, nan_as_worst
+from stp_jax._step.rule import Formula, Line, Rule, Trial
+from stp_jax._step.space import Space
+
+Stepsize: TypeAlias = chex.Numeric | optax.Schedule | Rule
+
+_INVERSE_SQRT = stepsizes.inverse_sqrt(1.0)
+_SPHERE = laws.sphere()
+
+
+def stp(
+    stepsize: Stepsize = _INVERSE_SQRT,
+    directions: Any = _SPHERE,
+    *,
+    mask: Any = None,
+    lower: Any = None,
+    upper: Any = None,
+) -> Optimizer:
+    """Stochastic Three Points: draw a direction s, and keep the best of x, x + αs and x − αs.
+
+    This is Algorithm 1 of Bergou, Gorbunov and Richtárik, "Stochastic Three Points Method for
+    Unconstrained Smooth Minimization".
+
+    Args:
+        stepsize: α: a number, an optax schedule or a rule from `stp_jax.stepsizes`.
+        directions: The law of s, from `stp_jax.directions`, or your own.
+        mask: A pytree prefix of booleans, or a function from params to one. False freezes.
+        lower: Lower bounds: a number, an array or a pytree prefix. None and -inf are open.
+        upper: Upper bounds, likewise. The objective is never called outside the box.
+
+    Example:
+        >>> loss = lambda x: jnp.sum(x**2)
+        >>> opt, x = stp_jax.stp(0.5), jnp.ones(1)
+        >>> x, state = opt.update(jax.random.key(0), x, opt.init(x, value=loss(x)), loss)
+        >>> round(float(x[0]), 5), int(state.num_evals)
+        (0.5, 2)
+    """
+    return pstp(1, stepsize, directions, mask=mask, lower=lower, upper=upper)
+
+
+def pstp(
+    tau: int,
+    stepsize: Stepsize = _INVERSE_SQRT,
+    directions: Any = _SPHERE,
+    *,
+    combine: Literal["mean", "best", "weighted"] = "mean",
+    mask: Any = None,
+    lower: Any = None,
+    upper: Any = None,
+    mesh: Mesh | None = None,
+) -> Optimizer:
+    """Parallel STP: draw τ directions a step.
+
+    Args:
+        tau: τ, the number of directions.
+        stepsize: As in `stp`.
+        directions: As in `stp`.
+        combine: `"mean"` is the paper's Algorithm 2: one three-point step along the mean of the
+            directions, for 2 evaluations. It gains nothing from τ. `"best"` keeps the best of
+            all 2τ trial points. `"weighted"` adds a three-point step along the slope-weighted
+            sum of the directions, for 2τ + 2 evaluations, and gains the most.
+        mask: As in `stp`.
+        lower: As in `stp`.
+        upper: As in `stp`.
+        mesh: Devices that share out the 2τ evaluations. Only their values travel.
+
+    Example:
+        >>> opt = stp_jax.pstp(32, stepsizes.curvature(), combine="weighted")
+    """
+    tau = whole_number("tau", tau)
+    if combine not in ("mean", "best", "weighted"):
+        raise ValueError(f'combine must be "mean", "best" or "weighted", but got {combine!r}.')
+    check_mesh(mesh)
+    if mesh is not None and combine == "mean":
+        raise ValueError(
+            'combine="mean" evaluates two points a step, so mesh has nothing to share out. '
+            'Use combine="weighted" or "best".'
+        )
+    method = ThreePoints(_as_rule(stepsize), as_law(directions), tau, combine, mesh)
+    return make_optimizer(method, mask, lower, upper)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class ThreePoints(Method):
+    """The step of `stp` and `pstp`."""
+
+    rule: Rule
+    law: Law
+    tau: int
+    combine: str
+    mesh: Mesh | None
+
+    def init(self, space: Space) -> Memory:
+        self.law._check(space.size)
+        memory = jax.tree.map(lambda v: jnp.array(v, jnp.result_type(v)), self.rule.init())
+        return {} if memory is None else {"rule": memory}
+
+    def step(self, step: Step, memory: Memory) -> Outcome:
+        shift = functools.partial(step.space.shift, step.centre.x)
+        lines = self._lines(step)
+        if self.combine == "mean" and self.tau > 1:
+            lines = lines.combined(jnp.full(self.tau, 1 / self.tau))
+
+        stepsize = safe_stepsize(self.rule.stepsize(memory.get("rule"), _first_line(step, lines)))
+        probes = probe(step, lines, stepsize, shift, self.mesh)
+        trial = Trial(stepsize, nan_as_worst(step.centre.value), probes.plus, probes.minus)
+        candidates = [probes.best]
+        if self.combine == "weighted":
+            lines = lines.combined(_slope_weights(trial))
+            probes = probe(step, lines, stepsize, shift)
+            candidates.append(probes.best)
+        if self.rule._tries_vertex:
+            candidates.append(_vertex(step, lines, probes, stepsize))
+
+        learned = {"rule": self.rule.update(memory["rule"], trial)} if "rule" in memory else {}
+        return Outcome(keep_best(step.centre, *candidates), stepsize, learned)
+
+    def _lines(self, step: Step) -> Lines:
+        lean = self.law._redrawable and is_lean(step.space.size, self.tau)
+        evaluate = step.evaluate
+        site = Site(step.space, step.centre.x, step.count, evaluate.objective, evaluate.args, lean)
+        return random_lines(
+            lambda _, seed: self.law._draw(seed, site), step.seed, self.tau, lean=lean
+        )
+
+
+def _first_line(step: Step, lines: Lines) -> Line:
+    """What the rule may know. With τ lines, its probe goes along the first."""
+    return Line(
+        count=step.count,
+        value=step.centre.value,
+        probe=lambda t: step.evaluate.trial(step.space.shift(step.centre.x, lines.along(0, t))),
+        resolution=max(float(jnp.finfo(leaf.dtype).eps) for leaf in step.centre.x),
+    )
+
+
+def _slope_weights(trial: Trial) -> Array:
+    """Downhill slopes, scaled to a mean square of 1: their sum of directions is about √τ long.
+
+    That is how much further the minimum lies along it than along one random direction.
+    """
+    slopes = fit_parabola(trial.centre, trial.plus, trial.minus).slope
+    largest = jnp.abs(slopes).max()
+    slopes = jnp.where(largest > 0, slopes / jnp.where(largest > 0, largest, 1.0), 1.0)
+    return -slopes / jnp.sqrt(jnp.mean(slopes**2))
+
+
+def _vertex(step: Step, lines: Lines, probes: Probes, stepsize: Array) -> Point:
+    """The vertex of the parabola on the best line."""
+    index = probes.index
+    length = stepsize * fit_parabola(step.centre.value, probes.plus, probes.minus).vertex()[index]
+
+    def point(length: Array) -> Any:
+        return step.space.shift(step.centre.x, lines.along(index, length))
+
+    value = step.evaluate.trial(point(length))
+    return Point(point(length), value)
+
+
+def _scheduled(line: Line, schedule: optax.Schedule) -> chex.Numeric:
+    return schedule(line.count)
+
+
+def _as_rule(stepsize: Any) -> Rule:
+    if isinstance(stepsize, Rule):
+        return stepsize
+    if isinstance(stepsize, type) or getattr(stepsize, "__module__", None) == stepsizes.__name__:
+        raise TypeError(
+            f"stepsize got {stepsize.__name__} itself. Call it, as in stepsizes.inverse_sqrt(1.0)."
+        )
+    if callable(stepsize):
+        return Formula(_scheduled, (stepsize,))
+    return stepsizes.constant(positive("stepsize", stepsize))

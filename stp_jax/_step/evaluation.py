@@ -1,0 +1,173 @@
+"""Rounds of evaluations: a method names points, and an evaluator finds their values.
+
+This is the seam between the methods and the drivers. `Direct` calls a JAX objective in place.
+The ask/tell driver has another evaluator, which reads values that were told to it.
+"""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from stp_jax._arrays import vectors
+from stp_jax._arrays.checks import is_traced
+from stp_jax._arrays.devices import map_over_mesh
+from stp_jax._arrays.fusion import computed_once
+from stp_jax._arrays.vectors import Vector
+from stp_jax._step.objective import call_objective
+from stp_jax._step.points import nan_as_worst
+from stp_jax._step.space import Space
+
+
+class Pairs(NamedTuple):
+    """A round with two points on each of several lines.
+
+    Attributes:
+        size: The number of lines.
+        point: From a line's index and a sign, ±1, to the point.
+        lean: Whether memory has room for just one point at a time.
+        mesh: The devices to spread the lines over, if any.
+    """
+
+    size: int
+    point: Callable[[Any, Any], Vector]
+    lean: bool
+    mesh: Any = None
+
+
+class Search(NamedTuple):
+    """Rounds of one point each, where each value decides on the next point.
+
+    Attributes:
+        limit: The most points that it may try.
+        goes_on: From the search's carry to whether it wants another point.
+        point: From the carry to that point.
+        tell: From the carry and the point's value to the next carry.
+    """
+
+    limit: int
+    goes_on: Callable[[Any], Array]
+    point: Callable[[Any], Vector]
+    tell: Callable[[Any, Array], Any]
+
+
+def usable(x: Vector, value: Array) -> Array:
+    """The value of a trial point, or +inf if it is NaN or the point is not finite."""
+    return jnp.where(
+        vectors.all_of([jnp.isfinite(leaf) for leaf in x]), nan_as_worst(value), jnp.inf
+    )
+
+
+@dataclasses.dataclass
+class Evaluator(abc.ABC):
+    """Evaluates the rounds of one step while it is traced, and counts them.
+
+    Attributes:
+        num_evals: The evaluations so far. A Python integer unless a search made it vary.
+        min_evals: The least that `num_evals` can be.
+        max_evals: The most that it can be.
+        args: The objective's other arguments on this step.
+    """
+
+    num_evals: Any = 0
+    min_evals: int = 0
+    max_evals: int = 0
+    args: tuple[Any, ...] = ()
+
+    def spend(self, count: int) -> None:
+        """Counts evaluations that always happen."""
+        self.num_evals += count
+        self.min_evals += count
+        self.max_evals += count
+
+    @abc.abstractmethod
+    def value(self, x: Vector) -> Array:
+        """One round: the objective at `x`, as it came."""
+
+    def objective(self, x: Vector) -> Array:
+        """The objective for a law, which may differentiate it."""
+        return self.value(x)
+
+    def trial(self, x: Vector) -> Array:
+        """One round: the `usable` value at `x`."""
+        return usable(x, self.value(x))
+
+    @abc.abstractmethod
+    def pairs(self, pairs: Pairs) -> tuple[Array, Array]:
+        """One round: the `usable` values for sign +1 and for sign -1, an entry for each line."""
+
+    @abc.abstractmethod
+    def search(self, search: Search, carry: Any) -> Any:
+        """Runs a search on `usable` values, and returns its last carry."""
+
+
+class Direct(Evaluator):
+    """Calls an objective that JAX can trace."""
+
+    def __init__(self, name: str, function: Callable[..., Any], space: Space, args: Any) -> None:
+        super().__init__(args=args)
+        self._call = lambda x: call_objective(name, function, space.merge(x), *args)
+        self._lean = is_lean(space.size)
+
+    def value(self, x: Vector) -> Array:
+        self.spend(1)
+        return self._call(x)
+
+    def _trial(self, point: Callable[[], Vector], lean: bool) -> Array:
+        x = computed_once(point) if lean else point()
+        return usable(x, self._call(x))
+
+    def pairs(self, pairs: Pairs) -> tuple[Array, Array]:
+        self.spend(2 * pairs.size)
+
+        def value(index: Any, sign: Any) -> Array:
+            return self._trial(lambda: pairs.point(index, sign), pairs.lean)
+
+        def both_ways(index: Any) -> tuple[Array, Array]:
+            if not pairs.lean:
+                return value(index, 1.0), value(index, -1.0)
+            plus, minus = lax.map(lambda sign: value(index, sign), jnp.array([1.0, -1.0]))
+            return plus, minus
+
+        def each_line(indices: Array) -> tuple[Array, Array]:
+            return lax.map(both_ways, indices) if pairs.lean else jax.vmap(both_ways)(indices)
+
+        if pairs.size == 1:
+            plus, minus = both_ways(0)
+            return plus[None], minus[None]
+        indices = jnp.arange(pairs.size, dtype=jnp.int32)
+        if pairs.mesh is None:
+            return each_line(indices)
+        return map_over_mesh(each_line, indices, pairs.mesh, gather=True)
+
+    def search(self, search: Search, carry: Any) -> Any:
+        def goes_on(loop: tuple[Array, Any]) -> Array:
+            return (loop[0] < search.limit) & search.goes_on(loop[1])
+
+        def try_next(loop: tuple[Array, Any]) -> tuple[Array, Any]:
+            tried, carry = loop
+            return tried + 1, search.tell(
+                carry, self._trial(lambda: search.point(carry), self._lean)
+            )
+
+        loop = (jnp.int32(0), carry)
+        # Outside jit a Python loop saves compiling a new lax loop on every step.
+        while not is_traced(more := goes_on(loop)) and more:
+            loop = try_next(loop)
+        if is_traced(more):
+            loop = lax.while_loop(goes_on, try_next, loop)
+        self.num_evals += loop[0]
+        self.max_evals += search.limit
+        return loop[1]
+
+
+def is_lean(size: int, tau: int = 1) -> bool:
+    """Whether a step is so large that it should hold one trial point, and no direction.
+
+    Below these sizes, storing the directions and evaluating together is faster.
+    """
+    return size > 2**21 or size * tau > 2**23

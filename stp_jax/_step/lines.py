@@ -1,0 +1,125 @@
+"""A step's directions: stored while they are small, and drawn again from their seeds if not."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from stp_jax._arrays.fusion import computed_once
+from stp_jax._arrays.random_bits import Seed
+from stp_jax._arrays.vectors import Scaled, Vector
+
+
+class Lines(abc.ABC):
+    """Directions s₀, s₁, … through the centre.
+
+    Attributes:
+        size: How many there are.
+        lean: Whether they are too large to store.
+    """
+
+    size: int
+    lean: bool
+
+    @abc.abstractmethod
+    def along(self, index: Any, length: Any) -> Scaled:
+        """`length` times direction `index`."""
+
+    @abc.abstractmethod
+    def combined(self, weights: Array) -> "Lines":
+        """The one line along Σ wᵢsᵢ."""
+
+
+class Stored(Lines):
+    """Directions in memory, stacked along a leading axis."""
+
+    lean = False
+
+    def __init__(self, stack: Scaled) -> None:
+        self.stack = stack
+        self.size = len(stack.scale)
+
+    def along(self, index: Any, length: Any) -> Scaled:
+        index = 0 if self.size == 1 else index
+        return jax.tree.map(lambda leaf: leaf[index], self.stack).times(length)
+
+    def combined(self, weights: Array) -> Lines:
+        weights = weights * self.stack.scale
+        if self.size == 1:
+            return Stored(Scaled(self.stack.leaves, weights))
+        leaves = [
+            jnp.tensordot(weights.astype(leaf.dtype), leaf, 1, precision="highest")
+            for leaf in self.stack.leaves
+        ]
+        return single_line(Scaled(leaves, 1.0))
+
+
+def single_line(direction: Scaled) -> Stored:
+    """The line along one stored direction."""
+    return Stored(jax.tree.map(lambda leaf: leaf[None], direction.times(1.0)))
+
+
+class _Redrawn(Lines):
+    """Directions that exist only as seeds and scales, and are drawn wherever they are used."""
+
+    lean = True
+
+    def __init__(self, draw: Callable[[Any], Vector], scales: Array) -> None:
+        self.draw = draw
+        self.scales = scales
+        self.size = len(scales)
+
+    def along(self, index: Any, length: Any) -> Scaled:
+        return Scaled(self.draw(index), self.scales[index]).times(length)
+
+    def combined(self, weights: Array) -> Lines:
+        if self.size == 1:
+            return _Redrawn(self.draw, weights * self.scales)
+        return _RedrawnSum(self, weights)
+
+
+class _RedrawnSum(Lines):
+    """A sum of redrawn directions, built up in one buffer wherever it is used."""
+
+    lean = True
+    size = 1
+
+    def __init__(self, terms: _Redrawn, weights: Array) -> None:
+        self.terms = terms
+        self.weights = weights
+
+    def along(self, index: Any, length: Any) -> Scaled:
+        # The length goes into the sum, so that XLA can neither start it early nor keep it alive.
+        def term(index: Any) -> Vector:
+            return self.terms.along(index, length * self.weights[index]).entries()
+
+        def add_term(index: Array, total: Vector) -> Vector:
+            return list(map(jnp.add, total, term(index)))
+
+        return Scaled(lax.fori_loop(1, self.terms.size, add_term, term(0)), 1.0)
+
+    def combined(self, weights: Array) -> Lines:
+        return _RedrawnSum(self.terms, weights[0] * self.weights)
+
+
+def random_lines(
+    draw: Callable[[Any, Seed], Scaled], seed: Callable[[Any], Seed], size: int, *, lean: bool
+) -> Lines:
+    """The lines along `draw(index, seed(index))`, for `size` indices."""
+
+    def direction(index: Any) -> Scaled:
+        return draw(index, seed(index)).times(1.0)
+
+    indices = jnp.arange(size, dtype=jnp.int32)
+    if not lean:
+        return single_line(direction(0)) if size == 1 else Stored(jax.vmap(direction)(indices))
+    seeds = computed_once(lambda: jax.vmap(seed)(indices))
+
+    def redraw(index: Any) -> Scaled:
+        return draw(index, (seeds[0][index], seeds[1][index])).times(1.0)
+
+    scales = lax.map(lambda index: redraw(index).scale, indices)
+    return _Redrawn(lambda index: redraw(index).leaves, scales)

@@ -1,0 +1,114 @@
+"""Direction laws: the distributions from which `stp` and `pstp` draw.
+
+A law acts on the whole pytree as one vector of n numbers, in `jax.tree.leaves` order. Your own
+law is a function with the signature of `Law.sample`, or an object with such a method.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from jax.typing import ArrayLike
+
+from stp_jax._laws import dense, discrete, first_order
+from stp_jax._laws.law import Law
+
+__all__ = [
+    "Law",
+    "basis",
+    "coordinate",
+    "gaussian",
+    "gradient_coordinate",
+    "normalized_gradient",
+    "rademacher",
+    "sign_gradient",
+    "sphere",
+    "stochastic_gradient",
+]
+
+
+def sphere() -> Law:
+    """Uniform on the unit sphere: the paper's choice, and blind to rotations of the problem.
+
+    Example:
+        >>> s = directions.sphere().sample(jax.random.key(0), jnp.zeros(5))
+        >>> round(float(s @ s), 5)
+        1.0
+    """
+    return dense.Sphere()
+
+
+def gaussian() -> Law:
+    """N(0, I/n): like `sphere`, but of length 1 only in the mean square."""
+    return dense.Gaussian()
+
+
+def rademacher() -> Law:
+    """±1/√n in each entry. The fastest law, and as good as `sphere` once n is large.
+
+    At small n it has few directions: just the two diagonals at n = 2.
+    """
+    return dense.Rademacher()
+
+
+def coordinate(probs: ArrayLike | None = None) -> Law:
+    """±eᵢ: one entry moves at a time. Suits objectives that are nearly separable.
+
+    Args:
+        probs: The chance of each of the n entries. Uniform by default.
+    """
+    return discrete.Coordinate(discrete.read_probs(probs))
+
+
+def basis(matrix: ArrayLike, probs: ArrayLike | None = None) -> Law:
+    """± a column of an orthonormal matrix: `coordinate` in axes of your choice.
+
+    Args:
+        matrix: An n × n matrix with orthonormal columns.
+        probs: The chance of each column. Uniform by default.
+    """
+    columns, chances = discrete.read_matrix(matrix), discrete.read_probs(probs)
+    if chances is not None and len(chances) != len(columns):
+        raise ValueError(
+            f"probs has length {len(chances)}, but matrix has {len(columns)} columns. "
+            "Give one probability for each."
+        )
+    return discrete.Basis(columns, chances)
+
+
+def normalized_gradient(grad_fn: Callable[..., Any] | None = None) -> Law:
+    """g/‖g‖ for the gradient g: the paper's NGD.
+
+    Args:
+        grad_fn: Called like the objective, `grad_fn(params, *args)`, to give g. By default the
+            objective is differentiated, which counts as one evaluation.
+    """
+    return first_order.NormalizedGradient(grad_fn)
+
+
+def sign_gradient(grad_fn: Callable[..., Any] | None = None) -> Law:
+    """sign(g), of length up to √n: the paper's SignGD.
+
+    Args:
+        grad_fn: As in `normalized_gradient`.
+    """
+    return first_order.SignGradient(grad_fn)
+
+
+def gradient_coordinate(grad_fn: Callable[..., Any] | None = None) -> Law:
+    """sign(gᵢ)·eᵢ for a uniformly drawn i: the paper's NRCD.
+
+    Args:
+        grad_fn: As in `normalized_gradient`.
+    """
+    return first_order.GradientCoordinate(grad_fn)
+
+
+def stochastic_gradient(grad_fn: Callable[..., Any] | None = None) -> Law:
+    """A random estimate of g/‖g‖: the paper's NSGD.
+
+    Args:
+        grad_fn: Called as `grad_fn(params, key, *args)`, with a fresh key. Its result is the
+            direction, unscaled, and the theory assumes that its mean is g/‖g‖. By default the
+            estimate is the normalized gradient of this step's objective, such as a minibatch's.
+    """
+    return first_order.StochasticGradient(grad_fn)
