@@ -1,0 +1,135 @@
+"""Time per step beside evosax and the floor: `python -m examples.benchmarks.speed`."""
+
+import dataclasses
+import time
+from collections.abc import Callable
+from typing import Any
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+from evosax.algorithms import ARS, HillClimbing, Open_ES
+
+import stp_jax
+from stp_jax import directions, stepsizes
+
+Chain = Callable[[jax.Array, jax.Array], Any]
+
+SHAPES = [(1, 10), (1, 100), (1024, 10), (1024, 100), (1, 10**6)]
+STEPSIZE = stepsizes.inverse_sqrt(0.1)
+REPEATS = 9
+
+
+def quadratic(x: jax.Array) -> jax.Array:
+    """Nesterov's quadratic."""
+    return (x[0] ** 2 + jnp.sum(jnp.diff(x) ** 2) + x[-1] ** 2) / 2 - x[0]
+
+
+def through_minimize(opt: stp_jax.Optimizer, steps: int) -> Chain:
+    return lambda key, x: stp_jax.minimize(quadratic, x, key=key, optimizer=opt, max_steps=steps)
+
+
+def through_scan(opt: stp_jax.Optimizer, steps: int) -> Chain:
+    def chain(key: jax.Array, x: jax.Array) -> Any:
+        start = (x, opt.init(x, value=quadratic(x)))
+        return jax.lax.scan(
+            lambda c, _: (opt.update(key, *c, quadratic), None), start, length=steps
+        )[0]
+
+    return chain
+
+
+def floor(steps: int) -> Chain:
+    """The same step along one direction, drawn before the loop."""
+
+    def chain(key: jax.Array, x: jax.Array) -> Any:
+        fixed = directions.rademacher().sample(key, x)
+        return through_minimize(stp_jax.stp(STEPSIZE, lambda *_, **__: fixed), steps)(key, x)
+
+    return chain
+
+
+def evosax(strategy: Any, steps: int) -> Chain:
+    def chain(key: jax.Array, x: jax.Array) -> Any:
+        params = strategy.default_params
+
+        def generation(state: Any, key: jax.Array) -> Any:
+            population, state = strategy.ask(key, state, params)
+            return strategy.tell(key, population, jax.vmap(quadratic)(population), state, params)[
+                0
+            ], None
+
+        return jax.lax.scan(
+            generation, strategy.init(key, x, params), jax.random.split(key, steps)
+        )[0]
+
+    return chain
+
+
+@dataclasses.dataclass
+class Timed:
+    """A compiled run of some chains, and its best time so far."""
+
+    run: Callable[[], Any]
+    compile_seconds: float
+    seconds: float = float("inf")
+
+
+def build(chain: Chain, chains: int, n: int) -> Timed:
+    keys, starts = jax.random.split(jax.random.key(0), chains), jnp.zeros((chains, n))
+    arguments = (keys[0], starts[0]) if chains == 1 else (keys, starts)
+    began = time.perf_counter()
+    program = jax.jit(chain if chains == 1 else jax.vmap(chain)).lower(*arguments).compile()
+    return Timed(lambda: jax.block_until_ready(program(*arguments)), time.perf_counter() - began)
+
+
+def race(runs: dict[str, Timed]) -> None:
+    """Times the runs in turn, again and again, so that a busy moment hits all of them."""
+    for _ in range(REPEATS):
+        for timed in runs.values():
+            began = time.perf_counter()
+            timed.run()
+            timed.seconds = min(timed.seconds, time.perf_counter() - began)
+
+
+def steps_for(chains: int, n: int) -> int:
+    return max(20, min(20_000, 10**7 // (chains * max(n, 40))))
+
+
+def unfenced(steps: int, chains: int, n: int) -> Timed:
+    """Rademacher steps without the conditional that keeps XLA from drawing them repeatedly."""
+    jax.clear_caches()
+    with mock.patch("stp_jax._laws.dense.computed_once", lambda make: make()):
+        opt = stp_jax.stp(STEPSIZE, directions.rademacher())
+        timed = build(through_minimize(opt, steps), chains, n)
+    jax.clear_caches()
+    return timed
+
+
+def per_step(chains: int, n: int) -> dict[str, Any]:
+    """Microseconds a step, for all chains together."""
+    steps = steps_for(chains, n)
+    runs = {"unfenced": unfenced(steps, chains, n), "floor": build(floor(steps), chains, n)}
+    for peer in (HillClimbing, ARS, Open_ES):
+        runs[peer.__name__] = build(evosax(peer(2, jnp.zeros(n)), steps), chains, n)
+    for law in (directions.rademacher, directions.sphere):
+        opt = stp_jax.stp(STEPSIZE, law())
+        runs[law.__name__] = build(through_minimize(opt, steps), chains, n)
+        runs[f"{law.__name__} scan"] = build(through_scan(opt, steps), chains, n)
+    race(runs)
+    row = {name: timed.seconds / steps * 1e6 for name, timed in runs.items()}
+    row["evosax"] = min(row.pop(peer.__name__) for peer in (HillClimbing, ARS, Open_ES))
+    return row | {"compile": runs["sphere"].compile_seconds}
+
+
+if __name__ == "__main__":
+    for shape in SHAPES:
+        r = per_step(*shape)
+        print(
+            shape,
+            {k: round(v, 2) for k, v in r.items()},
+            "\n   X",
+            [round(r["evosax"] / r[k], 1) for k in ("rademacher", "sphere")],
+            round(r["rademacher"] / r["floor"], 2),
+            flush=True,
+        )

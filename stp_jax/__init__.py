@@ -1,0 +1,28 @@
+"""Derivative-free optimization for JAX, built on the Stochastic Three Points method."""
+
+from stp_jax import directions, stepsizes
+from stp_jax._drivers.ask_tell import AskTell
+from stp_jax._drivers.host import host
+from stp_jax._drivers.minimize import minimize, multistart
+from stp_jax._drivers.result import History, Result, Status
+from stp_jax._methods.three_points import pstp, stp
+from stp_jax._step.optimizer import Optimizer
+from stp_jax._step.state import State
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AskTell",
+    "History",
+    "Optimizer",
+    "Result",
+    "State",
+    "Status",
+    "directions",
+    "host",
+    "minimize",
+    "multistart",
+    "pstp",
+    "stepsizes",
+    "stp",
+]

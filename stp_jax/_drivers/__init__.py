@@ -1,0 +1,1 @@
+"""The loops that run an optimizer to the end."""

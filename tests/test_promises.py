@@ -1,0 +1,198 @@
+"""The six promises, for every row of the table of optimizers."""
+
+from typing import NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import stp_jax
+from stp_jax import Status
+from tests.support import (
+    FIRST_ORDER,
+    KEY,
+    OPTIMIZERS,
+    Recorder,
+    assert_same_bits,
+    bowl,
+    every_method,
+    every_optimizer,
+    rugged,
+    trajectory,
+)
+
+X0 = np.array([1.25, -2.5, 1.0], np.float32)
+
+
+@every_optimizer
+@pytest.mark.parametrize("fixed", [True, False])
+def test_value_never_rises_and_evaluations_are_counted(name, fixed):
+    fun = Recorder(rugged)
+    xs, states = trajectory(OPTIMIZERS[name](3), fun, X0, 30, fixed=fixed)
+    values = np.concatenate([[rugged(X0)], states.value])
+    assert name == "rgf" or np.all(np.diff(values) <= (0 if fixed else 1e-6))
+    assert values[-1] < values[0]
+    np.testing.assert_allclose(states.value, jax.vmap(rugged)(xs), rtol=1e-5)
+    assert states.num_evals[-1] + fixed == len(fun.points)
+    np.testing.assert_array_equal(states.count, np.arange(1, 31))
+
+
+def hostile(x, case):
+    """Several bad objectives in one compilation."""
+    cases = [jnp.nan, jnp.inf, 7.0, bowl(x), jnp.sum(jnp.log(x) ** 2), -jnp.sum(jnp.arctan(x))]
+    return jax.lax.select_n(case, *(jnp.asarray(value, float) for value in cases))
+
+
+@every_optimizer
+def test_hostile_objectives(name):
+    def run(case, x0):
+        opt, x0 = OPTIMIZERS[name](2), jnp.array(x0)
+        result = stp_jax.minimize(
+            hostile, x0, key=KEY, optimizer=opt, args=(jnp.int32(case),), max_steps=400
+        )
+        assert 0 < result.state.stepsize < np.inf
+        return result
+
+    for case in (0, 1):
+        result = run(case, [-0.0, 1.0])
+        assert result.status == Status.NO_FINITE_VALUE
+        assert_same_bits(result.params, jnp.array([-0.0, 1.0]))
+    assert_same_bits(run(2, [-0.0, 1.0]).params, jnp.array([-0.0, 1.0]))
+    assert np.all(np.isfinite(run(5, [3e38, 1.0]).params))
+    if name == "rgf":  # It always moves, and never by more than its probe from a NaN.
+        return
+    assert_same_bits(run(3, [0.5, 0.5]).params, jnp.array([0.5, 0.5]))
+    if name not in FIRST_ORDER:  # There is no gradient to leave a NaN by.
+        np.testing.assert_allclose(run(4, [-0.05, 1.0]).params, 1, atol=0.25)
+
+
+class Model(NamedTuple):
+    weights: jax.Array
+    half: jax.Array
+    counter: jax.Array
+    flag: jax.Array
+    key: jax.Array
+    nothing: None
+    empty: jax.Array
+
+
+@every_optimizer
+def test_what_goes_in_comes_out(name):
+    half = jnp.array([1.0, -1.0], jnp.bfloat16)
+    model = Model(jnp.ones((1, 2)), half, jnp.int32(7), jnp.array(True), KEY, None, jnp.zeros(0))
+    opt = OPTIMIZERS[name](4)
+    state = opt.init(model, value=bowl(model))
+    step = jax.jit(chex.assert_max_traces(lambda p, s: opt.update(KEY, p, s, bowl), n=1))
+    chex.clear_trace_counter()
+    new, new_state = model, state
+    with jax.numpy_dtype_promotion("standard" if name == "schedule" else "strict"):
+        for _ in range(12):
+            new, new_state = step(new, new_state)
+    chex.assert_trees_all_equal_shapes_and_dtypes((new[:2], new_state), (model[:2], state))
+    assert_same_bits(new[2:], model[2:])
+    assert bowl(new) < bowl(model)
+    np.testing.assert_allclose(new_state.value, bowl(new), rtol=1e-5, atol=1e-7)
+    assert all(leaf.size > 0 and leaf.dtype.kind in "fiub" for leaf in jax.tree.leaves(state))
+
+
+@every_optimizer
+def test_same_key_gives_the_same_run_in_scan_minimize_and_vmap(name, x64):
+    opt, x0 = OPTIMIZERS[name](3), X0.astype(float)
+    xs, states = trajectory(opt, rugged, x0, 8)
+
+    def run(key):
+        return stp_jax.minimize(rugged, x0, key=key, optimizer=opt, max_steps=8)
+
+    single, batch = run(KEY), jax.vmap(run)(jnp.stack([jax.random.key(1), KEY]))
+    np.testing.assert_allclose(single.params, xs[-1], rtol=1e-8)
+    np.testing.assert_allclose(batch.params[1], xs[-1], rtol=1e-8)
+    assert single.num_evals == batch.num_evals[1] == states.num_evals[-1] + 1
+
+
+@every_method
+def test_a_nan_chain_leaves_the_others_alone(name):
+    opt = OPTIMIZERS[name](3)
+
+    @jax.vmap
+    def run(poison):
+        return stp_jax.minimize(
+            lambda x: rugged(x) + poison, X0, key=KEY, optimizer=opt, max_steps=30
+        )
+
+    sick, healthy = run(jnp.array([0.0, jnp.nan, 1.0])), run(jnp.array([0.0, 0.0, 1.0]))
+    assert_same_bits(sick.params[::2], healthy.params[::2])
+    assert sick.status[1] == Status.NO_FINITE_VALUE
+
+
+@every_method
+def test_python_loop_without_jit_and_with_a_raw_key_agrees(name, x64):
+    opt, x = OPTIMIZERS[name](3), X0.astype(float)
+    xs, _ = trajectory(opt, rugged, x, 4)
+    state = opt.init(x, value=rugged(x))
+    for _ in range(4):
+        x, state = opt.update(jax.random.PRNGKey(0), x, state, rugged)
+    np.testing.assert_allclose(x, xs[-1], rtol=1e-8)
+
+
+@every_method
+def test_weak_types_cause_no_second_trace(name):
+    opt, params = OPTIMIZERS[name](3), {"a": jnp.full(2, 1.0), "b": 2.0}
+    traces = []
+
+    @jax.jit
+    def step(params, state):
+        traces.append(1)
+        return opt.update(KEY, params, state, bowl)
+
+    params = jax.tree.map(jnp.asarray, params)
+    state = opt.init(params, value=3)
+    for _ in range(3):
+        params, state = step(params, state)
+    assert len(traces) == 1
+
+
+@st.composite
+def trees(draw):
+    shapes = st.lists(st.integers(1, 3), max_size=2).map(tuple)
+    dtypes = st.sampled_from([jnp.float16, jnp.bfloat16, jnp.float32, jnp.float64])
+    rng = np.random.default_rng(draw(st.integers(0, 99)))
+    specs = draw(st.lists(st.tuples(shapes, dtypes), min_size=1, max_size=3))
+    leaves = [np.asarray(rng.normal(size=shape), dtype) for shape, dtype in specs]
+    return draw(
+        st.sampled_from([{"a": leaves[0], "b": leaves[1:], "n": np.int8(3)}, tuple(leaves)])
+    )
+
+
+@settings(max_examples=15)
+@given(params=trees(), name=st.sampled_from(list(OPTIMIZERS)), wide=st.booleans())
+def test_promises_hold_on_random_trees(params, name, wide):
+    with jax.enable_x64(wide):
+        params = jax.tree.map(jnp.asarray, params)
+        n = sum(leaf.size for leaf in jax.tree.leaves(params) if leaf.dtype != jnp.int8)
+        path, states = trajectory(OPTIMIZERS[name](n), bowl, params, 10)
+        chex.assert_trees_all_equal_dtypes(path, params)
+        np.testing.assert_allclose(states.value, jax.vmap(bowl)(path), rtol=1e-5, atol=1e-7)
+        for k in np.flatnonzero(np.diff(states.value) == 0) if name != "rgf" else ():
+            assert_same_bits(*(jax.tree.map(lambda v, i=i: v[i], path) for i in (k, k + 1)))
+        assert name == "rgf" or np.all(np.diff(states.value) <= 0)
+
+
+@pytest.mark.parametrize("dtype", [jnp.float16, jnp.bfloat16, jnp.float32])
+def test_a_point_that_overflows_is_never_accepted(dtype):
+    largest = float(jnp.finfo(dtype).max)
+    x0, opt = jnp.array([0.9 * largest], dtype), stp_jax.stp(0.5 * largest)
+
+    def rewards_infinity(x):
+        return jnp.where(x[0].astype(float) > 0.95 * largest, -1.0, 0.0)
+
+    assert_same_bits(trajectory(opt, rewards_infinity, x0, 2)[0][-1], x0)
+
+
+def test_a_direction_with_an_infinite_entry_is_never_taken():
+    opt = stp_jax.stp(0.5, lambda key, params, **_: jnp.array([jnp.inf, 1.0]))
+    xs, _ = trajectory(opt, lambda x: x[1] ** 2, jnp.ones(2), 2)
+    assert_same_bits(xs[-1], jnp.ones(2))
