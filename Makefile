@@ -34,3 +34,9 @@ format: $(VENV)/has-lint ## Format the code
 
 bench: $(VENV)/has-bench ## Measure speed beside evosax, and memory
 	$(BIN)/python -m examples.benchmarks.speed
+
+paper: $(VENV)/has-demo ## Run the paper's five experiments, and redraw their figures
+	$(BIN)/python -m examples.paper full
+
+paper-quick: $(VENV)/has-demo ## Run a small version of all five
+	$(BIN)/python -m examples.paper quick

@@ -1,6 +1,6 @@
 """Derivative-free optimization for JAX, built on the Stochastic Three Points method."""
 
-from stp_jax import directions, stepsizes
+from stp_jax import baselines, directions, problems, profiles, stepsizes, theory
 from stp_jax._drivers.ask_tell import AskTell
 from stp_jax._drivers.host import host
 from stp_jax._drivers.minimize import minimize, multistart
@@ -18,11 +18,15 @@ __all__ = [
     "Result",
     "State",
     "Status",
+    "baselines",
     "directions",
     "host",
     "minimize",
     "multistart",
+    "problems",
+    "profiles",
     "pstp",
     "stepsizes",
     "stp",
+    "theory",
 ]

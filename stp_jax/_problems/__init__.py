@@ -1,0 +1,1 @@
+"""The residuals and least values behind `stp_jax.problems`."""
