@@ -5,6 +5,8 @@ from stp_jax._drivers.ask_tell import AskTell
 from stp_jax._drivers.host import host
 from stp_jax._drivers.minimize import minimize, multistart
 from stp_jax._drivers.result import History, Result, Status
+from stp_jax._drivers.scipy_bridge import scipy_method
+from stp_jax._methods.adaptive import adaptive
 from stp_jax._methods.three_points import pstp, stp
 from stp_jax._step.optimizer import Optimizer
 from stp_jax._step.state import State
@@ -18,6 +20,7 @@ __all__ = [
     "Result",
     "State",
     "Status",
+    "adaptive",
     "baselines",
     "directions",
     "host",
@@ -26,6 +29,7 @@ __all__ = [
     "problems",
     "profiles",
     "pstp",
+    "scipy_method",
     "stepsizes",
     "stp",
     "theory",

@@ -81,7 +81,7 @@ class _Poll(NamedTuple):
 class _DirectSearch(Method):
     initial_stepsize: Any
 
-    def init(self, space: Space) -> Memory:
+    def init(self, space: Space, *, fixed: bool) -> Memory:
         return {"poll_stepsize": jnp.array(self.initial_stepsize, float)}
 
     def step(self, step: Step, memory: Memory) -> Outcome:

@@ -18,7 +18,7 @@ from stp_jax._drivers.loop import run_chain
 from stp_jax._drivers.result import Result
 from stp_jax._drivers.run import Run, read_limits
 from stp_jax._drivers.start import read_start, read_starts
-from stp_jax._methods.three_points import stp
+from stp_jax._methods.adaptive import adaptive
 from stp_jax._step.objective import check_callable
 from stp_jax._step.optimizer import Optimizer, stepper_of
 
@@ -120,7 +120,7 @@ def _read_run(fun: Any, optimizer: Any, args: Any, limits: tuple[Any, ...], *fla
         raise TypeError(f"args must be a tuple, but got {type(args).__name__}. Write args=(data,).")
     args = args if isinstance(fun, Host) else programs.floats_as_arrays(args)
     stochastic, history, progress = map(bool, flags)
-    stepper = stepper_of(stp() if optimizer is None else optimizer)
+    stepper = stepper_of(adaptive() if optimizer is None else optimizer)
     return Run(
         fun, stepper, args, read_limits(*limits, static=history), stochastic, history, progress
     )

@@ -115,7 +115,7 @@ class ThreePoints(Method):
     combine: str
     mesh: Mesh | None
 
-    def init(self, space: Space) -> Memory:
+    def init(self, space: Space, *, fixed: bool) -> Memory:
         self.law._check(space.size)
         memory = jax.tree.map(lambda v: jnp.array(v, jnp.result_type(v)), self.rule.init())
         return {} if memory is None else {"rule": memory}

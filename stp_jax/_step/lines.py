@@ -1,6 +1,7 @@
 """A step's directions: stored while they are small, and drawn again from their seeds if not."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -33,14 +34,17 @@ class Lines(abc.ABC):
         """The one line along Σ wᵢsᵢ."""
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
 class Stored(Lines):
     """Directions in memory, stacked along a leading axis."""
 
+    stack: Scaled
     lean = False
 
-    def __init__(self, stack: Scaled) -> None:
-        self.stack = stack
-        self.size = len(stack.scale)
+    @property
+    def size(self) -> int:  # type: ignore[override]
+        return len(self.stack.scale)
 
     def along(self, index: Any, length: Any) -> Scaled:
         index = 0 if self.size == 1 else index

@@ -48,8 +48,8 @@ class Outcome(NamedTuple):
 class Method(abc.ABC):
     """An algorithm. Subclasses are registered dataclasses, so their settings can be traced."""
 
-    def init(self, space: Space) -> Memory:
-        """The arrays that the method keeps between steps."""
+    def init(self, space: Space, *, fixed: bool) -> Memory:
+        """The arrays that the method keeps between steps. `fixed` says if the objective is."""
         return {}
 
     @abc.abstractmethod

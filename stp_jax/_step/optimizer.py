@@ -18,12 +18,12 @@ from stp_jax._step.bounds import Bounds, read_bounds
 from stp_jax._step.evaluation import Direct, Evaluator, Search
 from stp_jax._step.method import Method, Step
 from stp_jax._step.objective import check_callable, read_value
-from stp_jax._step.points import Point
+from stp_jax._step.points import Point, rounding_of
 from stp_jax._step.space import Space, make_space, read_flag
 from stp_jax._step.state import State
 
-# Two compilations of one objective may round differently. A change within this is no noise.
-_ROUNDING = 1e-5
+# Two compilations of one objective may round differently. A change of this many is no noise.
+_ROUNDINGS = 30
 
 
 @jax.tree_util.register_dataclass
@@ -41,7 +41,8 @@ class Stepper:
 
     def init(self, space: Space, value: Array, *, fixed: bool) -> State:
         """The state at a start whose value is `value`."""
-        return states.initial_state(space.signature(), value, self.method.init(space), fixed=fixed)
+        learned = self.method.init(space, fixed=fixed)
+        return states.initial_state(space.signature(), value, learned, fixed=fixed)
 
     def step(
         self, words: Array, space: Space, x: Vector, state: State, evaluate: Evaluator
@@ -51,7 +52,9 @@ class Stepper:
         value, changed = state.value.astype(float), None
         if not states.is_fixed(state, space.signature()):
             value, before = evaluate.value(x), value
-            changed = jnp.isfinite(before) & (jnp.abs(value - before) > _ROUNDING * jnp.abs(before))
+            changed = jnp.isfinite(before) & (
+                jnp.abs(value - before) > _ROUNDINGS * rounding_of(before)
+            )
         step = Step(
             space=space,
             centre=Point(x, value),

@@ -1,18 +1,17 @@
 """Comparing points: the one place that decides what is better."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from stp_jax._arrays.chains import select
-from stp_jax._arrays.vectors import Vector
 
 
 class Point(NamedTuple):
-    """A place and the objective's value there."""
+    """A place, as a rule a list of the moving leaves, and the objective's value there."""
 
-    x: Vector
+    x: Any
     value: Array
 
 
@@ -24,6 +23,18 @@ def nan_as_worst(value: Array) -> Array:
 def is_better(value: Array, than: Array) -> Array:
     """Whether `value` wins. A tie does not, and NaN never does."""
     return value < nan_as_worst(than)
+
+
+def rounding_of(value: Array) -> Array:
+    """The rounding error to expect in a value: never 0, and finite whatever the value.
+
+    A float64 that float32 could hold was most likely computed in float32.
+    """
+    info = jnp.finfo(value.dtype)
+    value = jnp.where(jnp.isfinite(value), jnp.abs(value), 1.0)
+    narrow = lax.reduce_precision(value, info.nexp, jnp.finfo(jnp.float32).nmant) == value
+    eps = jnp.where(narrow, float(jnp.finfo(jnp.float32).eps), float(info.eps))
+    return jnp.maximum(eps * value, 100 * float(info.tiny))
 
 
 def keep_best(best: Point, *candidates: Point) -> Point:

@@ -1,0 +1,80 @@
+"""The diagonal metric: a factor for each entry, or for each leaf once the entries are too many.
+
+A dense direction shows only the mean curvature. So some steps probe a single group, an entry or a
+leaf, and its factor moves to where its curvature would equal that mean.
+"""
+
+import dataclasses
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from stp_jax._arrays import vectors
+from stp_jax._arrays.vectors import Vector
+
+# A factor for each entry is one more copy of the parameters. Above this size, it also could not
+# be learned within any budget.
+_MOST_ENTRIES = 10**6
+# A factor stays within this of 1, either way, which stops one that the objective ignores.
+_RANGE = 1e6
+
+
+@dataclasses.dataclass(frozen=True)
+class Groups:
+    """The groups of the leaves `like`, visited in blocks of `tau`."""
+
+    like: Vector
+    tau: int
+
+    @property
+    def by_entry(self) -> bool:
+        """Whether a group is an entry, and not a leaf."""
+        return vectors.size(self.like) <= _MOST_ENTRIES
+
+    @property
+    def size(self) -> int:
+        """The number of groups."""
+        return vectors.size(self.like) if self.by_entry else len(self.like)
+
+    def ones(self) -> Vector:
+        """The factors at the start."""
+        if self.by_entry:
+            return [jnp.ones_like(leaf, jnp.float32) for leaf in self.like]
+        return [jnp.ones((), jnp.float32) for _ in self.like]
+
+    def next_block(self, block: Array) -> Array:
+        """Visits every block in turn, in strides that spread the first visits over all leaves."""
+        blocks = math.ceil(self.size / self.tau)
+        stride = max(1, round(0.618 * blocks))
+        while math.gcd(stride, blocks) > 1:
+            stride += 1
+        return (block + stride) % blocks
+
+    def places(self, block: Array) -> Vector:
+        """For each factor, which of the block's lines probes its group: `tau` or more for none."""
+        if self.by_entry:
+            pairs = zip(self.like, vectors.offsets(self.like), strict=True)
+            numbers = [vectors.positions(leaf, offset).astype(jnp.int32) for leaf, offset in pairs]
+        else:
+            numbers = [jnp.int32(index) for index in range(self.size)]
+        ahead = [number - block * self.tau for number in numbers]
+        return [jnp.where(place < 0, place + self.size, place) for place in ahead]
+
+    def focus(self, block: Array, line: Array) -> Vector:
+        """Weights that confine a dense direction to the line's group, at the same length."""
+        n = vectors.size(self.like)
+        return [
+            jnp.where(
+                place == line % self.size, math.sqrt(n if self.by_entry else n / leaf.size), 0
+            )
+            for place, leaf in zip(self.places(block), self.like, strict=True)
+        ]
+
+    def rescaled(self, factors: Vector, block: Array, changes: Array) -> Vector:
+        """The factors, with those of the block multiplied by their lines' `changes`."""
+        changes = jnp.append(changes, 1.0).astype(jnp.float32)
+        return [
+            jnp.clip(factor * changes[jnp.minimum(place, self.tau)], 1 / _RANGE, _RANGE)
+            for factor, place in zip(factors, self.places(block), strict=True)
+        ]

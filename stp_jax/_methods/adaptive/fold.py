@@ -1,0 +1,37 @@
+"""Bounds for `adaptive`: space is folded at each bound, and lines bend smoothly into the fold.
+
+Clipping would put a kink into every line that meets a bound, and the line model would fail just
+where the minimum lies. Instead an entry at distance p from a bound has the coordinate z, where
+p = z²/4w within w of the bound and p = |z| − w beyond. In z, a minimum on the bound is an
+ordinary smooth minimum at 0.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+
+def folded(x: Array, step: Array, lower: Array, upper: Array, width: Array) -> tuple[Array, Array]:
+    """Where a step in z leads from `x`, and whether it passed an odd number of folds.
+
+    `width` is w, at most a quarter of the distance between the bounds.
+    """
+    inward = jnp.where(x - lower <= upper - x, 1.0, -1.0).astype(x.dtype)
+    bound = jnp.where(inward > 0, lower, upper)
+    distance, span, ahead = inward * (x - bound), upper - lower, inward * step
+    bent = distance < width
+    start = jnp.where(bent, 2 * jnp.sqrt(width) * jnp.sqrt(distance), distance + width)
+    end, length = start + ahead, span + 2 * width
+
+    lap = jnp.abs(end) % (2 * length)
+    back = lap > length
+    z = jnp.where(back, 2 * length - lap, lap)
+    reached = jnp.where(z < 2 * width, z * (z / (4 * width)), z - width)
+    reached = jnp.where(z > length - 2 * width, span - (length - z) ** 2 / (4 * width), reached)
+
+    # Steps that stay in one zone are added to x, which keeps the digits that x - bound loses.
+    straight = jnp.isinf(distance) | (~bent & (end >= 2 * width) & (end <= length - 2 * width))
+    in_fold = bent & (jnp.abs(end) < 2 * width)
+    new = jnp.where(in_fold, x + step * ((start + end) / (4 * width)), bound + inward * reached)
+    new = jnp.where(straight, x + step, new)
+    free = span > 0
+    return jnp.where(free, new, x), free & ~straight & ((end < 0) ^ back)
