@@ -54,12 +54,14 @@ OPTIMIZERS = {
     "pstp_weighted": lambda n, **box: stp_jax.pstp(
         3, stepsizes.curvature(), combine="weighted", **box
     ),
+    "adaptive": lambda n, **box: stp_jax.adaptive(**box),
+    "adaptive_parallel": lambda n, **box: stp_jax.adaptive(tau=2, **box),
     "dds": lambda n, **box: stp_jax.baselines.dds(**box),
     "rgf": lambda n, **box: stp_jax.baselines.rgf(smoothing=0.01, **box),
 }
 FIRST_ORDER = ("ngd", "signgd", "nrcd", "nsgd")
 # One row for each shape of step, for the tests in which the law and the formula play no part.
-METHODS = ["sphere", "finite_difference", "pstp_mean", "pstp_weighted", "dds", "rgf"]
+METHODS = ["sphere", "finite_difference", "pstp_mean", "pstp_weighted", "adaptive", "dds", "rgf"]
 
 every_optimizer = pytest.mark.parametrize("name", OPTIMIZERS)
 every_method = pytest.mark.parametrize("name", METHODS)

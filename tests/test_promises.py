@@ -61,10 +61,10 @@ def test_hostile_objectives(name):
         result = run(case, [-0.0, 1.0])
         assert result.status == Status.NO_FINITE_VALUE
         assert_same_bits(result.params, jnp.array([-0.0, 1.0]))
-    assert_same_bits(run(2, [-0.0, 1.0]).params, jnp.array([-0.0, 1.0]))
     assert np.all(np.isfinite(run(5, [3e38, 1.0]).params))
     if name == "rgf":  # It always moves, and never by more than its probe from a NaN.
         return
+    assert_same_bits(run(2, [-0.0, 1.0]).params, jnp.array([-0.0, 1.0]))
     assert_same_bits(run(3, [0.5, 0.5]).params, jnp.array([0.5, 0.5]))
     if name not in FIRST_ORDER:  # There is no gradient to leave a NaN by.
         np.testing.assert_allclose(run(4, [-0.05, 1.0]).params, 1, atol=0.25)

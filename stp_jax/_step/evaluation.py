@@ -22,6 +22,9 @@ from stp_jax._step.objective import call_objective
 from stp_jax._step.points import nan_as_worst
 from stp_jax._step.space import Space
 
+# Up to this many parameters, storing directions and evaluating points together is faster.
+_MOST_STORED = 2**21
+
 
 class Pairs(NamedTuple):
     """A round with two points on each of several lines.
@@ -166,8 +169,5 @@ class Direct(Evaluator):
 
 
 def is_lean(size: int, tau: int = 1) -> bool:
-    """Whether a step is so large that it should hold one trial point, and no direction.
-
-    Below these sizes, storing the directions and evaluating together is faster.
-    """
-    return size > 2**21 or size * tau > 2**23
+    """Whether a step is so large that it should hold one trial point, and no direction."""
+    return size > _MOST_STORED or size * tau > 4 * _MOST_STORED

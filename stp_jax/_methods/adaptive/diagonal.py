@@ -13,24 +13,17 @@ from jax import Array
 from stp_jax._arrays import vectors
 from stp_jax._arrays.vectors import Vector
 
-# A factor for each entry is one more copy of the parameters. Above this size, it also could not
-# be learned within any budget.
-_MOST_ENTRIES = 10**6
 # A factor stays within this of 1, either way, which stops one that the objective ignores.
 _RANGE = 1e6
 
 
 @dataclasses.dataclass(frozen=True)
 class Groups:
-    """The groups of the leaves `like`, visited in blocks of `tau`."""
+    """The groups of the leaves `like`, entries or whole leaves, visited in blocks of `tau`."""
 
     like: Vector
     tau: int
-
-    @property
-    def by_entry(self) -> bool:
-        """Whether a group is an entry, and not a leaf."""
-        return vectors.size(self.like) <= _MOST_ENTRIES
+    by_entry: bool
 
     @property
     def size(self) -> int:
@@ -72,9 +65,23 @@ class Groups:
         ]
 
     def rescaled(self, factors: Vector, block: Array, changes: Array) -> Vector:
-        """The factors, with those of the block multiplied by their lines' `changes`."""
-        changes = jnp.append(changes, 1.0).astype(jnp.float32)
-        return [
-            jnp.clip(factor * changes[jnp.minimum(place, self.tau)], 1 / _RANGE, _RANGE)
-            for factor, place in zip(factors, self.places(block), strict=True)
-        ]
+        """The factors, with those of the block multiplied by their lines' `changes`.
+
+        A factor takes the sign of its change. A negative one marks a group that looked flat.
+        """
+
+        def changed(factor: Array, place: Array) -> Array:
+            change = changes.astype(jnp.float32)[jnp.minimum(place, self.tau - 1)]
+            size = jnp.clip(jnp.abs(factor * change), 1 / _RANGE, _RANGE)
+            return jnp.where(place < self.tau, jnp.copysign(size, change), factor)
+
+        return list(map(changed, factors, self.places(block)))
+
+
+def dense_share(factor: Array) -> Array:
+    """A group's factor in a dense direction.
+
+    A flat group is probed ever further in case it matters at a larger scale. Dense steps must not
+    follow, or they would throw a parameter that the objective ignores far away.
+    """
+    return jnp.where(factor < 0, jnp.minimum(-factor, 1), factor)

@@ -7,13 +7,13 @@ from jax import Array
 
 from stp_jax._arrays.chains import select
 from stp_jax._arrays.vectors import Vector
-from stp_jax._methods.adaptive.leap import Landing, Leap
+from stp_jax._methods.adaptive.leap import Leap
 from stp_jax._methods.adaptive.scatter import Scatter
+from stp_jax._methods.adaptive.stall import Ending
 from stp_jax._methods.adaptive.sweep import Sweep
 from stp_jax._methods.probing import Probes
 from stp_jax._step.lines import Lines
 from stp_jax._step.method import Memory, Step
-from stp_jax._step.points import Point
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,8 +50,8 @@ class Either:
         calm_leap, calm_plan = self.sweep.plan(step, memory["sweep"], lines, probes)
         return select(self.noisy, noisy_leap, calm_leap), (noisy_plan, calm_plan)
 
-    def learn(self, step: Step, memory: Memory, plans: Any, landing: Landing, end: Point) -> Memory:
+    def learn(self, step: Step, memory: Memory, plans: Any, ending: Ending) -> Memory:
         """Only the one in charge learns."""
-        scattered = self.scatter.learn(step, memory["scatter"], plans[0], landing, end)
-        swept = self.sweep.learn(step, memory["sweep"], plans[1], landing, end)
+        scattered = self.scatter.learn(step, memory["scatter"], plans[0], ending)
+        swept = self.sweep.learn(step, memory["sweep"], plans[1], ending)
         return select(self.noisy, memory | {"scatter": scattered}, memory | {"sweep": swept})

@@ -14,16 +14,17 @@ from stp_jax._arrays.chains import select
 from stp_jax._arrays.checks import is_real, is_traced, whole_number
 from stp_jax._arrays.devices import check_mesh
 from stp_jax._arrays.vectors import Scaled, Vector
+from stp_jax._methods.adaptive import excursion
 from stp_jax._methods.adaptive.either import Either
 from stp_jax._methods.adaptive.fold import folded
 from stp_jax._methods.adaptive.leap import land
 from stp_jax._methods.adaptive.scatter import Scatter
-from stp_jax._methods.adaptive.stall import is_hopeless
+from stp_jax._methods.adaptive.stall import Ending, fall, is_hopeless
 from stp_jax._methods.adaptive.sweep import Sweep
 from stp_jax._methods.probing import probe
 from stp_jax._step.method import Memory, Method, Outcome, Step, safe_stepsize
 from stp_jax._step.optimizer import Optimizer, make_optimizer
-from stp_jax._step.points import Point, keep_best
+from stp_jax._step.points import Point, is_better, keep_best
 from stp_jax._step.prefix import fitted, spread_prefix
 from stp_jax._step.space import Space
 
@@ -90,6 +91,8 @@ class Adaptive(Method):
         memory: Memory = {"learned": self._strategy(space, None if fixed else False).init(space.x)}
         if not fixed:
             memory["calm"] = jnp.int32(_CALM_STEPS)
+        if fixed and space.size <= _MOST_FOR_FULL_METRIC:
+            memory["excursion"] = excursion.at_home(space.x)
         if space.box is not None and space.size <= _MOST_FOR_FULL_METRIC:
             # The frame lives in unfolded space, so it must know on which side of a fold x lies.
             memory["mirrored"] = [jnp.zeros_like(leaf, bool) for leaf in space.x]
@@ -101,16 +104,22 @@ class Adaptive(Method):
             new["calm"] = jnp.where(step.changed, 0, jnp.minimum(memory["calm"] + 1, _CALM_STEPS))
         strategy = self._strategy(step.space, new["calm"] < _CALM_STEPS if new else None)
 
+        home, trip, before = step.centre, memory.get("excursion"), memory["learned"]
+        if trip is not None:
+            step = step._replace(centre=excursion.centre_of(trip, home))
+
         def shift(place: Any, displacement: Scaled) -> Any:
             return _shifted(step.space, strategy.scales, place, displacement)
 
         centre = Point((step.centre.x, memory.get("mirrored")), step.centre.value)
-        lines, stepsize = strategy.lines(step, memory["learned"])
+        lines, stepsize = strategy.lines(step, before)
         probes = probe(step, lines, 1.0, lambda by: shift(centre.x, by)[0], self.mesh)
         tried = Point(shift(centre.x, lines.along(probes.index, probes.length)), probes.best.value)
-        best = keep_best(centre, tried)
+        taken = is_better(tried.value, excursion.value_to_beat(trip, centre.value))
+        best = select(taken, tried, centre)
+        probes = probes._replace(length=jnp.where(taken, probes.length, 0.0))
 
-        leap, plan = strategy.plan(step, memory["learned"], lines, probes)
+        leap, plan = strategy.plan(step, before, lines, probes)
         origin = centre if leap.from_best is False else select(leap.from_best, best, centre)
         landing = land(
             step.evaluate, leap, origin.value, lambda t: shift(origin.x, leap.line.along(0, t))[0]
@@ -118,10 +127,19 @@ class Adaptive(Method):
         landed = Point(shift(origin.x, leap.line.along(0, landing.length)), landing.value)
         (x, mirrored), value = keep_best(best, landed)
 
-        new["learned"] = strategy.learn(step, memory["learned"], plan, landing, Point(x, value))
+        end = Point(x, value)
+        gain, record = fall(step.centre.value, value), fall(home.value, value)
+        new["learned"] = strategy.learn(
+            step, before, plan, Ending(end, landing.length, gain, record)
+        )
         if mirrored is not None:
             new["mirrored"] = mirrored
-        return Outcome(Point(x, value), safe_stepsize(stepsize), new)
+        if trip is not None:
+            new["excursion"] = excursion.after_step(
+                home, end, before["stall"], new["learned"]["stall"]
+            )
+            end = keep_best(home, end)
+        return Outcome(end, safe_stepsize(stepsize), new)
 
     def converged(self, memory: Memory) -> Array | bool:
         # An objective that may change can always make going on useful again.

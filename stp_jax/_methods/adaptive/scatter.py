@@ -7,20 +7,19 @@ from typing import Any, TypedDict
 import jax.numpy as jnp
 from jax import Array
 
-from stp_jax._arrays import random_bits
+from stp_jax._arrays import random_bits, vectors
 from stp_jax._arrays.chains import select, when
 from stp_jax._arrays.random_bits import Seed
 from stp_jax._arrays.vectors import Scaled, Vector
 from stp_jax._laws.dense import dense_direction
 from stp_jax._methods.adaptive import stall as stalls
-from stp_jax._methods.adaptive.diagonal import Groups
-from stp_jax._methods.adaptive.leap import MOST_TRIES, Landing, Leap
+from stp_jax._methods.adaptive.diagonal import Groups, dense_share
+from stp_jax._methods.adaptive.leap import MOST_TRIES, Leap
 from stp_jax._methods.probing import Probes
 from stp_jax._step.evaluation import is_lean
 from stp_jax._step.lines import Lines, random_lines
 from stp_jax._step.method import Step
 from stp_jax._step.parabola import Parabola, fit_parabola
-from stp_jax._step.points import Point
 
 # The vertex on one minibatch overshoots on the next, so under noise steps go this share of the way.
 _DAMPING = 0.3
@@ -34,11 +33,16 @@ _MEAN_RATE = 0.1
 # One step in this many probes groups of the metric: on a steady objective, and under noise.
 _GROUP_PERIOD = (2, 10)
 # A probe changes its group's factor by at most this: on a steady objective, and under noise.
-_MOST_CHANGE = (8.0, 1.2)
+_MOST_CHANGE = (30.0, 1.2)
 # A single entry's minimum may lie this many radii away, since slopes differ widely among entries.
 _REACH = 1e3
 # The radius stays within this of the initial stepsize, either way.
 _RADIUS_RANGE = 1e18
+# An idle period counts as this many idle sweeps, so five of them are convergence.
+_PERIOD_WEIGHT = 10
+# A factor for each entry is one more copy of the parameters. Above this size, it also could not
+# be learned within any budget.
+_MOST_ENTRIES = 10**6
 # With fewer entries, ±1 directions are too few, so normal ones are worth their cost.
 _FEW_ENTRIES = 200
 
@@ -79,7 +83,7 @@ class Scatter:
             radius=jnp.ones(()),
             slope=jnp.zeros(()),
             curvature=jnp.zeros(()),
-            factors=Groups(x, self.tau).ones(),
+            factors=self._groups(x).ones(),
             block=jnp.int32(0),
             age=jnp.zeros(()),
             stall=stalls.no_stall(),
@@ -88,7 +92,7 @@ class Scatter:
     def lines(self, step: Step, memory: Memory) -> tuple[Lines, Array]:
         """This step's displacements, and their nominal length."""
         x, n = step.centre.x, step.space.size
-        groups, lean, grouped = Groups(x, self.tau), is_lean(n, self.tau), self._is_grouped(step)
+        groups, lean, grouped = self._groups(x), is_lean(n, self.tau), self._is_grouped(step)
         convert = random_bits.to_normal if n <= _FEW_ENTRIES else random_bits.to_sign
 
         def draw(line: Array, seed: Seed) -> Scaled:
@@ -96,9 +100,10 @@ class Scatter:
             focus = groups.focus(memory["block"], line)
             leaves = [
                 leaf
-                * (jnp.where(grouped, weight, 1) * factor * scale.astype(jnp.float32)).astype(
-                    leaf.dtype
-                )
+                * (
+                    jnp.where(grouped, weight * jnp.abs(factor), dense_share(factor))
+                    * scale.astype(jnp.float32)
+                ).astype(leaf.dtype)
                 for leaf, weight, factor, scale in zip(
                     dense.leaves, focus, memory["factors"], self.scales, strict=True
                 )
@@ -121,11 +126,11 @@ class Scatter:
         return Leap(lines.combined(weights), slope, tries, from_best=False), parabola
 
     def learn(
-        self, step: Step, memory: Memory, parabola: Parabola, landing: Landing, end: Point
+        self, step: Step, memory: Memory, parabola: Parabola, ending: stalls.Ending
     ) -> Memory:
-        """A dense step tunes the radius, and a grouped one the metric. A stall resets both."""
-        groups, grouped = Groups(step.centre.x, self.tau), self._is_grouped(step)
-        floor = stalls.least_clear(step.centre.value)
+        """A dense step tunes the radius, and a grouped one the metric. A stall resets the radius."""
+        groups, grouped = self._groups(step.centre.x), self._is_grouped(step)
+        end, floor = ending.point, stalls.least_clear(step.centre.value)
         annealed = jnp.maximum(
             (1 + memory["age"] / (_ANNEALING * step.space.size)) ** -0.5, _LEAST_ANNEALED
         )
@@ -136,21 +141,23 @@ class Scatter:
         tuned["radius"] = jnp.where(end.value < jnp.inf, tuned["radius"], wander.astype(float))
 
         most = jnp.where(self.noisy, *reversed(_MOST_CHANGE))
-        changes = jnp.where(
-            grouped, factor_changes(parabola, memory["curvature"], floor, most), 1.0
-        )
+        changes = factor_changes(parabola, memory["curvature"], floor, most)
+        factors = groups.rescaled(memory["factors"], memory["block"], changes)
         memory = {
             **memory,
             **select(grouped, {name: memory[name] for name in tuned}, tuned),  # type: ignore
-            "factors": groups.rescaled(memory["factors"], memory["block"], changes),
+            "factors": select(grouped, factors, memory["factors"]),
             "block": jnp.where(grouped, groups.next_block(memory["block"]), memory["block"]),
             "age": memory["age"] + jnp.asarray(self.noisy, float),
-            "stall": stalls.credited(memory["stall"], step.centre, end),
+            "stall": stalls.credited(memory["stall"], ending),
         }
 
         def review(memory: Memory) -> Memory:
-            stall, restart = stalls.reviewed(memory["stall"], end.value, patience=1)
-            return {**select(restart, self.init(end.x), memory), "stall": stall}
+            stall, restart = stalls.reviewed(
+                memory["stall"], end.value, patience=1, weight=_PERIOD_WEIGHT
+            )
+            fresh = self.init(end.x) | {"factors": memory["factors"], "block": memory["block"]}
+            return {**select(restart, fresh, memory), "stall": stall}
 
         # Long enough to visit every entry, and for the radius to cross ten decades.
         period = min(math.ceil(_GROUP_PERIOD[0] * step.space.size / self.tau) + 200, 2**31)
@@ -158,8 +165,13 @@ class Scatter:
             (_clock(step) % period == period - 1) & ~jnp.asarray(self.noisy), review, memory
         )
 
+    def _groups(self, x: Vector) -> Groups:
+        # Under noise a factor takes many probes to learn, so a model gets one for each leaf.
+        by_leaf = self.noisy is not False and len(x) > 1 and vectors.size(x) > _FEW_ENTRIES
+        return Groups(x, self.tau, by_entry=vectors.size(x) <= _MOST_ENTRIES and not by_leaf)
+
     def _is_grouped(self, step: Step) -> Array:
-        if Groups(step.centre.x, self.tau).size == 1:
+        if self._groups(step.centre.x).size == 1:
             return jnp.bool_(False)
         period = jnp.where(self.noisy, *reversed(_GROUP_PERIOD)).astype(jnp.uint32)
         return _clock(step) % period == period - 1
@@ -199,6 +211,12 @@ def tuned_radius(
 
 
 def factor_changes(parabola: Parabola, mean: Array, floor: Array, most: Array) -> Array:
-    """For each line, the change of length that would bring its curvature to the mean."""
+    """For each line, the change of length that would bring its curvature to the mean.
+
+    It is negative where the line was flat, as `Groups.rescaled` wants.
+    """
     changes = jnp.sqrt(jnp.maximum(mean, floor) / jnp.maximum(jnp.abs(parabola.curvature), floor))
-    return jnp.where(parabola.known, jnp.clip(changes, 1 / most, most), 1 / most)
+    changes = jnp.where(
+        (parabola.slope == 0) & (parabola.curvature == 0), -most, jnp.clip(changes, 1 / most, most)
+    )
+    return jnp.where(parabola.known, changes, 1 / most)

@@ -17,12 +17,11 @@ from stp_jax._arrays.chains import when
 from stp_jax._arrays.vectors import Scaled, Vector
 from stp_jax._methods.adaptive import stall as stalls
 from stp_jax._methods.adaptive.frame import product, random_rotation, secant_change
-from stp_jax._methods.adaptive.leap import MOST_TRIES, Landing, Leap
+from stp_jax._methods.adaptive.leap import MOST_TRIES, Leap
 from stp_jax._methods.probing import Probes
 from stp_jax._step.lines import Lines, Stored, single_line
 from stp_jax._step.method import Step
 from stp_jax._step.parabola import REACH, fit_parabola
-from stp_jax._step.points import Point, is_better
 
 # The probes' second differences aim at this share of the last gain a column. Probes that short
 # see past kinks, and are still far longer than those of finite differences, so rounding is small.
@@ -30,8 +29,8 @@ _PROBE_SHARE = 3e-4
 # The most that the aim falls and rises in a sweep, and its fall after a leap that failed.
 _AIM_RANGE = (1e-6, 1e2)
 _AIM_AFTER_FAILURE = 1e-2
-# A column whose curvature is below the model's moves halfway there on a log scale, within this.
-_MOST_SOFTENING = 1e-2
+# The model's curvature stays within this of each reading. Further off, its leaps would all fail.
+_MOST_DISAGREEMENT = 1e2
 # A column whose probes were not finite is taken to be this much stiffer than the aim.
 _WALL = 16.0
 # A column grows by at most this in a sweep, and that is how fast one on a plateau grows.
@@ -45,7 +44,9 @@ _JITTER = 0.2
 # Idle sweeps before a restart: once the aim is down to rounding, and in any case.
 _PATIENCE = (2, 12)
 # A restart's columns are between these multiples of the initial stepsize.
-_RESTART_RANGE = (1e-2, 3.0)
+_RESTART_RANGE = (0.03, 3.0)
+# One restart in this many is on the axes, where a single sweep can find any scales.
+_AXES_PERIOD = 4
 # Curvature that puts the minimum further than this many radii away is only rounding.
 _FARTHEST = 1e6
 
@@ -138,18 +139,17 @@ class Sweep:
         step: Step,
         memory: Memory,
         plan: tuple[Readings, _Newton],
-        landing: Landing,
-        end: Point,
+        ending: stalls.Ending,
     ) -> Memory:
         """At the end of a sweep, sets the columns' lengths for the next, or restarts."""
         readings, newton = plan
-        stall = stalls.credited(memory["stall"], step.centre, end)
+        stall, end = stalls.credited(memory["stall"], ending), ending.point
 
         def next_sweep(memory: Memory) -> Memory:
             shortest, longest = self._limits(newton.frame, end.x)
             flat = _is_flat(readings) & (longest > 1)
             floor = stalls.least_clear(end.value)
-            aim = _next_aim(newton.aim, stall["gain"] / len(flat), landing, flat.any())
+            aim = _next_aim(newton.aim, stall["gain"] / len(flat), ending.leap, flat.any())
             aim = jnp.maximum(aim, floor)
             lengths = jnp.minimum(jnp.sqrt(aim / newton.aim), _MOST_GROWTH / newton.stretch)
             lengths = jnp.minimum(jnp.maximum(lengths, shortest), longest)
@@ -161,10 +161,12 @@ class Sweep:
                 # With a slope missing, the next sweep has nothing to compare with.
                 last_slopes=jnp.where(walled, jnp.nan, newton.aim * newton.slopes * lengths),
             )
-            moved = -landing.length * newton.slopes / lengths
+            moved = -ending.leap * newton.slopes / lengths
 
             exhausted = ((aim <= floor) | (lengths <= shortest).all()) & ~flat.any() & ~walled
-            patience = jnp.where(exhausted, *_PATIENCE)
+            # Columns that have shrunk onto a plateau have nothing more to show either.
+            sunk = (flat & (memory["model"]["last_slopes"] != 0)).any()
+            patience = jnp.where(sunk, 1, jnp.where(exhausted, *_PATIENCE))
             broken = ~jnp.isfinite(model["frame"]).all() | ~(end.value < jnp.inf)
             review, restart = stalls.reviewed(stall, end.value, jnp.where(broken, 0, patience))
             model = when(restart, lambda model: self._restarted(step, model, end.value), model)
@@ -197,10 +199,7 @@ class Sweep:
     def _read(self, step: Step, readings: Readings, probes: Probes) -> Readings:
         parabola = fit_parabola(step.centre.value, probes.plus, probes.minus)
         jitter, n = self._jitter(step), step.space.size
-        taken = is_better(probes.best.value, step.centre.value) & (
-            jnp.arange(self.tau) == probes.index
-        )
-        move = jnp.where(taken, probes.length, 0.0)
+        move = jnp.where(jnp.arange(self.tau) == probes.index, probes.length, 0.0)
         # Each column's place among this step's lines. A gather fuses where a scatter would not.
         line = (jnp.arange(n, dtype=jnp.int32) - self._indices(step)[0]) % n
 
@@ -240,7 +239,9 @@ class Sweep:
         # With no finite value yet, the way out may be far.
         high = jnp.where(value < jnp.inf, high, math.log(_MOST_SIZES))
         scales = jnp.exp(low + (high - low) * (uniform + 1) / 2) * self._flat_scales(step.centre.x)
-        frame = scales[:, None] * random_rotation(seed, step.space.size)
+        on_axes = random_bits.bits(seed, jnp.uint32(2**32 - 2)) % _AXES_PERIOD == 0
+        n = step.space.size
+        frame = scales[:, None] * jnp.where(on_axes, jnp.eye(n), random_rotation(seed, n))
         return {**jax.tree.map(jnp.zeros_like, model), "frame": frame}
 
 
@@ -260,9 +261,10 @@ def modelled_curvatures(model: Model, readings: Readings, value: Array) -> tuple
     first, telling = model["aim"] == 0, ~flat & ~walled
     mean = jnp.exp(jnp.mean(jnp.log(seen), where=telling))
     aim = jnp.where(first, jnp.where(telling.any(), mean, floor), model["aim"])
-    # A kink can fake a high curvature but not a low one. So after the first sweep a reading may
-    # only soften the model, and stiffening is left to the secant.
-    softened = model["expected"] * jnp.sqrt(jnp.clip(seen / model["expected"], _MOST_SOFTENING, 1))
+    # A kink can fake a high curvature but not a low one. So after the first sweep a reading
+    # softens the model, halfway on a log scale, and stiffening is left to the secant.
+    softened = jnp.minimum(model["expected"], jnp.sqrt(model["expected"]) * jnp.sqrt(seen))
+    softened = jnp.clip(softened, seen / _MOST_DISAGREEMENT, seen * _MOST_DISAGREEMENT)
     curvatures = jnp.where(first, seen, softened)
     curvatures = jnp.where(flat, aim / _MOST_GROWTH**2, curvatures)
     return jnp.where(walled, _WALL * aim, curvatures), aim
@@ -281,7 +283,7 @@ def _newton(model: Model, readings: Readings, value: Array) -> _Newton:
     return _Newton(frame, aim, slopes, jnp.linalg.norm(change, axis=0), -product(frame, slopes))
 
 
-def _next_aim(aim: Array, gain: Array, landing: Landing, on_plateau: Array) -> Array:
+def _next_aim(aim: Array, gain: Array, leap: Array, on_plateau: Array) -> Array:
     """Follows the gain a column. On a plateau, shorter probes would see even less."""
-    factor = jnp.where(landing.length > 0, _PROBE_SHARE * gain / aim, _AIM_AFTER_FAILURE)
+    factor = jnp.maximum(_PROBE_SHARE * gain / aim, jnp.where(leap > 0, 0, _AIM_AFTER_FAILURE))
     return aim * jnp.clip(jnp.where(on_plateau, jnp.maximum(factor, 1), factor), *_AIM_RANGE)

@@ -1,0 +1,55 @@
+"""Restarts that leave the best point behind for a while.
+
+On a sharp ridge or a plateau no step from the best point may succeed, and without steps the metric
+learns nothing. So every other restart takes its first step even if it is worse, and goes on from
+there. The parameters stay at the best point, the home, until the excursion finds a better one.
+"""
+
+from typing import TypedDict
+
+import jax.numpy as jnp
+from jax import Array
+
+from stp_jax._arrays.chains import select
+from stp_jax._arrays.vectors import Vector
+from stp_jax._methods.adaptive.stall import Stall
+from stp_jax._step.points import Point
+
+
+class Excursion(TypedDict):
+    """Where the search is, if not at home.
+
+    Attributes:
+        x: The point.
+        value: Its value.
+        away: Whether the search is there.
+        leaving: Whether the next step is taken even if it is worse.
+    """
+
+    x: Vector
+    value: Array
+    away: Array
+    leaving: Array
+
+
+def at_home(like: Vector) -> Excursion:
+    """No excursion."""
+    x = [jnp.zeros_like(leaf, leaf.dtype) for leaf in like]
+    return Excursion(x=x, value=jnp.zeros(()), away=jnp.array(False), leaving=jnp.array(False))
+
+
+def centre_of(trip: Excursion, home: Point) -> Point:
+    """The point that the next step starts from."""
+    return select(trip["away"], Point(trip["x"], trip["value"]), home)
+
+
+def value_to_beat(trip: Excursion | None, value: Array) -> Array:
+    """What a trial point must be better than, to be taken."""
+    return value if trip is None else jnp.where(trip["leaving"], jnp.inf, value)
+
+
+def after_step(home: Point, end: Point, before: Stall, after: Stall) -> Excursion:
+    """The excursion after a step that ended at `end`. A restart brings the search home."""
+    restarted = after["restarts"] != before["restarts"]
+    away, leaving = (end.value > home.value) & ~restarted, restarted & (after["restarts"] % 2 == 0)
+    return Excursion(x=end.x, value=end.value, away=away, leaving=leaving)

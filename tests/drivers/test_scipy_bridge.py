@@ -1,0 +1,100 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import optimize
+
+import stp_jax
+from tests.support import compilations
+
+
+def solve(fun=optimize.rosen, x0=(-1.2, 1.0), **options):
+    return optimize.minimize(fun, x0, method=stp_jax.scipy_method, **options)
+
+
+def test_the_result_is_full_and_exact_in_float64():
+    calls = []
+
+    def fun(x, shift):
+        assert jnp.zeros(1).dtype == jnp.float32
+        calls.append(x)
+        return optimize.rosen(x - shift)
+
+    result = solve(fun, args=(1e-9,))
+    np.testing.assert_allclose(result.x, 1 + 1e-9, rtol=0, atol=1e-10)
+    assert (result.success, result.status, result.nfev) == (True, 0, len(calls))
+    assert result.fun == optimize.rosen(result.x - 1e-9)
+    assert 0 < result.nit < result.nfev < 1000
+    assert jnp.zeros(1).dtype == jnp.float32
+
+
+@pytest.mark.parametrize("n", [1, 300])
+def test_any_n(n):
+    result = solve(lambda x: np.sum((x - 0.1) ** 2), np.zeros(n), options={"maxiter": 3 * n})
+    assert result.x.dtype == np.float64
+    assert result.fun < n * 1e-3
+
+
+@pytest.mark.parametrize(
+    "bounds", [[(None, 0.5), (0, None)], optimize.Bounds([-np.inf, 0], [0.5, np.inf])]
+)
+def test_bounds_in_both_forms(bounds):
+    np.testing.assert_allclose(solve(bounds=bounds).x, [0.5, 0.25], atol=1e-7)
+
+
+def test_a_looser_tol_ends_sooner():
+    def quartic(x):
+        return np.sum(x**4)
+
+    loose, tight = solve(quartic, tol=1e-3), solve(quartic)
+    assert loose.success
+    assert tight.success
+    assert loose.nfev < tight.nfev
+    assert tight.fun < loose.fun < 1e-3
+
+
+def test_limits_are_a_status():
+    by_evals, by_steps = solve(options={"maxfev": 30}), solve(options={"maxiter": 5})
+    assert (by_evals.status, by_steps.status, by_steps.nit) == (1, 2, 5)
+    assert by_evals.nfev <= 30
+    assert not solve(lambda x: np.nan, options={"maxfev": 30}).success
+
+
+def test_both_callback_signatures_and_stop_iteration():
+    points, values = [], []
+
+    def callback(intermediate_result):
+        values.append(intermediate_result.fun)
+        if len(values) == 4:
+            raise StopIteration
+
+    result = solve(callback=callback)
+    assert (result.status, result.success, result.nit, result.fun) == (99, False, 4, values[-1])
+    solve(callback=lambda xk: points.append(xk), options={"maxiter": 4})
+    assert list(map(optimize.rosen, points)) == values
+
+
+def test_the_seed_decides_the_run_and_nothing_compiles_again():
+    def end(seed, x0=(-1.2, 1.0)):
+        return solve(x0=x0, bounds=[(-5, 5 + seed)] * 2, options={"seed": seed, "maxiter": 9}).fun
+
+    first = end(0)
+    with compilations() as events:
+        assert first == end(0) != end(1)
+        end(2, (3.0, 4.0))
+    assert not events
+
+
+def test_scipys_own_callers_can_use_it():
+    options = {"method": stp_jax.scipy_method, "jac": True}
+    with_gradient = lambda x: (optimize.rosen(x), optimize.rosen_der(x))  # noqa: E731
+    assert optimize.basinhopping(with_gradient, [0, 0], 1, minimizer_kwargs=options).fun < 1e-12
+
+
+def test_mistakes_are_named():
+    for constraints in ({"type": "eq", "fun": sum}, [optimize.LinearConstraint([1, 1], 0, 1)]):
+        with pytest.raises(ValueError, match="no constraints"):
+            solve(constraints=constraints)
+    with pytest.raises(ValueError, match="bounds must be"):
+        solve(bounds=[(0, 1)] * 3)
+    with pytest.warns(optimize.OptimizeWarning, match="gtol"):
+        solve(options={"gtol": 1e-3, "maxiter": 1})

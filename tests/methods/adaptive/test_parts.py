@@ -1,0 +1,121 @@
+"""The parts of `adaptive`, each alone and against a formula."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from stp_jax._methods.adaptive import frame, scatter, stall, sweep
+from stp_jax._methods.adaptive.diagonal import Groups
+from stp_jax._methods.adaptive.fold import folded
+from stp_jax._methods.adaptive.leap import Leap, land
+from stp_jax._step.evaluation import Direct
+from stp_jax._step.parabola import fit_parabola
+from stp_jax._step.space import make_space
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def parabola_of(fun, radius=1.0):
+    return fit_parabola(*(jnp.array([fun(t * radius)], float) for t in (0, 1, -1)))
+
+
+@pytest.mark.parametrize(
+    ("fun", "vertex"),
+    [
+        (lambda t: 5 * (t - 2.5) ** 2 + 7, 2.5),
+        (lambda t: (t + 100) ** 2, -10),
+        (lambda t: -((t - 0.1) ** 2), -3),
+        (lambda t: 4.0, 0),
+        (lambda t: np.inf if t > 0 else t, 0),
+    ],
+)
+def test_vertex_of_the_line_model(fun, vertex):
+    np.testing.assert_allclose(parabola_of(fun).vertex(), vertex)
+
+
+@given(st.integers(1, 6), st.integers(0, 99))
+def test_the_secant_change_is_the_bfgs_update(n, seed):
+    rng = np.random.default_rng(seed)
+    s = rng.normal(size=n)
+    y = rng.uniform(0.5, 5, n) * s
+    change = np.asarray(frame.secant_change(s, y))
+    hessian = np.eye(n) - np.outer(s, s) / (s @ s) + np.outer(y, y) / (s @ y)
+    np.testing.assert_allclose(change.T @ hessian @ change, np.eye(n), atol=1e-12)
+    cosines = s @ change / np.linalg.norm(s) / np.linalg.norm(change, axis=0)
+    np.testing.assert_allclose(np.abs(cosines).max(), 1)
+
+
+@pytest.mark.parametrize("difference", [[-1.0, 0.0], [0.0, 0.0], [np.nan, 1.0]])
+def test_a_pair_without_positive_curvature_changes_nothing(difference):
+    change = frame.secant_change(jnp.array([1.0, 0.0]), jnp.array(difference))
+    np.testing.assert_array_equal(change, np.eye(2))
+
+
+@pytest.mark.parametrize("n", [1, 2, 9])
+def test_a_random_rotation_is_orthogonal(n):
+    rotation = frame.random_rotation((jnp.uint32(1), jnp.uint32(2)), n)
+    np.testing.assert_allclose(rotation.T @ rotation, np.eye(n), atol=1e-12)
+
+
+def test_a_reading_softens_the_model_halfway_and_stiffens_it_only_when_far_off():
+    model = {"expected": jnp.ones(3), "aim": jnp.array(1.0)}
+    readings = {"slopes": jnp.ones(3), "curvatures": jnp.array([0.25, 9.0, 1e4])}
+    curvatures, _ = sweep.modelled_curvatures(model, readings, jnp.array(1.1))
+    np.testing.assert_allclose(curvatures, [0.5, 1, 100])
+
+
+@pytest.mark.parametrize(("minimum", "evals"), [(1.0, 1), (0.2, 2), (7.0, 2), (300.0, 4)])
+def test_a_leap_finds_the_minimum_of_a_parabola(minimum, evals):
+    evaluate = Direct("fun", lambda x: (x - minimum) ** 2, make_space(0.0), ())
+    leap = Leap(None, jnp.array(-2 * minimum), jnp.int32(4), from_best=False)
+    landing = land(evaluate, leap, jnp.array(minimum**2), lambda length: [length])
+    np.testing.assert_allclose(landing.length, minimum)
+    assert evaluate.num_evals == evals
+
+
+@pytest.mark.parametrize("share", [1.0, 0.3])
+def test_the_radius_settles_at_its_share_of_the_way_to_the_vertex(share):
+    memory = {"radius": jnp.array(1e-3), "slope": jnp.array(0.0), "curvature": jnp.array(0.0)}
+    tune = jax.jit(scatter.tuned_radius)
+    for _ in range(400):
+        memory = tune(memory, parabola_of(lambda t: (t - 5) ** 2, memory["radius"]), share, 1e-20)
+    np.testing.assert_allclose(memory["radius"], 5 * share, rtol=1e-3)
+
+
+@pytest.mark.parametrize("tau", [1, 4])
+def test_blocks_visit_every_entry(tau):
+    groups = Groups([jnp.zeros((2, 3)), jnp.zeros(4)], tau, by_entry=True)
+    factors, block = groups.ones(), jnp.int32(0)
+    for _ in range(-(-10 // tau)):
+        factors, block = (
+            groups.rescaled(factors, block, jnp.full(tau, 2.0)),
+            groups.next_block(block),
+        )
+    assert all(np.all(leaf >= 2) for leaf in factors)
+    assert block == 0
+
+
+def test_only_a_long_run_of_idle_periods_is_hopeless():
+    record, restarts = stall.no_stall(), 0
+    for _ in range(49):
+        record, restart = stall.reviewed(record, jnp.array(1.0), patience=10)
+        restarts += restart
+    assert restarts == 4
+    assert not stall.is_hopeless(record)
+    assert stall.is_hopeless(stall.reviewed(record, jnp.array(1.0), 10)[0])
+    assert not stall.is_hopeless(stall.reviewed(record | {"record": 0.1}, jnp.array(1.0), 10)[0])
+
+
+@settings(max_examples=200)
+@given(st.floats(0.01, 3.99), st.floats(-20, 20), st.floats(-20, 20), st.sampled_from([4, np.inf]))
+def test_folded_steps_stay_in_the_box_and_add_up(x, first, second, upper):
+    def move(x, step):
+        return folded(*map(jnp.float64, (x, step, 0, upper, 0.5)))
+
+    middle, mirrored = move(x, first)
+    end, _ = move(middle, -second if mirrored else second)
+    assert 0 <= middle <= upper
+    np.testing.assert_allclose(end, move(x, first + second)[0], atol=1e-6)

@@ -1,0 +1,112 @@
+"""Eight virtual devices give one device's results, and say little to each other."""
+
+import re
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+import stp_jax
+from tests.support import KEY, OPTIMIZERS, bowl, every_optimizer, rugged
+
+COLLECTIVE = (
+    r"= (.*?) (all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter)(?:-start)?\("
+)
+any_mesh = pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+
+
+def mesh_of(kind, shape=(8,)):
+    return jax.make_mesh(shape, ("a", "b")[: len(shape)], axis_types=(kind,) * len(shape))
+
+
+def collectives(function, *args):
+    """The name of each collective in the compiled program, and the size of its largest array."""
+    found = re.findall(COLLECTIVE, jax.jit(function).lower(*args).compile().as_text())
+    sizes = lambda types: [np.prod(eval(dims)) for dims in re.findall(r"\[[\d,]*\]", types)]  # noqa: E731
+    return [(name, max(sizes(types))) for types, name in found]
+
+
+@any_mesh
+@pytest.mark.parametrize("chains", [3, 16])
+def test_chains_on_a_mesh(kind, chains, x64):
+    starts = np.random.default_rng(0).normal(size=(chains, 3))
+
+    def run(starts, mesh=mesh_of(kind, (4, 2))):  # noqa: B008
+        return stp_jax.multistart(rugged, starts, key=KEY, mesh=mesh, max_steps=9, history=True)
+
+    spread, alone = run(starts), run(starts, None)
+    chex.assert_trees_all_close((spread[:5], spread.history), (alone[:5], alone.history), rtol=1e-7)
+    if chains == 16:
+        assert len(spread.params.sharding.device_set) == 8
+        assert not collectives(run, starts)
+
+
+@any_mesh
+def test_starts_that_are_sharded_already(kind):
+    mesh = mesh_of(kind)
+    starts = jax.device_put(np.ones((8, 2), np.float32), NamedSharding(mesh, PartitionSpec("a")))
+    with jax.set_mesh(mesh):
+        results = stp_jax.multistart(bowl, starts, key=KEY, mesh=mesh, target=1e-6)
+    assert np.all(np.asarray(results.value) <= 1e-6)
+
+
+@any_mesh
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda mesh: stp_jax.pstp(16, combine="weighted", mesh=mesh),
+        lambda mesh: stp_jax.adaptive(tau=11, mesh=mesh),
+    ],
+)
+def test_directions_on_a_mesh_send_only_their_values(kind, make, x64):
+    def run(x0, mesh=mesh_of(kind)):  # noqa: B008
+        return stp_jax.minimize(rugged, x0, key=KEY, optimizer=make(mesh), max_steps=5)
+
+    x0 = np.linspace(-1, 1, 300)
+    chex.assert_trees_all_close(run(x0)[:4], run(x0, None)[:4], rtol=1e-7)
+    assert max(size for _, size in collectives(run, x0)) <= 2 * 16
+
+
+@any_mesh
+@pytest.mark.parametrize(
+    ("name", "rows"),
+    [
+        *[(name, 64) for name in ("sphere", "coordinate", "pstp_weighted", "dds", "adaptive")],
+        ("adaptive", 8),
+        ("pstp_weighted", 2**18),
+    ],
+)
+def test_sharded_parameters_stay_sharded(kind, name, rows, x64):
+    opt, mesh = OPTIMIZERS[name](None, lower=-1), mesh_of(kind)
+    params = {"w": np.linspace(0, 2, rows * 16).reshape(rows, 16), "b": np.ones(3)}
+    specs = {"w": PartitionSpec(None, "a"), "b": PartitionSpec()}
+    sharded = jax.device_put(params, jax.tree.map(lambda spec: NamedSharding(mesh, spec), specs))
+
+    def step(params, state):
+        return opt.update(KEY, params, state, bowl)
+
+    def two_steps(params):
+        return jax.jit(step)(*jax.jit(step)(params, opt.init(params, value=bowl(params))))[0]
+
+    moved = two_steps(sharded)
+    assert moved["w"].sharding.is_equivalent_to(sharded["w"].sharding, 2)
+    chex.assert_trees_all_close(jax.device_get(moved), two_steps(params), rtol=1e-6, atol=1e-9)
+    found = collectives(step, sharded, opt.init(sharded, value=0.0))
+    assert {name for name, _ in found} == {"all-reduce"}
+
+
+@every_optimizer
+def test_every_optimizer_lowers_for_accelerators(name):
+    def run(x0):
+        return stp_jax.minimize(bowl, x0, key=KEY, optimizer=OPTIMIZERS[name](3), target=0.1).value
+
+    text = jax.export.export(jax.jit(jax.vmap(run)), platforms=["cuda", "tpu"])(
+        jnp.ones((2, 3))
+    ).mlir_module()
+    assert "callback" not in text
+    assert not re.search(r"tensor<(\d+x)*f64>", text)
+    assert not re.search(r"stablehlo\.(add|multiply|xor|shift\w+) .*tensor<(\d+x)*u?i64>", text)
+    assert all("HIGHEST" in line for line in text.splitlines() if "dot_general %" in line)
