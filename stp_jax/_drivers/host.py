@@ -115,9 +115,7 @@ def run_on_host(
             records.append((float(state.value), int(state.num_evals) + 1))
         if state.count > 0 and not after_step(rounds):
             return False
-        return limits.allow_step(
-            state, run.stepper.method.converged(state.memory), len(rounds.told)
-        )
+        return limits.allow_step(run.stepper.method, state, len(rounds.told))
 
     try:
         evaluate_round()

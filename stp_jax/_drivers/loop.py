@@ -47,8 +47,7 @@ def run_chain(run: Run, x0: Any, words: Array, quiet: Any = False) -> Result:
     least_cost, most_cost = traced_step[0].min_evals, traced_step[0].max_evals
 
     def running(carry: Carry) -> Array:
-        converged = stepper.method.converged(carry.state.memory)
-        return run.limits.allow_step(carry.state, converged, most_cost)
+        return run.limits.allow_step(stepper.method, carry.state, most_cost)
 
     def advance(carry: Carry) -> Carry:
         # With the shared count, chains that still run share their schedule and their phase.

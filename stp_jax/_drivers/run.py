@@ -12,6 +12,7 @@ from jax import Array
 from stp_jax._arrays import random_bits
 from stp_jax._arrays.checks import is_traced, number, whole_number
 from stp_jax._drivers.result import History, Result, status_of
+from stp_jax._step.method import Method
 from stp_jax._step.optimizer import Stepper
 from stp_jax._step.state import State, saturating_add
 
@@ -35,13 +36,13 @@ class Limits:
         """Whether `value` is good enough."""
         return self.target is not None and value <= self.target
 
-    def allow_step(self, state: State, converged: Any, cost: int) -> Any:
-        """Whether the run goes on, if its next step can take up to `cost` evaluations."""
-        stop = converged | self.on_target(state.value)
+    def allow_step(self, method: Method, state: State, cost: int) -> Any:
+        """Whether the run goes on, if a step can take up to `cost` evaluations."""
+        stop = method.converged(state.memory) | self.on_target(state.value)
         if self.max_steps is not None:
             stop |= state.count >= self.max_steps
         if self.max_evals is not None:
-            stop |= state.num_evals > self.max_evals - 1 - cost
+            stop |= state.num_evals > self.max_evals - 1 - cost + method.spare_evals(state.count)
         return stop ^ True
 
     def most_steps(self, cost: int) -> int:

@@ -56,6 +56,10 @@ class Method(abc.ABC):
     def step(self, step: Step, memory: Memory) -> Outcome:
         """Takes one step."""
 
+    def spare_evals(self, count: Any) -> Any:
+        """How many of the evaluations that its searches allow, step `count` is sure to leave."""
+        return 0
+
     def converged(self, memory: Memory) -> Array | bool:
         """Whether going on is useless."""
         return False

@@ -17,7 +17,7 @@ from stp_jax._arrays.vectors import Scaled, Vector
 from stp_jax._methods.adaptive import excursion
 from stp_jax._methods.adaptive.either import Either
 from stp_jax._methods.adaptive.fold import folded
-from stp_jax._methods.adaptive.leap import land
+from stp_jax._methods.adaptive.leap import MOST_TRIES, land, tries_at
 from stp_jax._methods.adaptive.scatter import Scatter
 from stp_jax._methods.adaptive.stall import Ending, fall, is_hopeless
 from stp_jax._methods.adaptive.sweep import Sweep
@@ -140,6 +140,9 @@ class Adaptive(Method):
             )
             end = keep_best(home, end)
         return Outcome(end, safe_stepsize(stepsize), new)
+
+    def spare_evals(self, count: Any) -> Any:
+        return MOST_TRIES - tries_at(count)
 
     def converged(self, memory: Memory) -> Array | bool:
         # An objective that may change can always make going on useful again.

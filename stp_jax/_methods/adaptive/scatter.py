@@ -14,7 +14,7 @@ from stp_jax._arrays.vectors import Scaled, Vector
 from stp_jax._laws.dense import dense_direction
 from stp_jax._methods.adaptive import stall as stalls
 from stp_jax._methods.adaptive.diagonal import Groups, dense_share
-from stp_jax._methods.adaptive.leap import MOST_TRIES, Leap
+from stp_jax._methods.adaptive.leap import Leap, tries_at
 from stp_jax._methods.probing import Probes
 from stp_jax._step.evaluation import is_lean
 from stp_jax._step.lines import Lines, random_lines
@@ -121,7 +121,7 @@ class Scatter:
         typical = jnp.maximum(memory["slope"], jnp.abs(parabola.slope).mean())
         weights = jnp.where(self.noisy, -_ratio(parabola.slope, typical), parabola.vertex(_REACH))
         # Under noise the radius is already the step to take, and one line has nothing to add.
-        tries = jnp.where(self.noisy, int(self.tau > 1), MOST_TRIES)
+        tries = jnp.where(self.noisy, int(self.tau > 1), tries_at(step.count))
         slope = jnp.sum(weights * parabola.slope)
         return Leap(lines.combined(weights), slope, tries, from_best=False), parabola
 

@@ -17,17 +17,17 @@ from stp_jax._arrays.chains import when
 from stp_jax._arrays.vectors import Scaled, Vector
 from stp_jax._methods.adaptive import stall as stalls
 from stp_jax._methods.adaptive.frame import product, random_rotation, secant_change
-from stp_jax._methods.adaptive.leap import MOST_TRIES, Leap
+from stp_jax._methods.adaptive.leap import Leap, tries_at
 from stp_jax._methods.probing import Probes
 from stp_jax._step.lines import Lines, Stored, single_line
 from stp_jax._step.method import Step
 from stp_jax._step.parabola import REACH, fit_parabola
 
-# The probes' second differences aim at this share of the last gain a column. Probes that short
-# see past kinks, and are still far longer than those of finite differences, so rounding is small.
-_PROBE_SHARE = 3e-4
+# The probes' second differences aim at this share of the last gain a column. Short probes see
+# between kinks, and long ones see past noise and plateaus. Each restart changes over.
+_PROBE_SHARES = (1e-6, 1e-2)
 # The most that the aim falls and rises in a sweep, and its fall after a leap that failed.
-_AIM_RANGE = (1e-6, 1e2)
+_AIM_RANGE = (1e-8, 1e2)
 _AIM_AFTER_FAILURE = 1e-2
 # The model's curvature stays within this of each reading. Further off, its leaps would all fail.
 _MOST_DISAGREEMENT = 1e2
@@ -132,7 +132,7 @@ class Sweep:
         newton = when(self._is_last(step), lambda _: _newton(model, readings, value), idle)
         line = single_line(Scaled(vectors.split_like(newton.direction, step.centre.x), 1.0))
         slope = -newton.aim * jnp.sum(newton.slopes**2)
-        return Leap(line, slope, jnp.int32(MOST_TRIES), from_best=True), (readings, newton)
+        return Leap(line, slope, tries_at(step.count), from_best=True), (readings, newton)
 
     def learn(
         self,
@@ -149,7 +149,8 @@ class Sweep:
             shortest, longest = self._limits(newton.frame, end.x)
             flat = _is_flat(readings) & (longest > 1)
             floor = stalls.least_clear(end.value)
-            aim = _next_aim(newton.aim, stall["gain"] / len(flat), ending.leap, flat.any())
+            share = jnp.where(stall["restarts"] % 2 == 0, *_PROBE_SHARES)
+            aim = _next_aim(newton.aim, share * stall["gain"] / len(flat), ending.leap, flat.any())
             aim = jnp.maximum(aim, floor)
             lengths = jnp.minimum(jnp.sqrt(aim / newton.aim), _MOST_GROWTH / newton.stretch)
             lengths = jnp.minimum(jnp.maximum(lengths, shortest), longest)
@@ -265,7 +266,10 @@ def modelled_curvatures(model: Model, readings: Readings, value: Array) -> tuple
     # softens the model, halfway on a log scale, and stiffening is left to the secant.
     softened = jnp.minimum(model["expected"], jnp.sqrt(model["expected"]) * jnp.sqrt(seen))
     softened = jnp.clip(softened, seen / _MOST_DISAGREEMENT, seen * _MOST_DISAGREEMENT)
-    curvatures = jnp.where(first, seen, softened)
+    # Between two kinks a line is straight, which says nothing of how far off the next kink is.
+    straight = jnp.abs(measured) < jnp.maximum(floor, slopes / _FARTHEST)
+    unmoved = jnp.minimum(model["expected"], jnp.maximum(slopes, floor))
+    curvatures = jnp.where(first, seen, jnp.where(straight, unmoved, softened))
     curvatures = jnp.where(flat, aim / _MOST_GROWTH**2, curvatures)
     return jnp.where(walled, _WALL * aim, curvatures), aim
 
@@ -283,7 +287,7 @@ def _newton(model: Model, readings: Readings, value: Array) -> _Newton:
     return _Newton(frame, aim, slopes, jnp.linalg.norm(change, axis=0), -product(frame, slopes))
 
 
-def _next_aim(aim: Array, gain: Array, leap: Array, on_plateau: Array) -> Array:
-    """Follows the gain a column. On a plateau, shorter probes would see even less."""
-    factor = jnp.maximum(_PROBE_SHARE * gain / aim, jnp.where(leap > 0, 0, _AIM_AFTER_FAILURE))
+def _next_aim(aim: Array, wanted: Array, leap: Array, on_plateau: Array) -> Array:
+    """Moves toward `wanted`. On a plateau, shorter probes would see even less."""
+    factor = jnp.maximum(wanted / aim, jnp.where(leap > 0, 0, _AIM_AFTER_FAILURE))
     return aim * jnp.clip(jnp.where(on_plateau, jnp.maximum(factor, 1), factor), *_AIM_RANGE)

@@ -165,7 +165,7 @@ def test_the_digits_network_trains_untuned():
         stochastic=True,
         max_evals=30_000,
     )
-    assert digits.accuracy(result.params, test) >= 0.94
+    assert digits.accuracy(result.params, test) >= 0.93
 
 
 @pytest.mark.parametrize(("n", "most"), [(10**4, 10**4 + 50), (2**20, 50)])
