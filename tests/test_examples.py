@@ -1,0 +1,58 @@
+"""Every example and benchmark, run small."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from examples import cartpole, demo, simulator, train_accuracy, tune_optax, two_processes
+from examples.paper import beds
+
+ROOT = Path(__file__).parent.parent
+
+
+def test_demo(tmp_path):
+    assert demo.main(1200, tmp_path / "demo.png") > 0.6
+    assert (tmp_path / "demo.png").stat().st_size > 10_000
+
+
+def test_training_on_accuracy_resumes(capsys):
+    assert train_accuracy.main(3000) > 0.5
+    assert "Resumed at step 1500" in capsys.readouterr().out
+
+
+def test_tuning():
+    assert tune_optax.main(30) > 0.9
+
+
+def test_cartpole_is_solved(tmp_path):
+    assert cartpole.main(plot=tmp_path / "curve.png") >= cartpole.SOLVED
+
+
+def test_simulator():
+    assert simulator.main(target=100.0, pause=0.0) <= 100
+
+
+def test_two_processes(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    assert two_processes.main() == [0, 0]
+
+
+def test_a_slice_of_the_paper_runs_and_then_resumes(tmp_path):
+    def run():
+        command = [sys.executable, "-m", "examples.paper", "slice", "--results", tmp_path]
+        output = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=True).stdout
+        return output, {file: file.stat().st_mtime_ns for file in tmp_path.rglob("*.json")}
+
+    first = run()
+    assert re.search(r"\| DDS \| \d+% / 100%", first[0])
+    assert len(list(tmp_path.rglob("*.png"))) == 5
+    assert run() == first
+
+
+@pytest.mark.parametrize(("bed", "size"), [(beds.NONCONVEX, 34), (beds.CONVEX, 40), (beds.FIRST_ORDER, 54)])
+def test_beds_are_as_large_as_the_papers_and_have_known_minima(bed, size):
+    assert len(set(bed)) >= size
+    assert all(beds.load(*instance).f_min is not None for instance in bed)
