@@ -72,7 +72,9 @@ def draw(names: list[str], curves: np.ndarray, steps: int, file: Path) -> None:
 
 def main(steps: int = 10_000, plot: Path = Path("results/demo.png")) -> float:
     began = time.perf_counter()
-    print(f"Training 64-32-10 networks on {len(TRAIN[1])} digits, on {jax.devices()[0].device_kind}.")
+    print(
+        f"Training 64-32-10 networks on {len(TRAIN[1])} digits, on {jax.devices()[0].device_kind}."
+    )
     print(f"Each chain takes {steps} steps of 3 evaluations, on batches of {digits.BATCH_SIZE}.")
     swept = train(stp, jnp.array(STEPSIZES), steps, f"{SEEDS * len(STEPSIZES)} STP chains")
     untuned = train(lambda _: stp_jax.adaptive(), jnp.zeros(1), steps, f"{SEEDS} adaptive chains")

@@ -30,7 +30,10 @@ time.sleep(pause)
 """
 
 START = {"speed": 40.0, "angle": 0.3, "height": 1.0}
-BOX = {"lower": {"speed": 10, "angle": 0, "height": 0}, "upper": {"speed": 150, "angle": 1.5, "height": 5}}
+BOX = {
+    "lower": {"speed": 10, "angle": 0, "height": 0},
+    "upper": {"speed": 150, "angle": 1.5, "height": 5},
+}
 KEY = jax.random.key(0)
 
 
@@ -62,7 +65,9 @@ def through_ask_tell(target: float) -> float:
         if search.value <= target or search.converged:
             break
         shots = search.ask()
-        search.tell([miss(dict(zip(shots, row, strict=True))) for row in zip(*shots.values(), strict=True)])
+        search.tell(
+            [miss(dict(zip(shots, row, strict=True))) for row in zip(*shots.values(), strict=True)]
+        )
         saved = pickle.dumps(search.state)
     shot = {name: round(float(knob), 2) for name, knob in search.params.items()}
     print(f"AskTell: {shot} after {search.num_evals} runs")
@@ -70,7 +75,9 @@ def through_ask_tell(target: float) -> float:
 
 
 def main(target: float = 0.01, pause: float = 0.2) -> float:
-    return max(through_host(1, target, pause), through_host(3, target, pause), through_ask_tell(target))
+    return max(
+        through_host(1, target, pause), through_host(3, target, pause), through_ask_tell(target)
+    )
 
 
 if __name__ == "__main__":

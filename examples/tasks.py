@@ -17,10 +17,12 @@ def run_saved(function: Callable[..., Any], tasks: Iterable[Task], folder: Path)
     folder.mkdir(parents=True, exist_ok=True)
     files = {task: folder / f"{'-'.join(map(str, task)).replace(' ', '_')}.json" for task in tasks}
     missing = [task for task, file in files.items() if not file.exists()]
+    # The workers fill the cores already, so more threads in each would only get in the way.
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
     workers = min(os.cpu_count() or 1, 8)
     # Forking a process that runs JAX can deadlock. Fresh workers also free the compiled programs.
     with (
-        multiprocessing.get_context("spawn").Pool(workers, maxtasksperchild=100) as pool,
+        multiprocessing.get_context("spawn").Pool(workers, maxtasksperchild=300) as pool,
         tqdm(total=len(files), initial=len(files) - len(missing), unit="task") as bar,
     ):
         for _ in pool.imap_unordered(_save, [(function, task, files[task]) for task in missing]):

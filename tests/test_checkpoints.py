@@ -20,7 +20,10 @@ from tests.support import KEY, OPTIMIZERS, assert_same_bits, bowl, every_method
 FOLDER = Path(__file__).parent / "data/states"
 # Every layout of state: an optimizer, its n, whether the objective is fixed, and its box.
 LAYOUTS = {
-    **{name: (name, 5, True, {}) for name in ("sphere", "success_rule", "pstp_weighted", "dds", "rgf")},
+    **{
+        name: (name, 5, True, {})
+        for name in ("sphere", "success_rule", "pstp_weighted", "dds", "rgf")
+    },
     "sphere_changing": ("sphere", 5, False, {}),
     "adaptive": ("adaptive", 5, True, {}),
     "adaptive_bounded": ("adaptive", 5, True, {"lower": -4.0}),

@@ -43,7 +43,9 @@ def test_two_processes(monkeypatch):
 def test_a_slice_of_the_paper_runs_and_then_resumes(tmp_path):
     def run():
         command = [sys.executable, "-m", "examples.paper", "slice", "--results", tmp_path]
-        output = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=True).stdout
+        output = subprocess.run(
+            command, cwd=ROOT, capture_output=True, text=True, check=True
+        ).stdout
         return output, {file: file.stat().st_mtime_ns for file in tmp_path.rglob("*.json")}
 
     first = run()
@@ -52,7 +54,9 @@ def test_a_slice_of_the_paper_runs_and_then_resumes(tmp_path):
     assert run() == first
 
 
-@pytest.mark.parametrize(("bed", "size"), [(beds.NONCONVEX, 34), (beds.CONVEX, 40), (beds.FIRST_ORDER, 54)])
+@pytest.mark.parametrize(
+    ("bed", "size"), [(beds.NONCONVEX, 34), (beds.CONVEX, 40), (beds.FIRST_ORDER, 54)]
+)
 def test_beds_are_as_large_as_the_papers_and_have_known_minima(bed, size):
     assert len(set(bed)) >= size
     assert all(beds.load(*instance).f_min is not None for instance in bed)

@@ -54,7 +54,9 @@ def is_weight(leaf):
 def test_weights_move_and_the_rest_comes_back(make, how):
     (model, loss), opt = make(), stp_jax.adaptive(0.1)
     if how == "update":
-        trained, state = eqx.filter_jit(opt.update)(KEY, model, opt.init(model), loss)
+        trained, state, update = model, opt.init(model), eqx.filter_jit(opt.update)
+        for _ in range(5):
+            trained, state = update(KEY, trained, state, loss)
     else:
         fun = stp_jax.host(loss) if how == "host" else loss
         trained, *_, state, _ = stp_jax.minimize(fun, model, key=KEY, optimizer=opt, max_steps=5)

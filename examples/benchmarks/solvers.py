@@ -26,8 +26,18 @@ def multistart(fun: Counted, seed: int) -> None:
 
 
 def paper_stp(fun: Counted, seed: int) -> None:
-    key, opt = jax.random.key(seed), stp_jax.stp()
-    stp_jax.minimize(stp_jax.host(fun), fun.case.x0, key=key, optimizer=opt, max_evals=10**9)
+    """A NumPy loop over the directions of `stp()`: its run, without the cost of `host`."""
+    x, value = fun.case.x0, fun(fun.case.x0)
+    for count, direction in enumerate(np.asarray(_directions(seed, len(x), fun.case.budget))):
+        for point in (x + direction / (count + 1) ** 0.5, x - direction / (count + 1) ** 0.5):
+            if (found := fun(point)) < value:
+                x, value = point, found
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _directions(seed: int, n: int, steps: int) -> jax.Array:
+    law, key = stp_jax.directions.sphere(), jax.random.key(seed)
+    return jax.vmap(lambda count: law.sample(key, np.zeros(n), count=count))(np.arange(steps))
 
 
 def pycma(fun: Counted, seed: int) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 
 def check_mesh(mesh: Any) -> None:
@@ -37,12 +37,21 @@ def map_over_mesh(function: Callable[[Any], Any], batch: Any, mesh: Mesh, *, gat
         result = function(part)
         return lax.all_gather(result, mesh.axis_names, tiled=True) if gather else result
 
+    # Arrays that name the mesh in their types need it as it is. All others need automatic axes.
+    typed = jax.sharding.get_abstract_mesh().explicit_axes or any(
+        jax.typeof(leaf).sharding.mesh.explicit_axes for leaf in jax.tree.leaves(batch)
+    )
     rows = PartitionSpec(mesh.axis_names)
+    batch = jax.tree.map(pad, batch)
+    if typed:
+        batch = jax.sharding.reshard(batch, NamedSharding(mesh, rows))
     result = jax.shard_map(
         on_device,
-        mesh=Mesh(mesh.devices, mesh.axis_names),
+        mesh=mesh if typed else Mesh(mesh.devices, mesh.axis_names),
         in_specs=rows,
         out_specs=PartitionSpec() if gather else rows,
         check_vma=False,
-    )(jax.tree.map(pad, batch))
+    )(batch)
+    if typed and spare:
+        result = jax.sharding.reshard(result, NamedSharding(mesh, PartitionSpec()))
     return jax.tree.map(lambda leaf: leaf[:size], result) if spare else result

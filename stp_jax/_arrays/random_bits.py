@@ -124,8 +124,9 @@ def draw_leaf(seed: Seed, leaf: Array, offset: int, convert: Callable[[Array], A
     lap = _word(offset >> 32)
     if leaf.size > 2**32:
         lap += lax.broadcasted_iota(jnp.uint32, leaf.shape, leaf.shape.index(max(leaf.shape)))
-    seed = (seed[0], seed[1] ^ (lap * _word(_GOLDEN_RATIO)))
-    return convert(bits(seed, vectors.positions(leaf, offset))).astype(vectors.working_dtype(leaf))
+    rest = (_word(0), seed[1] ^ (lap * _word(_GOLDEN_RATIO)))
+    words = bits(rest, vectors.positions(leaf, offset, start=seed[0]))
+    return convert(words).astype(vectors.working_dtype(leaf))
 
 
 def draw(seed: Seed, like: Vector, convert: Callable[[Array], Array]) -> Vector:

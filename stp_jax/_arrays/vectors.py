@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,13 @@ import optax
 from jax import Array, lax
 
 Vector = list[Array]
+
+
+class Displacement(Protocol):
+    """A vector that need not exist in memory."""
+
+    def added_to(self, x: Vector) -> Vector:
+        """`x` plus this vector."""
 
 
 class Scaled(NamedTuple):
@@ -28,6 +35,10 @@ class Scaled(NamedTuple):
     def entries(self) -> Vector:
         """The vector multiplied out."""
         return [jnp.asarray(self.scale, leaf.dtype) * leaf for leaf in self.leaves]
+
+    def added_to(self, x: Vector) -> Vector:
+        """`x` plus this vector."""
+        return list(map(jnp.add, x, self.entries()))
 
 
 def working_dtype(leaf: Any) -> Any:
@@ -50,13 +61,15 @@ def offsets(x: Vector) -> list[int]:
     return [0, *itertools.accumulate(leaf.size for leaf in x[:-1])]
 
 
-def positions(leaf: Array, offset: int) -> Array:
-    """The position of each entry of a leaf in the whole vector, modulo 2³²."""
+def positions(leaf: Array, offset: int, start: Any = 0) -> Array:
+    """`start` plus the position of each entry of a leaf in the whole vector, modulo 2³²."""
     # A sum of iotas, unlike a reshaped one, is computed shard by shard with no communication.
-    position = jnp.full_like(leaf, jnp.uint32(offset % 2**32), dtype=jnp.uint32)
+    # With `start` in it from the first, no partial sum is worth keeping across a loop over seeds.
+    position = jnp.zeros_like(leaf, jnp.uint32) + (jnp.uint32(offset % 2**32) + start)
     stride = 1
     for axis in reversed(range(leaf.ndim)):
-        position += lax.broadcasted_iota(jnp.uint32, leaf.shape, axis) * jnp.uint32(stride % 2**32)
+        shape = [length if other == axis else 1 for other, length in enumerate(leaf.shape)]
+        position += lax.broadcasted_iota(jnp.uint32, shape, axis) * jnp.uint32(stride % 2**32)
         stride *= leaf.shape[axis]
     return position
 

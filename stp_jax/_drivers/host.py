@@ -13,7 +13,7 @@ from jax import Array
 from stp_jax._arrays.checks import is_array, is_traced
 from stp_jax._drivers.loop import padded
 from stp_jax._drivers.progress import Bar
-from stp_jax._drivers.replay import Rounds
+from stp_jax._drivers.replay import Rounds, check_not_traced
 from stp_jax._drivers.result import History, Result
 from stp_jax._drivers.run import Run
 from stp_jax._step.objective import check_callable, check_value
@@ -94,6 +94,7 @@ def run_on_host(
 ) -> Result:
     """What `run_chain` does, in Python. It ends early if `after_step` returns False."""
     objective: Any = run.fun
+    check_not_traced(run.args, run.limits)
     rounds = Rounds(run.stepper, x0, words, stochastic=run.stochastic)
     limits = run.limits.or_default(rounds.space.size)
     if limits.target is not None:

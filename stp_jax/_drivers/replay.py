@@ -108,6 +108,16 @@ def _replay(
     )
 
 
+def check_not_traced(*inputs: Any) -> None:
+    """Refuses to start a Python loop under a transformation."""
+    # Under jit even a constant's sum is a tracer.
+    if any(map(is_traced, jax.tree.leaves((inputs, jnp.zeros(()) + 0)))):
+        raise TypeError(
+            "host and AskTell run a Python loop, so they cannot be under jit or vmap. "
+            "Call them outside, and give host an executor to evaluate points in parallel."
+        )
+
+
 class Rounds:
     """A run that waits in Python for the values of each round.
 
@@ -120,13 +130,7 @@ class Rounds:
     """
 
     def __init__(self, stepper: Stepper, x0: Any, words: Array, *, stochastic: bool) -> None:
-        if is_traced(jnp.zeros(()) + 0) or any(
-            map(is_traced, jax.tree.leaves((stepper, x0, words)))
-        ):
-            raise TypeError(
-                "host and AskTell run a Python loop, so they cannot be under jit or vmap. "
-                "Call them outside, and give host an executor to evaluate points in parallel."
-            )
+        check_not_traced(stepper, x0, words)
         self.space, self.words = stepper.space(x0), words
         self.x = self.space.clip(self.space.x)
         self.state = stepper.init(self.space, jnp.array(jnp.inf, float), fixed=not stochastic)

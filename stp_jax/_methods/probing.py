@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from stp_jax._arrays.vectors import Scaled, Vector
+from stp_jax._arrays.vectors import Displacement, Vector
 from stp_jax._step.evaluation import Pairs
 from stp_jax._step.lines import Lines
 from stp_jax._step.method import Step
@@ -32,7 +32,11 @@ class Probes(NamedTuple):
 
 
 def probe(
-    step: Step, lines: Lines, stepsize: Any, shift: Callable[[Scaled], Vector], mesh: Any = None
+    step: Step,
+    lines: Lines,
+    stepsize: Any,
+    shift: Callable[[Displacement], Vector],
+    mesh: Any = None,
 ) -> Probes:
     """Evaluates both trial points of every line. `shift` leads from a displacement to its point."""
 

@@ -60,9 +60,11 @@ class Search(NamedTuple):
 
 def usable(x: Vector, value: Array) -> Array:
     """The value of a trial point, or +inf if it is NaN or the point is not finite."""
-    return jnp.where(
-        vectors.all_of([jnp.isfinite(leaf) for leaf in x]), nan_as_worst(value), jnp.inf
-    )
+    if is_lean(vectors.size(x)):
+        # The extremes tell the same, and need no array of flags as large as the point.
+        x = [extreme(leaf) for leaf in x for extreme in (jnp.min, jnp.max)]
+    finite = vectors.all_of([jnp.isfinite(leaf) for leaf in x])
+    return jnp.where(finite, nan_as_worst(value), jnp.inf)
 
 
 @dataclasses.dataclass

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from stp_jax._arrays.fusion import computed_once
 from stp_jax._arrays.random_bits import Seed
-from stp_jax._arrays.vectors import Scaled, Vector
+from stp_jax._arrays.vectors import Displacement, Scaled, Vector
 
 
 class Lines(abc.ABC):
@@ -26,7 +26,7 @@ class Lines(abc.ABC):
     lean: bool
 
     @abc.abstractmethod
-    def along(self, index: Any, length: Any) -> Scaled:
+    def along(self, index: Any, length: Any) -> Displacement:
         """`length` times direction `index`."""
 
     @abc.abstractmethod
@@ -86,7 +86,7 @@ class _Redrawn(Lines):
 
 
 class _RedrawnSum(Lines):
-    """A sum of redrawn directions, built up in one buffer wherever it is used."""
+    """A sum of redrawn directions, added up again wherever it is used."""
 
     lean = True
     size = 1
@@ -95,18 +95,20 @@ class _RedrawnSum(Lines):
         self.terms = terms
         self.weights = weights
 
-    def along(self, index: Any, length: Any) -> Scaled:
+    def along(self, index: Any, length: Any) -> Displacement:
         # The length goes into the sum, so that XLA can neither start it early nor keep it alive.
-        def term(index: Any) -> Vector:
-            return self.terms.along(index, length * self.weights[index]).entries()
+        return self.combined(jnp.reshape(length, 1))
 
-        def add_term(index: Array, total: Vector) -> Vector:
-            return list(map(jnp.add, total, term(index)))
-
-        return Scaled(lax.fori_loop(1, self.terms.size, add_term, term(0)), 1.0)
-
-    def combined(self, weights: Array) -> Lines:
+    def combined(self, weights: Array) -> "_RedrawnSum":
         return _RedrawnSum(self.terms, weights[0] * self.weights)
+
+    def added_to(self, x: Vector) -> Vector:
+        """Term by term onto the point itself, so that the sum needs no buffer of its own."""
+
+        def add_term(index: Any, total: Vector) -> Vector:
+            return self.terms.along(index, self.weights[index]).added_to(total)
+
+        return lax.fori_loop(1, self.terms.size, add_term, add_term(0, x))
 
 
 def random_lines(
@@ -125,5 +127,8 @@ def random_lines(
     def redraw(index: Any) -> Scaled:
         return draw(index, (seeds[0][index], seeds[1][index])).times(1.0)
 
-    scales = lax.map(lambda index: redraw(index).scale, indices)
+    # Fenced off, or XLA would keep the numbers that it drew for a norm until their next use.
+    scales = computed_once(
+        lambda: lax.map(lambda index: redraw(index).scale, lax.optimization_barrier(indices))
+    )
     return _Redrawn(lambda index: redraw(index).leaves, scales)

@@ -10,7 +10,7 @@ import numpy as np
 
 from stp_jax._arrays import programs, vectors
 from stp_jax._arrays.checks import is_array, is_traced
-from stp_jax._arrays.vectors import Scaled, Vector
+from stp_jax._arrays.vectors import Displacement, Vector
 from stp_jax._step.bounds import Bounds, Box
 from stp_jax._step.prefix import path_names, spread_prefix
 
@@ -53,9 +53,9 @@ class Space:
         """A computed point as the parameters can hold it: in their dtypes and in the box."""
         return self.clip(list(map(vectors.rounded_like, wide, self.x)))
 
-    def shift(self, x: Vector, step: Scaled) -> Vector:
+    def shift(self, x: Vector, step: Displacement) -> Vector:
         """The point `x + step`."""
-        return self.settle(list(map(jnp.add, vectors.widened(x), step.entries())))
+        return self.settle(step.added_to(vectors.widened(x)))
 
     def signature(self) -> str:
         """A short name for the moving leaves' paths, shapes and dtypes."""

@@ -7,6 +7,7 @@ leaf, and its factor moves to where its curvature would equal that mean.
 import dataclasses
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -71,11 +72,18 @@ class Groups:
         """
 
         def changed(factor: Array, place: Array) -> Array:
-            change = changes.astype(jnp.float32)[jnp.minimum(place, self.tau - 1)]
+            change = changes[0] if self.tau == 1 else _gathered(changes, place)
+            change = change.astype(jnp.float32) * jnp.ones_like(factor)
             size = jnp.clip(jnp.abs(factor * change), 1 / _RANGE, _RANGE)
             return jnp.where(place < self.tau, jnp.copysign(size, change), factor)
 
         return list(map(changed, factors, self.places(block)))
+
+
+def _gathered(values: Array, index: Array) -> Array:
+    """`values[index]`, sharded like `index`."""
+    sharding = jax.typeof(index).sharding
+    return values.at[index].get(mode="clip", out_sharding=sharding if any(sharding.spec) else None)
 
 
 def dense_share(factor: Array) -> Array:

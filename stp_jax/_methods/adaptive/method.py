@@ -13,7 +13,7 @@ from stp_jax._arrays import vectors
 from stp_jax._arrays.chains import select
 from stp_jax._arrays.checks import is_real, is_traced, whole_number
 from stp_jax._arrays.devices import check_mesh
-from stp_jax._arrays.vectors import Scaled, Vector
+from stp_jax._arrays.vectors import Displacement, Vector
 from stp_jax._methods.adaptive import excursion
 from stp_jax._methods.adaptive.either import Either
 from stp_jax._methods.adaptive.fold import folded
@@ -108,7 +108,7 @@ class Adaptive(Method):
         if trip is not None:
             step = step._replace(centre=excursion.centre_of(trip, home))
 
-        def shift(place: Any, displacement: Scaled) -> Any:
+        def shift(place: Any, displacement: Displacement) -> Any:
             return _shifted(step.space, strategy.scales, place, displacement)
 
         centre = Point((step.centre.x, memory.get("mirrored")), step.centre.value)
@@ -174,14 +174,17 @@ class Adaptive(Method):
         ]
 
 
-def _shifted(space: Space, scales: Vector, place: Any, displacement: Scaled) -> Any:
+def _shifted(space: Space, scales: Vector, place: Any, displacement: Displacement) -> Any:
     """Where a displacement leads from a place: a point, and its side of each fold if that is kept."""
     x, mirrored = place
     if space.box is None:
         return space.shift(x, displacement), None
-    steps = displacement.entries()
+    steps = displacement.added_to(list(map(jnp.zeros_like, vectors.widened(x))))
     if mirrored is not None:
-        steps = [jnp.where(flip, -step, step) for flip, step in zip(mirrored, steps, strict=True)]
+        steps = [
+            step * (1 - 2 * flip.astype(step.dtype))
+            for flip, step in zip(mirrored, steps, strict=True)
+        ]
     widths = [scale.astype(step.dtype) for scale, step in zip(scales, steps, strict=True)]
     moves = map(folded, vectors.widened(x), steps, *map(vectors.widened, space.box), widths)
     points, crossed = map(list, zip(*moves, strict=True))

@@ -24,7 +24,7 @@ from stp_jax._step.method import Step
 from stp_jax._step.parabola import REACH, fit_parabola
 
 # The probes' second differences aim at this share of the last gain a column. Short probes see
-# between kinks, and long ones see past noise and plateaus. Each restart changes over.
+# between kinks, and long ones see past noise and plateaus. Every third restart has long ones.
 _PROBE_SHARES = (1e-6, 1e-2)
 # The most that the aim falls and rises in a sweep, and its fall after a leap that failed.
 _AIM_RANGE = (1e-8, 1e2)
@@ -149,7 +149,7 @@ class Sweep:
             shortest, longest = self._limits(newton.frame, end.x)
             flat = _is_flat(readings) & (longest > 1)
             floor = stalls.least_clear(end.value)
-            share = jnp.where(stall["restarts"] % 2 == 0, *_PROBE_SHARES)
+            share = jnp.where(stall["restarts"] % 3 != 1, *_PROBE_SHARES)
             aim = _next_aim(newton.aim, share * stall["gain"] / len(flat), ending.leap, flat.any())
             aim = jnp.maximum(aim, floor)
             lengths = jnp.minimum(jnp.sqrt(aim / newton.aim), _MOST_GROWTH / newton.stretch)
