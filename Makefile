@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: help demo test lint format bench paper paper-quick docs
+.PHONY: help demo test lint format bench compare paper paper-quick docs
 
 help: ## List the targets
 	@grep -E '^[a-z-]+:.*## ' Makefile | sed -E 's/:.*## /|/' | awk -F'|' '{printf "  %-12s %s\n", $$1, $$2}'
@@ -32,8 +32,18 @@ format: $(VENV)/has-lint ## Format the code
 	$(BIN)/ruff check --fix-only .
 	$(BIN)/ruff format .
 
-bench: $(VENV)/has-bench ## Measure speed beside evosax, and memory
+bench: $(VENV)/has-bench ## Measure speed beside evosax, and memory beside Adam
 	$(BIN)/python -m examples.benchmarks.speed
+	$(BIN)/python -m examples.benchmarks.overheads
+	$(BIN)/python -m examples.benchmarks.memory
+
+compare: $(VENV)/has-bench ## Count evaluations beside CMA-ES and SciPy, and redraw their figure
+	$(BIN)/python -m examples.benchmarks.evaluations
+	$(BIN)/python -m examples.benchmarks.large
+	$(BIN)/python -m examples.benchmarks.ablation
+
+docs: $(VENV)/has-docs ## Build the manual into site/
+	$(BIN)/mkdocs build --strict
 
 paper: $(VENV)/has-demo ## Run the paper's five experiments, and redraw their figures
 	$(BIN)/python -m examples.paper full

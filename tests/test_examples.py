@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 from examples import cartpole, demo, simulator, train_accuracy, tune_optax, two_processes
+from examples.benchmarks import evaluations, speed
 from examples.paper import beds
 
 ROOT = Path(__file__).parent.parent
@@ -60,3 +61,14 @@ def test_a_slice_of_the_paper_runs_and_then_resumes(tmp_path):
 def test_beds_are_as_large_as_the_papers_and_have_known_minima(bed, size):
     assert len(set(bed)) >= size
     assert all(beds.load(*instance).f_min is not None for instance in bed)
+
+
+def test_the_speed_benchmark_runs(tmp_path, capsys):
+    speed.main([(2, 3)], tmp_path / "speed.png")
+    assert "| 2 × 3 |" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("solver", ["adaptive", "pycma", "Nelder-Mead"])
+def test_the_comparison_counts_up_to_the_target(solver):
+    runs = evaluations.solve(solver, "unimodal", "f1", 5)
+    assert all(5 < evals < 2000 for evals, _ in runs)

@@ -3,21 +3,24 @@
 import dataclasses
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 from unittest import mock
 
 import jax
 import jax.numpy as jnp
 from evosax.algorithms import ARS, HillClimbing, Open_ES
+from matplotlib.figure import Figure
 
 import stp_jax
+from examples.tasks import table
 from stp_jax import directions, stepsizes
 
 Chain = Callable[[jax.Array, jax.Array], Any]
 
-SHAPES = [(1, 10), (1, 100), (1024, 10), (1024, 100), (1, 10**6)]
+SHAPES = [(1, 10), (1, 100), (1024, 10), (1024, 100), (1, 10**6), (37, 333), (1, 10007)]
 STEPSIZE = stepsizes.inverse_sqrt(0.1)
-REPEATS = 9
+REPEATS = 11
 
 
 def quadratic(x: jax.Array) -> jax.Array:
@@ -122,14 +125,33 @@ def per_step(chains: int, n: int) -> dict[str, Any]:
     return row | {"compile": runs["sphere"].compile_seconds}
 
 
+def main(shapes: list[tuple[int, int]] = SHAPES, plot: Path = Path("results/speed.png")) -> None:
+    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}. Microseconds a step, and in")
+    print("brackets how many times evosax's speed that is. Compiling is timed apart, in seconds.\n")
+    rows = {f"{chains} × {n}": per_step(chains, n) for chains, n in shapes}
+    ours = ["rademacher", "sphere", "rademacher scan", "sphere scan", "floor", "unfenced"]
+    cells = [
+        [shape, f"{row['evosax']:,.2f}"]
+        + [f"{row[name]:,.2f} ({row['evosax'] / row[name]:.1f})" for name in ours]
+        + [f"{row['rademacher'] / row['floor']:.2f}", f"{row['compile']:.1f}"]
+        for shape, row in rows.items()
+    ]
+    print(table(["chains × n", "evosax", *ours, "rademacher / floor", "compile"], cells))
+
+    figure = Figure(figsize=(8, 3.4), layout="constrained")
+    ax = figure.subplots()
+    for place, name in enumerate(("sphere", "rademacher", "floor")):
+        speeds = [row["evosax"] / row[name] for row in rows.values()]
+        ax.bar([i + 0.27 * (place - 1) for i in range(len(rows))], speeds, 0.27, label=name)
+    ax.axhline(1, color="black", linestyle="--", label="evosax")
+    ax.set_xticks(range(len(rows)), list(rows), fontsize=8)
+    ax.set(xlabel="chains × n", ylabel="times evosax's speed", yscale="log", ylim=(0.8, None))
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.legend(ncols=4)
+    plot.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(plot, dpi=110)
+    print(f"The plot is in {plot}.")
+
+
 if __name__ == "__main__":
-    for shape in SHAPES:
-        r = per_step(*shape)
-        print(
-            shape,
-            {k: round(v, 2) for k, v in r.items()},
-            "\n   X",
-            [round(r["evosax"] / r[k], 1) for k in ("rademacher", "sphere")],
-            round(r["rademacher"] / r["floor"], 2),
-            flush=True,
-        )
+    main()

@@ -173,7 +173,7 @@ def _in_this_precision(function: Callable[..., Any]) -> Callable[..., Any]:
     return wrapped
 
 
-def _read_bounds(bounds: Any, n: int) -> tuple[Any, Any]:
+def _read_bounds(bounds: Any, n: int) -> tuple[Any, ...]:
     if bounds is None:
         return None, None
     try:
@@ -201,5 +201,5 @@ def _read_seed(seed: Any) -> int:
         return int(np.random.default_rng(seed).integers(2**63))
     except (TypeError, ValueError):
         raise ValueError(
-            f"seed must be an integer from 0 up, a numpy.random.Generator or None, but got {seed!r}."
+            f"seed must be an integer from 0 up, a NumPy Generator or None, but got {seed!r}."
         ) from None

@@ -6,10 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-import stp_jax
-from stp_jax import directions
+from examples.benchmarks import memory
 from stp_jax._step import evaluation
-from tests.support import KEY, OPTIMIZERS, rugged, trajectory
+from tests.support import OPTIMIZERS, rugged, trajectory
 
 
 @pytest.mark.parametrize(
@@ -32,26 +31,13 @@ def test_redrawn_directions_give_the_same_run(name, monkeypatch, x64):
     )
 
 
-@pytest.mark.parametrize(
-    "opt",
-    [
-        stp_jax.stp(),
-        stp_jax.stp(directions=directions.rademacher()),
-        stp_jax.adaptive(),
-        stp_jax.pstp(32),
-        stp_jax.pstp(32, combine="weighted"),
-    ],
-    ids=["sphere", "rademacher", "adaptive", "pstp", "weighted"],
-)
-def test_a_large_step_needs_room_for_one_trial_point(opt):
-    def loss(layers, batch):
-        for weights in layers:
-            batch = jnp.tanh(batch @ weights)
-        return jnp.mean(batch**2)
+@pytest.mark.parametrize("name", memory.OPTIMIZERS)
+def test_a_large_step_needs_room_for_one_trial_point(name):
+    assert memory.extra_memory(name) <= 1.15
 
-    params = [jax.ShapeDtypeStruct((1024, 1024), jnp.float32)] * 16
-    state, batch = jax.eval_shape(opt.init, params), jnp.ones((32, 1024))
-    step = jax.jit(lambda p, s, b: opt.update(KEY, p, s, loss, b), donate_argnums=(0, 1))
-    used = step.lower(params, state, batch).compile().memory_analysis()
-    total = used.temp_size_in_bytes + used.argument_size_in_bytes + used.output_size_in_bytes
-    assert (total - used.alias_size_in_bytes) / (16 * 4 * 2**20) - 1 <= 1.15
+
+@pytest.mark.parametrize("bad", [np.inf, -np.inf, np.nan])
+def test_a_large_point_with_one_bad_entry_is_unusable(bad):
+    x = jnp.zeros(2**22)
+    assert evaluation.usable([x], jnp.array(1.0)) == 1
+    assert jax.jit(evaluation.usable)([x.at[12345].set(bad)], jnp.array(1.0)) == np.inf

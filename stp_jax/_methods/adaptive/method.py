@@ -175,7 +175,7 @@ class Adaptive(Method):
 
 
 def _shifted(space: Space, scales: Vector, place: Any, displacement: Displacement) -> Any:
-    """Where a displacement leads from a place: a point, and its side of each fold if that is kept."""
+    """Where a displacement leads from a place: a point, and its side of each fold if kept."""
     x, mirrored = place
     if space.box is None:
         return space.shift(x, displacement), None

@@ -128,7 +128,7 @@ class Scatter:
     def learn(
         self, step: Step, memory: Memory, parabola: Parabola, ending: stalls.Ending
     ) -> Memory:
-        """A dense step tunes the radius, and a grouped one the metric. A stall resets the radius."""
+        """A dense step tunes the radius, which a stall resets. A grouped step tunes the metric."""
         groups, grouped = self._groups(step.centre.x), self._is_grouped(step)
         end, floor = ending.point, stalls.least_clear(step.centre.value)
         annealed = jnp.maximum(
@@ -140,7 +140,7 @@ class Scatter:
         wander = 10 ** (3 * random_bits.to_uniform(step.seed(random_bits.METHOD_STREAM)[0]))
         tuned["radius"] = jnp.where(end.value < jnp.inf, tuned["radius"], wander.astype(float))
 
-        most = jnp.where(self.noisy, *reversed(_MOST_CHANGE))
+        most = jnp.where(self.noisy, _MOST_CHANGE[1], _MOST_CHANGE[0])
         changes = factor_changes(parabola, memory["curvature"], floor, most)
         factors = groups.rescaled(memory["factors"], memory["block"], changes)
         memory = {
@@ -173,7 +173,7 @@ class Scatter:
     def _is_grouped(self, step: Step) -> Array:
         if self._groups(step.centre.x).size == 1:
             return jnp.bool_(False)
-        period = jnp.where(self.noisy, *reversed(_GROUP_PERIOD)).astype(jnp.uint32)
+        period = jnp.where(self.noisy, _GROUP_PERIOD[1], _GROUP_PERIOD[0]).astype(jnp.uint32)
         return _clock(step) % period == period - 1
 
 

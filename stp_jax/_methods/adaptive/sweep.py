@@ -173,9 +173,8 @@ class Sweep:
             model = when(restart, lambda model: self._restarted(step, model, end.value), model)
             return Memory(model=model, readings={**readings, "moved": moved}, stall=review)
 
-        return when(
-            self._is_last(step), next_sweep, {**memory, "readings": readings, "stall": stall}
-        )
+        noted = Memory(model=memory["model"], readings=readings, stall=stall)
+        return when(self._is_last(step), next_sweep, noted)
 
     def _phase(self, step: Step) -> tuple[Array, int]:
         period = math.ceil(step.space.size / self.tau)
@@ -238,12 +237,12 @@ class Sweep:
             float
         )
         # With no finite value yet, the way out may be far.
-        high = jnp.where(value < jnp.inf, high, math.log(_MOST_SIZES))
-        scales = jnp.exp(low + (high - low) * (uniform + 1) / 2) * self._flat_scales(step.centre.x)
+        top = jnp.where(value < jnp.inf, high, math.log(_MOST_SIZES))
+        scales = jnp.exp(low + (top - low) * (uniform + 1) / 2) * self._flat_scales(step.centre.x)
         on_axes = random_bits.bits(seed, jnp.uint32(2**32 - 2)) % _AXES_PERIOD == 0
         n = step.space.size
         frame = scales[:, None] * jnp.where(on_axes, jnp.eye(n), random_rotation(seed, n))
-        return {**jax.tree.map(jnp.zeros_like, model), "frame": frame}
+        return jax.tree.map(jnp.zeros_like, model) | {"frame": frame}
 
 
 def _is_flat(readings: Readings) -> Array:
