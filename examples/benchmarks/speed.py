@@ -20,7 +20,7 @@ Chain = Callable[[jax.Array, jax.Array], Any]
 
 SHAPES = [(1, 10), (1, 100), (1024, 10), (1024, 100), (1, 10**6), (37, 333), (1, 10007)]
 STEPSIZE = stepsizes.inverse_sqrt(0.1)
-REPEATS = 11
+REPEATS = 7
 
 
 def quadratic(x: jax.Array) -> jax.Array:

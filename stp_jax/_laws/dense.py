@@ -3,10 +3,12 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 from stp_jax._arrays import random_bits, vectors
 from stp_jax._arrays.fusion import computed_once
@@ -17,6 +19,29 @@ from stp_jax._laws.law import Law, Site
 # A tree with more leaves draws all its numbers as one array: a generator for each leaf would take
 # most of the time to compile. The numbers are the same either way.
 _MANY_LEAVES = 32
+# A CPU vectorizes the last axis, which so few entries do not fill. Under `vmap` they are drawn
+# with the chains last. The 1024 × 10 row of `make bench` shows the gain.
+_FEW_ENTRIES = 15
+
+
+def _draw_flat(seed: Seed, n: int, convert: Callable[[Array], Array]) -> Array:
+    """The n numbers of a direction as one array."""
+
+    def draw(seed: Seed, *shape: int) -> Array:
+        def positions() -> Array:
+            return lax.broadcasted_iota(jnp.uint32, (n, *shape), 0)
+
+        return computed_once(lambda: convert(random_bits.bits(seed, positions())))
+
+    if n > _FEW_ENTRIES:
+        return draw(seed)
+    few = custom_vmap(draw)
+
+    @few.def_vmap
+    def chains_last(size: int, batched: Any, seed: Seed) -> tuple[Array, bool]:
+        return draw(seed, 1).T, True
+
+    return few(seed)
 
 
 @functools.partial(jax.jit, static_argnames=("convert", "unit", "lean"))
@@ -27,11 +52,11 @@ def dense_direction(
     n = vectors.size(like)
     if lean:
         leaves = pieces = random_bits.draw(seed, like, convert)
-    elif len(like) <= _MANY_LEAVES:
+    elif n > _FEW_ENTRIES and len(like) <= _MANY_LEAVES:
         leaves = pieces = computed_once(lambda: random_bits.draw(seed, like, convert))
     else:
         widest = max(map(vectors.working_dtype, like), key=lambda dtype: dtype.itemsize)
-        pieces = computed_once(lambda: random_bits.draw(seed, [jnp.zeros(n, widest)], convert))
+        pieces = [_draw_flat(seed, n, convert).astype(widest)]
         leaves = vectors.split_like(pieces[0], like)
     return Scaled(leaves, lax.rsqrt(vectors.squared_norm(pieces)) if unit else n**-0.5)
 
