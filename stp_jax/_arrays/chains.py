@@ -43,7 +43,10 @@ def only_where(condition: Array, new: Any, old: Any) -> Any:
 @only_where.def_vmap
 def _only_where_batched(size: int, batched: list[Any], condition: Array, new: Any, old: Any) -> Any:
     axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
-    chosen = jax.vmap(select, in_axes=axes, axis_size=size)(condition, new, old)
+    if batched[0]:
+        chosen = jax.vmap(select, axes)(condition, new, old)
+    else:  # These chains agree, though those of an outer vmap may not.
+        chosen = only_where(condition, *jax.vmap(lambda *pair: pair, axes[1:])(new, old))
     return chosen, jax.tree.map(lambda _: True, chosen)
 
 
