@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from stp_jax._arrays.checks import is_traced
+from stp_jax._arrays.fusion import shared_by
 
 T = TypeVar("T")
 
@@ -31,6 +32,7 @@ most_of_chains = _across_chains(jnp.max)
 
 def select(condition: Array, if_true: T, if_false: T) -> T:
     """`jnp.where` on two pytrees of one structure."""
+    condition = shared_by(jax.tree.leaves(if_true), condition)
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 

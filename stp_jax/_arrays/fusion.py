@@ -1,6 +1,6 @@
 """A way to keep XLA's CPU backend from computing an array more than once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sized
 from typing import TypeVar
 
 import jax
@@ -8,6 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 
 T = TypeVar("T")
+
+# With more leaves than this, the time to compile matters more than that of a step.
+MANY_LEAVES = 32
 
 
 def computed_once(make: Callable[[], T]) -> T:
@@ -26,3 +29,12 @@ def computed_once(make: Callable[[], T]) -> T:
         cpu=lambda: lax.optimization_barrier(jnp.bool_(True)), default=lambda: jnp.bool_(True)
     )
     return lax.cond(always, make, lambda: jax.tree.map(jnp.zeros_like, make()))
+
+
+def shared_by(leaves: Sized, value: T) -> T:
+    """`value`, computed once if there are many leaves to read it.
+
+    Copied into a kernel for each of hundreds of leaves, what leads up to it would take minutes to
+    compile. `make bench` times the compilation for 500 leaves.
+    """
+    return computed_once(lambda: value) if len(leaves) > MANY_LEAVES else value

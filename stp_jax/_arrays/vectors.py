@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from stp_jax._arrays.fusion import shared_by
+
 Vector = list[Array]
 
 
@@ -34,7 +36,8 @@ class Scaled(NamedTuple):
 
     def entries(self) -> Vector:
         """The vector multiplied out."""
-        return [jnp.asarray(self.scale, leaf.dtype) * leaf for leaf in self.leaves]
+        scale = shared_by(self.leaves, self.scale)
+        return [jnp.asarray(scale, leaf.dtype) * leaf for leaf in self.leaves]
 
     def added_to(self, x: Vector) -> Vector:
         """`x` plus this vector."""

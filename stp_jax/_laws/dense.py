@@ -11,14 +11,11 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from stp_jax._arrays import random_bits, vectors
-from stp_jax._arrays.fusion import computed_once
+from stp_jax._arrays.fusion import MANY_LEAVES, computed_once, shared_by
 from stp_jax._arrays.random_bits import Seed, to_normal, to_sign
 from stp_jax._arrays.vectors import Scaled, Vector
 from stp_jax._laws.law import Law, Site
 
-# A tree with more leaves draws all its numbers as one array: a generator for each leaf would take
-# most of the time to compile. The numbers are the same either way.
-_MANY_LEAVES = 32
 # A CPU vectorizes the last axis, which so few entries do not fill. Under `vmap` they are drawn
 # with the chains last. The 1024 × 10 row of `make bench` shows the gain.
 _FEW_ENTRIES = 15
@@ -52,12 +49,12 @@ def dense_direction(
     n = vectors.size(like)
     if lean:
         leaves = pieces = random_bits.draw(seed, like, convert)
-    elif n > _FEW_ENTRIES and len(like) <= _MANY_LEAVES:
+    elif n > _FEW_ENTRIES and len(like) <= MANY_LEAVES:
         leaves = pieces = computed_once(lambda: random_bits.draw(seed, like, convert))
-    else:
+    else:  # The same numbers, from one generator: one for each leaf is slow to compile.
         widest = max(map(vectors.working_dtype, like), key=lambda dtype: dtype.itemsize)
         pieces = [_draw_flat(seed, n, convert).astype(widest)]
-        leaves = vectors.split_like(pieces[0], like)
+        leaves = shared_by(like, vectors.split_like(pieces[0], like))
     return Scaled(leaves, lax.rsqrt(vectors.squared_norm(pieces)) if unit else n**-0.5)
 
 

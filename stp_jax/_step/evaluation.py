@@ -16,7 +16,7 @@ from jax import Array, lax
 from stp_jax._arrays import vectors
 from stp_jax._arrays.checks import is_traced
 from stp_jax._arrays.devices import map_over_mesh
-from stp_jax._arrays.fusion import computed_once
+from stp_jax._arrays.fusion import MANY_LEAVES, computed_once
 from stp_jax._arrays.vectors import Vector
 from stp_jax._step.objective import call_objective
 from stp_jax._step.points import nan_as_worst
@@ -24,6 +24,8 @@ from stp_jax._step.space import Space
 
 # Up to this many parameters, storing directions and evaluating points together is faster.
 _MOST_STORED = 2**21
+# A leaf this small is not worth sharding, so joining such leaves gathers nothing.
+_TINY_LEAF = 256
 
 
 class Pairs(NamedTuple):
@@ -63,6 +65,12 @@ def usable(x: Vector, value: Array) -> Array:
     if is_lean(vectors.size(x)):
         # The extremes tell the same, and need no array of flags as large as the point.
         x = [extreme(leaf) for leaf in x for extreme in (jnp.min, jnp.max)]
+    elif len(x) > MANY_LEAVES:
+        # One check for all the tiny leaves compiles far faster than one for each.
+        tiny = [leaf.ravel().astype(float) for leaf in x if leaf.size <= _TINY_LEAF]
+        x = [leaf for leaf in x if leaf.size > _TINY_LEAF] + (
+            [jnp.concatenate(tiny)] if tiny else []
+        )
     finite = vectors.all_of([jnp.isfinite(leaf) for leaf in x])
     return jnp.where(finite, nan_as_worst(value), jnp.inf)
 
@@ -116,14 +124,14 @@ class Direct(Evaluator):
     def __init__(self, name: str, function: Callable[..., Any], space: Space, args: Any) -> None:
         super().__init__(args=args)
         self._call = lambda x: call_objective(name, function, space.merge(x), *args)
-        self._lean = is_lean(space.size)
+        self._lean, self._many_leaves = is_lean(space.size), len(space.x) > MANY_LEAVES
 
     def value(self, x: Vector) -> Array:
         self.spend(1)
         return self._call(x)
 
     def _trial(self, point: Callable[[], Vector], lean: bool) -> Array:
-        x = computed_once(point) if lean else point()
+        x = computed_once(point) if lean or self._many_leaves else point()
         return usable(x, self._call(x))
 
     def pairs(self, pairs: Pairs) -> tuple[Array, Array]:
