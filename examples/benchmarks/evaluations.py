@@ -93,7 +93,7 @@ def main(folder: Path = Path("results/evaluations"), figures: Path = Path("docs/
         print(
             table(["Solver", "Solved", "Evaluations over pycma's", "ms a solve"], summary(medians))
         )
-    figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=8)
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=4)
     figure.savefig(figures / "evaluations.png", dpi=110)
 
 
