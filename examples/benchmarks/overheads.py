@@ -50,13 +50,13 @@ def tenfold() -> list[list[Any]]:
     return rows
 
 
-def many_leaves(opt: stp_jax.Optimizer) -> float:
-    """Seconds to trace and compile a run on 500 leaves."""
+def many_leaves(opt: stp_jax.Optimizer, count: int) -> float:
+    """Seconds to trace and compile a run on many small leaves."""
 
     def fun(leaves: list[jax.Array]) -> jax.Array:
         return jnp.sum(jnp.concatenate(leaves) ** 2)
 
-    began, x0 = time.perf_counter(), [jnp.ones(8 + i % 5) for i in range(500)]
+    began, x0 = time.perf_counter(), [jnp.ones(8 + i % 5) for i in range(count)]
     stp_jax.minimize(fun, x0, key=KEY, optimizer=opt, max_steps=1).value.block_until_ready()
     return time.perf_counter() - began
 
@@ -90,8 +90,9 @@ def main() -> None:
     print(table(["µs an evaluation", "adaptive", "evosax CMA_ES", "ratio"], rows), flush=True)
     print(table(["Ten times the", "Times the time", "Seconds to compile"], tenfold()), flush=True)
     conveniences()
-    for name, opt in {"stp": stp_jax.stp(), "adaptive": stp_jax.adaptive()}.items():
-        print(f"{name} compiles for 500 leaves in {many_leaves(opt):.0f} s.", flush=True)
+    for name, count in (("stp", 500), ("adaptive", 100)):
+        seconds = many_leaves(getattr(stp_jax, name)(), count)
+        print(f"`{name}` compiles for {count} leaves in {seconds:.0f} s.", flush=True)
 
 
 if __name__ == "__main__":

@@ -18,6 +18,9 @@ from stp_jax._drivers.result import History, Result
 from stp_jax._drivers.run import Run
 from stp_jax._step.objective import check_callable, check_value
 
+# A wait with no end does not wake for a Ctrl-C that the system hands to another thread.
+_SECONDS_A_WAIT = 0.1
+
 
 @dataclasses.dataclass(frozen=True)
 class Host:
@@ -42,8 +45,11 @@ class Host:
         try:
             for point in points:
                 futures.append(self.executor.submit(self.fun, point, *args))
-            for future in concurrent.futures.as_completed(futures):
-                future.result()  # The first failure ends the run, whichever point it is.
+            waiting = set(futures)
+            while waiting:
+                done, waiting = concurrent.futures.wait(waiting, _SECONDS_A_WAIT, "FIRST_COMPLETED")
+                for future in done:
+                    future.result()  # The first failure ends the run, whichever point it is.
             return np.array([_as_float(future.result()) for future in futures])
         finally:
             for future in futures:

@@ -63,8 +63,8 @@ class Search(NamedTuple):
 def usable(x: Vector, value: Array) -> Array:
     """The value of a trial point, or +inf if it is NaN or the point is not finite."""
     if is_lean(vectors.size(x)):
-        # The extremes tell the same, and need no array of flags as large as the point.
-        x = [extreme(leaf) for leaf in x for extreme in (jnp.min, jnp.max)]
+        # A sum tells the same short of overflow, and needs no array of flags as large as the point.
+        x = [leaf.sum() if leaf.dtype.itemsize >= 4 else leaf for leaf in x]
     elif len(x) > MANY_LEAVES:
         # One check for all the tiny leaves compiles far faster than one for each.
         tiny = [leaf.ravel().astype(float) for leaf in x if leaf.size <= _TINY_LEAF]

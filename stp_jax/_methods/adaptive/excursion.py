@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from stp_jax._arrays.chains import select
-from stp_jax._arrays.vectors import Vector
+from stp_jax._arrays.vectors import Vector, working_dtype
 from stp_jax._methods.adaptive.stall import Stall
 from stp_jax._step.points import Point
 
@@ -34,13 +34,14 @@ class Excursion(TypedDict):
 
 def at_home(like: Vector) -> Excursion:
     """No excursion."""
-    x = [jnp.zeros_like(leaf, leaf.dtype) for leaf in like]
+    x = [jnp.zeros_like(leaf, working_dtype(leaf)) for leaf in like]
     return Excursion(x=x, value=jnp.zeros(()), away=jnp.array(False), leaving=jnp.array(False))
 
 
 def centre_of(trip: Excursion, home: Point) -> Point:
     """The point that the next step starts from."""
-    return select(trip["away"], Point(trip["x"], trip["value"]), home)
+    x = [leaf.astype(like.dtype) for leaf, like in zip(trip["x"], home.x, strict=True)]
+    return select(trip["away"], Point(x, trip["value"]), home)
 
 
 def value_to_beat(trip: Excursion | None, value: Array) -> Array:
