@@ -29,7 +29,7 @@ __all__ = [
 def sphere() -> Law:
     """Uniform on the unit sphere: the paper's choice, and blind to rotations of the problem.
 
-    Example:
+    Examples:
         >>> s = directions.sphere().sample(jax.random.key(0), jnp.zeros(5))
         >>> round(float(s @ s), 5)
         1.0

@@ -51,7 +51,7 @@ def mgh(name: str, n: int | None = None, m: int | None = None) -> Problem:
         n: The number of variables, where it is free. About 10 by default.
         m: The number of residuals, where it is free.
 
-    Example:
+    Examples:
         >>> from stp_jax import problems
         >>> fun, x0, f_min = problems.mgh("rosenbrock")
         >>> round(float(fun(x0)), 3), f_min

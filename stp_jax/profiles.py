@@ -38,7 +38,7 @@ def performance_profiles(costs: Mapping[str, ArrayLike]) -> dict[str, Profile]:
     Args:
         costs: For each solver, a positive cost on each problem. NaN, inf or None is a failure.
 
-    Example:
+    Examples:
         >>> from stp_jax import profiles
         >>> found = profiles.performance_profiles({"a": [10, 30, None, 5], "b": [20, 10, 7, 5]})
         >>> found["a"]([1, 3, np.inf]).tolist()

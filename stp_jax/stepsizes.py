@@ -57,7 +57,7 @@ def inverse_sqrt(alpha0: chex.Numeric) -> Rule:
     Args:
         alpha0: Length of the first step, in the units of the parameters.
 
-    Example:
+    Examples:
         >>> opt = stp_jax.stp(stepsizes.inverse_sqrt(0.5))
     """
     return Formula(_inverse_sqrt, (positive("alpha0", alpha0),))

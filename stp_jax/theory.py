@@ -5,7 +5,7 @@ with `tau` above 1 describe the mean direction of `pstp`, and turn each theorem 
 
 The paper takes γ = 1. Here γ is free, and enters every formula through L·γ.
 
-Example:
+Examples:
     >>> from stp_jax import theory
     >>> law = theory.constants(directions.sphere(), n=10)
     >>> plan = theory.nonconvex_decreasing(law, lipschitz=4.0, gap=1.0, eps=0.1)

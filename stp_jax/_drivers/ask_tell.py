@@ -29,7 +29,7 @@ class AskTell:
         state: The `state` of an earlier search with the same other arguments, to go on from.
         stochastic: Asks for the centre again on each step, as a noisy objective needs.
 
-    Example:
+    Examples:
         >>> search = stp_jax.AskTell(stp_jax.stp(), [0.0, 0.0], key=jax.random.key(0))
         >>> while search.num_evals < 300:
         ...     search.tell([np.sum((x - 2) ** 2) for x in search.ask()])

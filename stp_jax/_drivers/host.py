@@ -71,7 +71,7 @@ def host(
         executor: Evaluates the points of a round side by side. An optimizer with `tau`
             directions has 2·`tau` points in its main round.
 
-    Example:
+    Examples:
         >>> simulate = stp_jax.host(lambda x: float(np.sum(np.square(x - 2))))
         >>> print(stp_jax.minimize(simulate, [0, 0], key=jax.random.key(0), target=1e-6).status)
         target reached

@@ -57,7 +57,7 @@ def minimize(
         history: Records the value and the evaluation count after each step.
         progress: Shows a progress bar. Needs tqdm.
 
-    Example:
+    Examples:
         >>> result = stp_jax.minimize(
         ...     lambda x: jnp.sum((x - 2) ** 2), [0, 0], key=jax.random.key(0), target=1e-6
         ... )
@@ -92,7 +92,7 @@ def multistart(
         mesh: Devices that share out the chains, with no communication while they run.
         **options: The other arguments of `minimize`. The limits hold for each chain.
 
-    Example:
+    Examples:
         >>> wells = lambda x: jnp.sum((x**2 - 1) ** 2 + 0.3 * x)
         >>> results = stp_jax.multistart(wells, [[-2.0], [2.0]], key=jax.random.key(0))
         >>> print(results.params[results.value.argmin()].round(1))

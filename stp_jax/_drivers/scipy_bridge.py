@@ -73,7 +73,7 @@ def scipy_method(
     Returns:
         An `OptimizeResult` with `x`, `fun`, `success`, `status`, `message`, `nfev` and `nit`.
 
-    Example:
+    Examples:
         >>> from scipy.optimize import minimize, rosen
         >>> minimize(rosen, [-1.2, 1.0], method=stp_jax.scipy_method).x.round(5)
         array([1., 1.])

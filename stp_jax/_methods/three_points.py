@@ -52,7 +52,7 @@ def stp(
         lower: Lower bounds: a number, an array or a pytree prefix. None and -inf are open.
         upper: Upper bounds, likewise. The objective is never called outside the box.
 
-    Example:
+    Examples:
         >>> loss = lambda x: jnp.sum(x**2)
         >>> opt, x = stp_jax.stp(0.5), jnp.ones(1)
         >>> x, state = opt.update(jax.random.key(0), x, opt.init(x, value=loss(x)), loss)
@@ -88,7 +88,7 @@ def pstp(
         upper: As in `stp`.
         mesh: Devices that share out the 2τ evaluations. Only their values travel.
 
-    Example:
+    Examples:
         >>> opt = stp_jax.pstp(32, stepsizes.curvature(), combine="weighted")
     """
     tau = whole_number("tau", tau)

@@ -58,7 +58,7 @@ def adaptive(
         upper: As in `stp`.
         mesh: Devices that share out that batch. Only its values travel.
 
-    Example:
+    Examples:
         >>> opt = stp_jax.adaptive({"mass": 100.0, "drag": 1e-3}, lower=0.0)
     """
     check_mesh(mesh)
