@@ -74,7 +74,7 @@ def through_ask_tell(target: float) -> float:
     return float(search.value)
 
 
-def main(target: float = 0.01, pause: float = 0.2) -> float:
+def main(target: float = 0.01, pause: float = 0.1) -> float:
     return max(
         through_host(1, target, pause), through_host(3, target, pause), through_ask_tell(target)
     )

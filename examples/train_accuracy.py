@@ -29,7 +29,7 @@ def train(folder: Path, steps: int) -> float:
     """Trains until the count is `steps`, from the checkpoint in `folder` if there is one."""
     train_set, _, test_set = digits.load()
     graph, params = nnx.split(Net(nnx.Rngs(0)))
-    opt, key = stp_jax.adaptive(mask={"features": False, "head": True}), jax.random.key(0)
+    opt, key = stp_jax.adaptive(tau=8, mask={"features": False, "head": True}), jax.random.key(0)
     state = opt.init(params)
 
     def error_rate(params: Any, data: digits.Data) -> jax.Array:
@@ -53,7 +53,7 @@ def train(folder: Path, steps: int) -> float:
     return accuracy
 
 
-def main(steps: int = 20_000) -> float:
+def main(steps: int = 6000) -> float:
     with tempfile.TemporaryDirectory() as folder:
         train(Path(folder), steps // 2)
         return train(Path(folder), steps)
