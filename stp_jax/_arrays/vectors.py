@@ -64,11 +64,17 @@ def offsets(x: Vector) -> list[int]:
     return [0, *itertools.accumulate(leaf.size for leaf in x[:-1])]
 
 
+def filled_like(leaf: Array, value: float, dtype: Any) -> Array:
+    """`jnp.full_like` that keeps an explicit sharding, which JAX 0.11 drops while tracing."""
+    full, sharding = jnp.full_like(leaf, value, dtype), jax.typeof(leaf).sharding
+    return jax.sharding.reshard(full, sharding) if any(sharding.spec) else full
+
+
 def positions(leaf: Array, offset: int, start: Any = 0) -> Array:
     """`start` plus the position of each entry of a leaf in the whole vector, modulo 2³²."""
     # A sum of iotas, unlike a reshaped one, is computed shard by shard with no communication.
     # With `start` in it from the first, no partial sum is worth keeping across a loop over seeds.
-    position = jnp.zeros_like(leaf, jnp.uint32) + (jnp.uint32(offset % 2**32) + start)
+    position = filled_like(leaf, 0, jnp.uint32) + (jnp.uint32(offset % 2**32) + start)
     stride = 1
     for axis in reversed(range(leaf.ndim)):
         shape = [length if other == axis else 1 for other, length in enumerate(leaf.shape)]

@@ -34,7 +34,7 @@ class Groups:
     def ones(self) -> Vector:
         """The factors at the start."""
         if self.by_entry:
-            return [jnp.ones_like(leaf, jnp.float32) for leaf in self.like]
+            return [vectors.filled_like(leaf, 1, jnp.float32) for leaf in self.like]
         return [jnp.ones((), jnp.float32) for _ in self.like]
 
     def next_block(self, block: Array) -> Array:
@@ -73,7 +73,7 @@ class Groups:
 
         def changed(factor: Array, place: Array) -> Array:
             change = changes[0] if self.tau == 1 else _gathered(changes, place)
-            change = change.astype(jnp.float32) * jnp.ones_like(factor)
+            change = change.astype(jnp.float32) * vectors.filled_like(factor, 1, jnp.float32)
             size = jnp.clip(jnp.abs(factor * change), 1 / _RANGE, _RANGE)
             return jnp.where(place < self.tau, jnp.copysign(size, change), factor)
 
