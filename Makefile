@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: help demo test lint format bench compare paper paper-quick docs
+.PHONY: help demo test test-newest lint format bench compare paper paper-quick docs
 
 help: ## List the targets
 	@grep -E '^[a-z-]+:.*## ' Makefile | sed -E 's/:.*## /|/' | awk -F'|' '{printf "  %-12s %s\n", $$1, $$2}'
@@ -22,6 +22,12 @@ demo: $(VENV)/has-demo ## Train a network on real digits, with no gradients
 
 test: $(VENV)/has-test ## Run the tests, the docs' code among them
 	$(BIN)/python -m pytest -q --numprocesses=auto --maxprocesses=4
+
+test-newest: ## Run them on the newest JAX, which needs Python 3.12 or newer
+	@$(PYTHON) -c 'import sys; sys.version_info < (3, 12) and sys.exit("The newest JAX needs Python 3.12 or newer. Try: make test-newest PYTHON=python3.13")'
+	$(MAKE) VENV=.venv-newest .venv-newest/has-test
+	.venv-newest/bin/python -m pip install --quiet --disable-pip-version-check --upgrade jax jaxlib
+	$(MAKE) VENV=.venv-newest test
 
 lint: $(VENV)/has-lint ## Run ruff and mypy
 	$(BIN)/ruff check .
