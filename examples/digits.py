@@ -38,8 +38,8 @@ def init(key: jax.Array) -> Any:
 
 
 def logits(params: Any, images: jax.Array) -> jax.Array:
-    hidden = jnp.tanh(images @ params["hidden"][0] + params["hidden"][1])
-    return hidden @ params["output"][0] + params["output"][1]
+    hidden = jnp.tanh(images @ params["hidden"][0] + params["hidden"][1][None])
+    return hidden @ params["output"][0] + params["output"][1][None]
 
 
 def loss(params: Any, data: Data) -> jax.Array:

@@ -1,14 +1,17 @@
 """Aims a cannon whose simulator is another program, through `host` and through `AskTell`.
 
-Run it with `python -m examples.simulator`.
+One run is killed halfway, and goes on from its file. Run it with `python -m examples.simulator`.
 """
 
 import math
+import multiprocessing
 import pickle
 import subprocess
 import sys
+import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -47,14 +50,56 @@ def miss(shot: dict[str, Any], pause: float = 0.0) -> float:
     return metres**2 + (10 * (seconds - 6)) ** 2
 
 
-def through_host(tau: int, target: float, pause: float) -> float:
+def through_host(tau: int, target: float, pause: float) -> stp_jax.Result:
     began, opt = time.perf_counter(), stp_jax.adaptive(10.0, tau=tau, **BOX)
     with ThreadPoolExecutor(2 * tau) as pool:
         fun = stp_jax.host(miss, pool if tau > 1 else None)
         result = stp_jax.minimize(fun, START, key=KEY, optimizer=opt, args=(pause,), target=target)
     seconds = time.perf_counter() - began
     print(f"host, tau={tau}: {result.status} in {result.num_evals} runs and {seconds:.1f} s")
-    return float(result.value)
+    return result
+
+
+def resumable(file: Path, target: float, pause: float) -> stp_jax.Result:
+    """The run of `through_host` at tau=1, which saves each step and goes on from the last."""
+
+    def save(result: stp_jax.Result) -> None:
+        draft = file.with_suffix(".draft")  # A kill in the middle of a write then spoils nothing.
+        draft.write_bytes(pickle.dumps(result))
+        draft.replace(file)
+
+    saved = pickle.loads(file.read_bytes()) if file.exists() else None
+    return stp_jax.minimize(
+        stp_jax.host(miss),
+        START if saved is None else saved.params,
+        state=None if saved is None else saved.state,
+        key=KEY,
+        optimizer=stp_jax.adaptive(10.0, **BOX),
+        args=(pause,),
+        target=target,
+        callback=save,
+    )
+
+
+def killed_halfway(unbroken: stp_jax.Result, target: float, pause: float) -> stp_jax.Result:
+    def evals_saved() -> int:
+        return int(pickle.loads(file.read_bytes()).num_evals) if file.exists() else 0
+
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder) / "run.pickle"
+        job = multiprocessing.get_context("spawn").Process(
+            None, resumable, args=(file, target, pause)
+        )
+        job.start()
+        while job.is_alive() and evals_saved() < unbroken.num_evals // 2:
+            time.sleep(0.01)
+        job.kill()
+        job.join()
+        print(f"Killed after {evals_saved()} runs, and started again")
+        result = resumable(file, target, pause)
+    for name, end in (("unbroken", unbroken), ("resumed", result)):
+        print(f"{name:>10}: a miss of {end.value:.9g} after {end.num_evals} runs")
+    return result
 
 
 def through_ask_tell(target: float) -> float:
@@ -75,9 +120,9 @@ def through_ask_tell(target: float) -> float:
 
 
 def main(target: float = 0.01, pause: float = 0.1) -> float:
-    return max(
-        through_host(1, target, pause), through_host(3, target, pause), through_ask_tell(target)
-    )
+    alone, parallel = through_host(1, target, pause), through_host(3, target, pause)
+    resumed = killed_halfway(alone, target, pause)
+    return max(float(parallel.value), float(resumed.value), through_ask_tell(target))
 
 
 if __name__ == "__main__":

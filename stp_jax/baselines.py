@@ -123,6 +123,7 @@ class _GradientFree(Method):
         slope = (probed - centre.value) / smoothing
         # A centre with no finite value gives no slope, and is left for the probe.
         distance = jnp.where(jnp.isfinite(slope), -stepsize * slope, smoothing)
+        distance = jnp.where(step.stale, 0.0, distance)
         x = step.space.shift(centre.x, direction.times(distance))
         moved = Point(x, step.evaluate.trial(x))
         return Outcome(select(moved.value < jnp.inf, moved, centre), stepsize, {})

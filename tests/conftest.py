@@ -18,6 +18,13 @@ def x64():
         yield
 
 
+@pytest.fixture
+def lenient():
+    """For other libraries, which do not stand the suite's strict promotion."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _free_compiled_programs():
     """Thousands of live programs can exhaust a process's memory maps."""

@@ -4,6 +4,8 @@
 replaces one: a file here stands for the checkpoints that users hold.
 """
 
+import functools
+import pickle
 from pathlib import Path
 
 import chex
@@ -14,7 +16,7 @@ import orbax.checkpoint as ocp
 import pytest
 
 import stp_jax
-from stp_jax._step.state import FORMAT_VERSION
+from stp_jax._step.formats import FORMAT_VERSION
 from tests.support import KEY, OPTIMIZERS, assert_same_bits, bowl, every_method
 
 FOLDER = Path(__file__).parent / "data/states"
@@ -64,28 +66,69 @@ def by_name(tree):
     return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in pairs}
 
 
-def reopened(file, template):
-    saved, expected = dict(np.load(file)), by_name(template)
-    assert sorted(saved) == sorted([*expected, "next"])
-    tree = jax.tree.unflatten(jax.tree.structure(template), [saved[name] for name in expected])
-    chex.assert_trees_all_equal_shapes_and_dtypes(tree, template)
-    return tree, saved["next"]
+def opened(file):
+    """What Orbax gives with no template: nested dicts and lists. Also the run's next points."""
+    tree, saved = {}, dict(np.load(file))
+    for name, leaf in saved.items():
+        *parents, last = name.split(".")
+        functools.reduce(lambda node, key: node.setdefault(key, {}), parents, tree)[last] = leaf
+
+    def with_lists(node, name=""):
+        if not isinstance(node, dict):
+            return node
+        node = {key: with_lists(child, key) for key, child in node.items()}
+        numbered = all(map(str.isdigit, node)) and name != "params"
+        return [node[str(index)] for index in range(len(node))] if numbered else node
+
+    following = tree.pop("next")
+    return with_lists(tree), following
 
 
+every_format = pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+
+
+@every_format
 @pytest.mark.parametrize("layout", LAYOUTS)
-def test_a_state_of_format_1_opens_and_goes_on(layout):
+def test_a_stored_state_opens_whole_and_goes_on(version, layout):
     step, start = begin(*LAYOUTS[layout])
-    pair, expected = reopened(FOLDER / f"v1_{layout}.npz", start)
+    (params, fields), expected = opened(FOLDER / f"v{version}_{layout}.npz")
+    pair = params, stp_jax.State(**fields)
+    chex.assert_trees_all_equal_shapes_and_dtypes(pair, start)
+    for name, leaf in by_name(fields).items():
+        assert_same_bits(by_name(pair[1])[name], leaf)
     np.testing.assert_allclose(stepped(step, pair, 3)[0]["w"], expected, rtol=1e-3, atol=1e-4)
 
 
-def new_search(state=None):
-    return stp_jax.AskTell(stp_jax.adaptive(), [3.0, -1.0], key=KEY, state=state)
+@pytest.mark.parametrize("layout", ["sphere_changing", "adaptive_bounded"])
+def test_a_pickle_of_format_1_goes_on_in_a_scan_and_in_minimize(layout):
+    (params, fields), expected = opened(FOLDER / f"v1_{layout}.npz")
+    # What the release wrote for a NamedTuple: the class by its name, and then its fields.
+    values = pickle.dumps(tuple(fields[name] for name in stp_jax.State._fields), protocol=2)
+    state = pickle.loads(b"\x80\x02cstp_jax._step.state\nState\n" + values[2:-1] + b"\x81.")
+    (name, n, fixed, box), (step, _) = LAYOUTS[layout], begin(*LAYOUTS[layout])
+    scanned, _ = jax.lax.scan(lambda pair, _: (step(pair), None), (params, state), length=3)
+    options = {"optimizer": OPTIMIZERS[name](n, **box), "stochastic": not fixed, "max_steps": 11}
+    result = stp_jax.minimize(lambda p, *_: bowl(p) ** 2, params, key=KEY, state=state, **options)
+    for end in (scanned[0], result.params):
+        np.testing.assert_allclose(end["w"], expected, rtol=1e-3, atol=1e-4)
 
 
-def test_a_search_of_format_1_opens_and_goes_on():
-    state, expected = reopened(FOLDER / "v1_ask_tell.npz", new_search().state)
+def test_a_state_of_a_later_format_is_refused():
+    _, (params, state) = begin(*LAYOUTS["sphere"])
+    later = jax.tree.map(lambda leaf: leaf + 1, state)
+    with pytest.raises(ValueError, match="Upgrade stp_jax"):
+        stp_jax.minimize(bowl, params, key=KEY, optimizer=OPTIMIZERS["sphere"](5), state=later)
+
+
+def new_search(state=None, **box):
+    return stp_jax.AskTell(stp_jax.adaptive(**box), [3.0, -1.0], key=KEY, state=state)
+
+
+@every_format
+def test_a_stored_search_opens_and_goes_on(version):
+    state, expected = opened(FOLDER / f"v{version}_ask_tell.npz")
     np.testing.assert_allclose(new_search(state).ask(), expected, rtol=1e-4)
+    assert np.all(new_search(state, lower=4.0).ask() >= 4)
 
 
 def write(layout, tree, following):

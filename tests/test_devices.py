@@ -6,11 +6,12 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import orbax.checkpoint as ocp
 import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import stp_jax
-from tests.support import KEY, OPTIMIZERS, bowl, every_optimizer, rugged
+from tests.support import KEY, OPTIMIZERS, assert_same_bits, bowl, every_optimizer, rugged
 
 COLLECTIVE = (
     r"= (.*?) (all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter)(?:-start)?\("
@@ -96,6 +97,78 @@ def test_sharded_parameters_stay_sharded(kind, name, rows, x64):
     chex.assert_trees_all_close(jax.device_get(moved), two_steps(params), rtol=1e-6, atol=1e-9)
     found = collectives(step, sharded, opt.init(sharded, value=0.0))
     assert {name for name, _ in found} == {"all-reduce"}
+
+
+def placed(array, mesh, *axes):
+    return jax.device_put(array, NamedSharding(mesh, PartitionSpec(*axes)))
+
+
+def shifted(x, centre):
+    return jnp.sum((x - centre) ** 2)
+
+
+@any_mesh
+@pytest.mark.parametrize("n", [20, 300])
+@pytest.mark.parametrize("how", ["set_mesh", "args", "closure"])
+def test_directions_on_a_mesh_that_is_in_use(kind, n, how):
+    mesh, centre = mesh_of(kind), np.linspace(0, 1, n, dtype=np.float32)
+
+    def run(mesh, centre):
+        options = {"optimizer": stp_jax.adaptive(tau=16, mesh=mesh), "max_steps": 2}
+        fun, args = (lambda x: shifted(x, centre), ()) if how == "closure" else (shifted, (centre,))
+        return stp_jax.minimize(fun, np.zeros(n), key=KEY, args=args, **options).params
+
+    with jax.set_mesh(None if how == "args" else mesh):
+        found = run(mesh, centre if how == "set_mesh" else placed(centre, mesh))
+    np.testing.assert_allclose(found, run(None, centre), atol=1e-3)
+
+
+STARTS = np.linspace(-3, 3, 16, dtype=np.float32).reshape(8, 2)
+
+
+@any_mesh
+@pytest.mark.parametrize("name", ["sphere", "adaptive", "dds"])
+@pytest.mark.parametrize("how", ["vmap", "multistart", "shard_map"])
+def test_chains_that_the_user_has_spread(kind, name, how):
+    mesh = mesh_of(kind)
+    options = {"key": KEY, "optimizer": OPTIMIZERS[name](2), "target": 1e-3, "history": True}
+    chains = jax.vmap(lambda x: stp_jax.minimize(bowl, x, **options))
+    run = {
+        "vmap": chains,
+        "multistart": lambda starts: stp_jax.multistart(bowl, starts, **options),
+        "shard_map": jax.jit(
+            jax.shard_map(
+                lambda x: jax.tree.map(lambda v: v[None], stp_jax.minimize(bowl, x[0], **options)),
+                mesh=mesh,
+                in_specs=PartitionSpec("a"),
+                out_specs=PartitionSpec("a"),
+            )
+        ),
+    }[how]
+    results = run(placed(STARTS, mesh, "a"))
+    assert len(results.params.sharding.device_set) == 8
+    np.testing.assert_allclose(results.params, 0.5, atol=0.04)
+    np.testing.assert_array_equal(np.asarray(results.history.value)[:, -1], results.value)
+
+
+@any_mesh
+@pytest.mark.parametrize("n", [16, 400])
+def test_a_sharded_loop_is_traced_once_across_a_checkpoint(kind, n, tmp_path):
+    opt, traces = stp_jax.adaptive(lower=-9.0), []
+    params = {"w": placed(np.ones(n, np.float32), mesh_of(kind), "a")}
+
+    @jax.jit
+    def step(params, state):
+        traces.append(1)
+        return opt.update(KEY, params, state, bowl)
+
+    pair = step(*step(params, opt.init(params)))
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "run", pair)
+        checkpointer.wait_until_finished()
+        restored = checkpointer.restore(tmp_path / "run", (params, opt.init(params)))
+    assert_same_bits(step(*restored), step(*pair))
+    assert len(traces) == 1
 
 
 @every_optimizer

@@ -28,12 +28,17 @@ def test_tuning():
     assert tune_optax.main(30) > 0.9
 
 
-def test_cartpole_is_solved(tmp_path):
+def test_cartpole_is_solved(tmp_path, lenient):
     assert cartpole.main(plot=tmp_path / "curve.png") >= cartpole.SOLVED
 
 
-def test_simulator():
-    assert simulator.main(target=100.0, pause=0.0) <= 100
+def test_simulator_ends_as_if_it_had_not_been_killed(capsys):
+    assert simulator.main(target=100.0, pause=0.02) <= 100
+    output = capsys.readouterr().out
+    [killed_at] = re.findall(r"Killed after (\d+)", output)
+    unbroken, resumed = re.findall(r"a miss of (\S+) after (\d+)", output)
+    assert unbroken == resumed
+    assert int(killed_at) > 0
 
 
 def test_two_processes(monkeypatch):
@@ -63,7 +68,7 @@ def test_beds_are_as_large_as_the_papers_and_have_known_minima(bed, size):
     assert all(beds.load(*instance).f_min is not None for instance in bed)
 
 
-def test_the_speed_benchmark_runs(tmp_path, capsys):
+def test_the_speed_benchmark_runs(tmp_path, capsys, lenient):
     speed.main([(2, 3)], tmp_path / "speed.png")
     assert "| 2 × 3 |" in capsys.readouterr().out
 

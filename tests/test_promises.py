@@ -37,7 +37,7 @@ def test_value_never_rises_and_evaluations_are_counted(name, fixed):
     assert name == "rgf" or np.all(np.diff(values) <= (0 if fixed else 1e-6))
     assert values[-1] < values[0]
     np.testing.assert_allclose(states.value, jax.vmap(rugged)(xs), rtol=1e-5)
-    assert states.num_evals[-1] + fixed == len(fun.points)
+    assert int(states.num_evals[-1]) + fixed == len(fun.points)
     np.testing.assert_array_equal(states.count, np.arange(1, 31))
 
 

@@ -14,6 +14,7 @@ from jax.custom_batching import custom_vmap
 
 from stp_jax._arrays.checks import is_traced
 from stp_jax._arrays.fusion import shared_by
+from stp_jax._arrays.shard_types import varying_like, with_steady_types
 
 T = TypeVar("T")
 
@@ -36,13 +37,28 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-@custom_vmap
+@jax.custom_jvp
 def only_where(condition: Array, new: Any, old: Any) -> Any:
     """`select`, for code that runs only if `any_chain(condition)`. One chain pays nothing."""
+    new = jax.tree.map(varying_like, old, varying_like(condition, new))  # As a select would be.
+    return _only_where(condition, new, old)
+
+
+@only_where.defjvp
+def _only_where_tangents(primals: Any, tangents: Any) -> Any:
+    # `custom_vmap` has no reverse mode, so the tangents must go round it.
+    def chosen(new: Any, old: Any) -> Any:
+        return new if new.dtype == jax.dtypes.float0 else jnp.where(primals[0], new, old)
+
+    return only_where(*primals), jax.tree.map(chosen, *tangents[1:])
+
+
+@custom_vmap
+def _only_where(condition: Array, new: Any, old: Any) -> Any:
     return new
 
 
-@only_where.def_vmap
+@_only_where.def_vmap
 def _only_where_batched(size: int, batched: list[Any], condition: Array, new: Any, old: Any) -> Any:
     axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
     if batched[0]:
@@ -52,10 +68,11 @@ def _only_where_batched(size: int, batched: list[Any], condition: Array, new: An
     return chosen, jax.tree.map(lambda _: True, chosen)
 
 
-def when(condition: Array, change: Callable[[T], T], value: T) -> T:
+def when(condition: Any, change: Callable[[T], T], value: T) -> T:
     """`change(value)` if `condition`, else `value`. Skipped unless some chain needs it."""
     if not is_traced(condition):
         return change(value) if condition else value
+    change, value = with_steady_types(lambda _: condition, change, value)
     return lax.cond(
         any_chain(condition),
         lambda old: only_where(condition, change(old), old),

@@ -2,6 +2,9 @@
 
 import importlib
 import numbers
+import os
+import sys
+import warnings
 from types import ModuleType
 from typing import Any
 
@@ -10,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 INT32_MAX = 2**31 - 1
+_PACKAGES = ("stp_jax", "jax")
 
 
 def is_traced(value: Any) -> bool:
@@ -22,6 +26,21 @@ def is_array(value: Any) -> bool:
     if isinstance(value, np.ndarray | np.generic):
         return value.dtype.kind not in "OSUMm"
     return isinstance(value, jax.Array)
+
+
+def is_key(value: Any) -> bool:
+    """Whether `value` is a typed PRNG key, or an array of them."""
+    return is_array(value) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def as_array(value: Any) -> Any:
+    """Another library's array of numbers, like a pandas Series, as NumPy's. All else as it is."""
+    if isinstance(value, jax.Array | np.ndarray | np.generic | type):
+        return value
+    if not hasattr(value, "__array__"):
+        return value
+    array = np.asarray(value)
+    return array if array.dtype.kind in "iuf" else value
 
 
 def is_real(value: Any) -> bool:
@@ -70,6 +89,15 @@ def whole_number(name: str, value: Any, minimum: int = 1) -> int:
     if int(value) > INT32_MAX:
         raise ValueError(f"{name} is {value}, but counts are int32. Give at most {INT32_MAX}.")
     return int(value)
+
+
+def warn(message: str) -> None:
+    """A warning that points at the user's call, however deep in this package or JAX it arises."""
+    inner = tuple(os.path.dirname(sys.modules[name].__file__ or "") + os.sep for name in _PACKAGES)
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(inner):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -1,12 +1,19 @@
-"""Spreading a batch over the devices of a mesh."""
+"""Working on the devices of a mesh."""
 
+import operator
 from collections.abc import Callable
-from typing import Any
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
+
+from stp_jax._arrays.checks import is_traced
+from stp_jax._arrays.shard_types import on_the_set_mesh, varying_like
+
+T = TypeVar("T")
 
 
 def check_mesh(mesh: Any) -> None:
@@ -18,7 +25,63 @@ def check_mesh(mesh: Any) -> None:
         )
 
 
-def map_over_mesh(function: Callable[[Any], Any], batch: Any, mesh: Mesh, *, gather: bool) -> Any:
+def placed_like(x: list[Array], tree: T) -> T:
+    """The tree on the devices of `x`, as a step returns it: whole, unless it is cut already."""
+    if any(map(is_traced, jax.tree.leaves((x, tree)))):
+        return varying_like(x, on_the_set_mesh(tree))
+    shardings = [leaf.sharding for leaf in x if leaf.committed]
+    if not shardings:
+        return tree
+    whole = max(shardings, key=lambda sharding: sharding.num_devices)
+    if isinstance(whole, NamedSharding):
+        whole = NamedSharding(whole.mesh, PartitionSpec())
+    return jax.tree.map(
+        lambda leaf: jax.device_put(leaf, whole) if leaf.is_fully_replicated else leaf, tree
+    )
+
+
+def replicated(tree: T, mesh: Mesh) -> T:
+    """The tree with its loose arrays whole on each device, as `map_over_mesh` leaves them."""
+    whole = NamedSharding(Mesh(mesh.devices, mesh.axis_names), PartitionSpec())
+    return jax.tree.map(lambda v: v if v.committed else jax.device_put(v, whole), tree)
+
+
+def sharded_like(array: Array, model: Any) -> Array:
+    """The array, cut as an explicitly sharded `model` of its shape is."""
+    sharding = jax.typeof(model).sharding
+    return jax.sharding.reshard(array, sharding) if any(sharding.spec) else array
+
+
+def explicit_mesh(tree: Any) -> AbstractMesh | None:
+    """The mesh with explicit axes that is set, or else one that an array of the tree names."""
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(v).sharding.mesh for v in arrays)]
+    return next((mesh for mesh in meshes if mesh.explicit_axes), None)
+
+
+def on_mesh_of(tree: Any) -> AbstractContextManager[Any]:
+    """Sets the tracers' `explicit_mesh`, without which `vmap` fails on an axis that is cut."""
+    mesh = explicit_mesh(list(filter(is_traced, jax.tree.leaves(tree))))
+    is_set = not jax.sharding.get_abstract_mesh().empty
+    return nullcontext() if mesh is None or is_set else jax.sharding.use_abstract_mesh(mesh)
+
+
+def mesh_of_rows(batch: Any) -> AbstractMesh | None:
+    """The mesh over which the leading axis of some array is explicitly cut."""
+    shardings = (jax.typeof(leaf).sharding for leaf in jax.tree.leaves(batch))
+    return next((sharding.mesh for sharding in shardings if sharding.spec[0]), None)
+
+
+def row(array: Array, index: Any) -> Array:
+    """`array[index]`. Under a `vmap` whose axis is explicitly cut, JAX wants its sharding."""
+    sharding = jax.typeof(array).sharding
+    if not is_traced(index) or not jax.sharding.get_abstract_mesh().explicit_axes:
+        return array[index]
+    take = jax.sharding.auto_axes(operator.getitem, out_sharding=PartitionSpec(*sharding.spec[1:]))
+    return take(array, index)
+
+
+def map_over_mesh(function: Callable[[Any], Any], batch: Any, mesh: Any, *, gather: bool) -> Any:
     """`function(batch)`, with each device working on its own part of the leading axis.
 
     Args:
@@ -38,20 +101,35 @@ def map_over_mesh(function: Callable[[Any], Any], batch: Any, mesh: Mesh, *, gat
         return lax.all_gather(result, mesh.axis_names, tiled=True) if gather else result
 
     # Arrays that name the mesh in their types need it as it is. All others need automatic axes.
-    typed = jax.sharding.get_abstract_mesh().explicit_axes or any(
-        jax.typeof(leaf).sharding.mesh.explicit_axes for leaf in jax.tree.leaves(batch)
-    )
-    rows = PartitionSpec(mesh.axis_names)
+    typed = explicit_mesh(batch) is not None
+    rows, whole = PartitionSpec(mesh.axis_names), NamedSharding(mesh, PartitionSpec())
     batch = jax.tree.map(pad, batch)
-    if typed:
-        batch = jax.sharding.reshard(batch, NamedSharding(mesh, rows))
-    result = jax.shard_map(
-        on_device,
-        mesh=mesh if typed else Mesh(mesh.devices, mesh.axis_names),
-        in_specs=rows,
-        out_specs=PartitionSpec() if gather else rows,
-        check_vma=False,
-    )(batch)
+    try:
+        result = jax.shard_map(
+            on_device,
+            mesh=mesh if typed else Mesh(mesh.devices, mesh.axis_names),
+            in_specs=rows,
+            out_specs=PartitionSpec() if gather else rows,
+            check_vma=False,
+        )(jax.sharding.reshard(batch, NamedSharding(mesh, rows)) if typed else batch)
+    except NotImplementedError:  # A function in shard_map cannot close over such arrays.
+        if not mesh.explicit_axes:
+            raise
+        typed, result = True, _vmap_over_devices(function, batch, mesh)
+        result = jax.sharding.reshard(result, whole) if gather else result
     if typed and spare:
-        result = jax.sharding.reshard(result, NamedSharding(mesh, PartitionSpec()))
+        result = jax.sharding.reshard(result, whole)
     return jax.tree.map(lambda leaf: leaf[:size], result) if spare else result
+
+
+def _vmap_over_devices(function: Callable[[Any], Any], batch: Any, mesh: Mesh) -> Any:
+    rows = NamedSharding(mesh.abstract_mesh, PartitionSpec(mesh.explicit_axes))
+
+    def reshaped(leaf: Array, *lead: int) -> Array:
+        rest = leaf.shape[3 - len(lead) :]
+        return lax.reshape(leaf, (*lead, *rest), out_sharding=rows)
+
+    size = len(jax.tree.leaves(batch)[0])
+    with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
+        parts = jax.tree.map(lambda leaf: reshaped(leaf, mesh.size, size // mesh.size), batch)
+        return jax.tree.map(lambda leaf: reshaped(leaf, size), jax.vmap(function)(parts))

@@ -1,42 +1,23 @@
 """`jax.jit` for arguments that mix arrays with functions, strings and other Python objects."""
 
-import functools
-import types
+import contextvars
+import dataclasses
 import weakref
 from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from stp_jax._arrays import fingerprints
 from stp_jax._arrays.checks import is_array
+from stp_jax._arrays.debugging import own_arithmetic
 
-# Programs kept for each function. Beyond these, the one unused for longest is dropped.
+# Sets of static arguments whose programs are kept. The one unused for longest is dropped.
 _CACHE_SIZE = 256
-
-
-class _ByIdentity:
-    """Makes an object without a hash usable in a cache key."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and other.value is self.value
-
-
-def cache_key(leaf: Any) -> Any:
-    """What stands for a leaf that is no array in a cache. It keeps no closure alive."""
-    if isinstance(leaf, types.FunctionType | functools.partial):
-        return weakref.ref(leaf)
-    try:
-        hash(leaf)
-    except TypeError:
-        return _ByIdentity(leaf)
-    return type(leaf), leaf  # The type keeps 1, 1.0 and True apart.
+# A NumPy array with more entries is sent to the device once, and not with every call.
+_SMALL = 4096
 
 
 def structure_key(tree: Any) -> Hashable:
@@ -84,41 +65,91 @@ def combine(first: list[Any], second: list[Any], treedef: Any) -> Any:
     return treedef.unflatten([b if a is None else a for a, b in zip(first, second, strict=True)])
 
 
-class Compiled:
-    """Compiles a function once for each set of static leaves among its arguments.
+def _on_device(leaf: Any) -> Any:
+    return jax.device_put(leaf) if isinstance(leaf, np.ndarray) and leaf.size > _SMALL else leaf
 
-    A program is dropped with any function that it was compiled for, so a loop over fresh
-    closures holds neither their data nor their tracers.
+
+def _node_data(treedef: Any) -> list[Any]:
+    """What the nodes of a tree hold besides their leaves, such as static fields."""
+    own = treedef.node_data()
+    inner = [data for child in treedef.children() for data in _node_data(child)]
+    return inner if own is None else [own[1], *inner]
+
+
+@dataclasses.dataclass
+class _Programs:
+    """The programs for one set of static arguments.
+
+    Attributes:
+        call: A `jax.jit` of its own, and so a cache of its own.
+        valid_for: The `fingerprints.contents` of those arguments for which its programs hold.
+        watches: Weak references that drop all this as soon as one of the arguments is gone.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
-        self._programs: dict[Hashable, Callable[..., Any]] = {}
+    call: Callable[..., Any]
+    valid_for: list[Any]
+    watches: list[Any] = dataclasses.field(default_factory=list)
 
-    def __call__(self, *args: Any) -> Any:
-        return self.bind(*args)()
 
-    def bind(self, *args: Any) -> Callable[..., Any]:
-        """Fixes the first arguments. The rest must be arrays, and cost only what `jit` does."""
-        traced, static, treedef = partition(args)
-        key = (structure_key(args), *map(cache_key, static))
-        program = self._programs.pop(key, None) or self._build(key, static, treedef)
-        self._programs[key] = program
-        if len(self._programs) > _CACHE_SIZE:
-            self._programs.pop(next(iter(self._programs)), None)
-        # The default argument keeps the static leaves alive for as long as they may be traced.
-        return lambda *arrays, _alive=static: program(traced, *arrays)
+_cache: dict[Hashable, _Programs] = {}
+# The static arguments reach a trace through this, so that no cache holds them.
+_calling: contextvars.ContextVar["Bound"] = contextvars.ContextVar("calling")
 
-    def _build(self, key: Hashable, static: list[Any], treedef: Any) -> Callable[..., Any]:
-        def hold(leaf: Any) -> Callable[[], Any]:
-            if isinstance(cache_key(leaf), weakref.ref):
-                return weakref.ref(leaf, lambda _: self._programs.pop(key, None))
-            return lambda: leaf
 
-        held = list(map(hold, static))
+class Bound:
+    """Arguments for compiled functions: `Bound(*args)(f, *arrays)` is `f(*args, *arrays)`.
 
-        def program(traced: list[Any], *arrays: Any) -> Any:
-            return self._function(*combine(traced, [leaf() for leaf in held], treedef), *arrays)
+    Arrays and `loose_floats` are traced, and the other leaves are static. A program is used again
+    only while those are the same objects and hold the same. It is dropped with any of them, so a
+    loop over fresh closures holds neither their data nor their tracers. A call costs what `jit`'s
+    does.
+    """
 
-        program.__name__ = self._function.__name__
-        return jax.jit(program)
+    def __init__(self, *args: Any) -> None:
+        self._traced, self._static, self._treedef = partition(args)
+        self._traced = list(map(_on_device, self._traced))
+        self._objects = [*self._static, *_node_data(self._treedef)]
+        self._programs = self._find(structure_key(args))
+
+    def __call__(self, function: Callable[..., Any], *arrays: Any) -> Any:
+        token = _calling.set(self)
+        try:
+            with own_arithmetic():
+                return self._programs.call(function, self._traced, *arrays)
+        finally:
+            _calling.reset(token)
+
+    def _find(self, structure: Hashable) -> _Programs:
+        def stp_jax(function: Callable[..., Any], traced: list[Any], *arrays: Any) -> Any:
+            return _calling.get()._trace(function, traced, arrays)
+
+        held = fingerprints.contents(self._objects)
+        try:
+            tokens = [token for leaf in self._static for token in fingerprints.identity(leaf)]
+        except TypeError:
+            held = None
+        if held is None:
+            return _Programs(jax.jit(stp_jax, static_argnums=0), [])
+        key = (structure, *tokens)
+        programs = _cache.pop(key, None)
+        if programs is None or held not in programs.valid_for:
+            watches = [
+                weakref.ref(token(), lambda _, drop=_cache.pop: drop(key, None))  # type: ignore
+                for token in tokens
+                if isinstance(token, fingerprints.Same)
+            ]
+            programs = _Programs(jax.jit(stp_jax, static_argnums=0), [held], watches)
+        _cache[key] = programs
+        if len(_cache) > _CACHE_SIZE:
+            _cache.pop(next(iter(_cache)), None)
+        return programs
+
+    def _trace(self, function: Callable[..., Any], traced: list[Any], arrays: Any) -> Any:
+        valid_for = self._programs.valid_for
+        if valid_for and fingerprints.contents(self._objects) not in valid_for:
+            valid_for.clear()  # They changed in the middle of a run.
+        result = function(*combine(traced, self._static, self._treedef), *arrays)
+        # What a function does to them by being traced, like counting its calls, spoils nothing.
+        if valid_for and (held := fingerprints.contents(self._objects)) not in (None, *valid_for):
+            valid_for[1:] = [held]
+        return result

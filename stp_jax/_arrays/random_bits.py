@@ -5,16 +5,18 @@ two-round hash then turns (seed, position) into 32 bits, once an entry. An entry
 position in the whole vector alone, so a run does not depend on how leaves are cut or sharded.
 """
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from stp_jax._arrays import vectors
-from stp_jax._arrays.checks import is_array
+from stp_jax._arrays.checks import is_array, is_key
 from stp_jax._arrays.vectors import Vector
 
 Seed = tuple[Array, Array]
@@ -51,13 +53,13 @@ def threefry(key: Seed, counter: Seed, rounds: int = _ROUNDS) -> Seed:
 
 def key_words(key: Any) -> Array:
     """The words of one typed or raw PRNG key."""
-    typed = is_array(key) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    typed = is_key(key)
     if not typed and not (is_array(key) and key.dtype == jnp.uint32 and key.ndim > 0):
         raise TypeError(
             f"key must be a PRNG key, but got {key!r}. Make one with jax.random.key(seed)."
         )
     words = jax.random.key_data(key) if typed else jnp.asarray(key)
-    if words.shape not in ((2,), (4,)):
+    if words.shape not in ((1,), (2,), (4,)):
         raise ValueError(
             f"key must be one PRNG key, but has shape {key.shape}. "
             "Use jax.vmap to give each chain its own."
@@ -65,9 +67,14 @@ def key_words(key: Any) -> Array:
     return words
 
 
+def split_words(key: Any, number: int) -> Array:
+    """The words of each key of `jax.random.split`."""
+    return jax.random.key_data(jax.random.split(key, number))
+
+
 @jax.jit
 def _step_seed(words: Array, count: Array, overflow: Array, stream: Array) -> Seed:
-    key = (words[0], words[1])
+    key = (words[0], words[1] if len(words) > 1 else _word(0))
     if len(words) == 4:
         key = threefry(key, (words[2], words[3]))
     low = count + overflow[0]
@@ -84,7 +91,18 @@ def step_seed(words: Array, count: Any, stream: Any, overflow: Array | None = No
 
 def as_key(seed: Seed) -> Array:
     """A typed key for `jax.random`, for code that users write."""
-    return jax.random.wrap_key_data(jnp.stack(seed), impl="threefry2x32")
+    return jax.random.wrap_key_data(vectors.stacked(seed), impl="threefry2x32")
+
+
+def raw_key(key: np.ndarray) -> np.ndarray:
+    """Two words as a raw key, with as many words as JAX's default generator expects."""
+    size = _words_of_a_key(jax.config.jax_default_prng_impl)  # type: ignore[attr-defined]
+    return np.resize(key, size)
+
+
+@functools.cache
+def _words_of_a_key(generator: str) -> int:
+    return jax.eval_shape(lambda: jax.random.PRNGKey(0, impl=generator)).size
 
 
 def _scramble(word: Array) -> Array:
@@ -101,6 +119,22 @@ def bits(seed: Seed, position: Array) -> Array:
     seed's other word, gives each direction a sequence of its own.
     """
     return _scramble(_scramble(position + seed[0]) ^ seed[1])
+
+
+def checksum(tree: Any) -> Array:
+    """An odd word that depends on every number in the tree's arrays, to float32's precision."""
+    return _checksum(
+        [leaf for leaf in jax.tree.leaves(tree) if is_array(leaf) and not is_key(leaf)]
+    )
+
+
+@jax.jit
+def _checksum(leaves: list[Array]) -> Array:
+    flat = jnp.concatenate(
+        [jnp.zeros(0, jnp.float32), *(v.astype(jnp.float32).ravel() for v in leaves)]
+    )
+    words = lax.bitcast_convert_type(flat, jnp.uint32)
+    return bits((_word(0), words), lax.iota(jnp.uint32, len(flat))).sum(dtype=jnp.uint32) | 1
 
 
 def to_sign(word: Array) -> Array:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from stp_jax._arrays.devices import sharded_like
 from stp_jax._arrays.fusion import shared_by
 
 Vector = list[Array]
@@ -66,8 +67,7 @@ def offsets(x: Vector) -> list[int]:
 
 def filled_like(leaf: Array, value: float, dtype: Any) -> Array:
     """`jnp.full_like` that keeps an explicit sharding, which JAX 0.11 drops while tracing."""
-    full, sharding = jnp.full_like(leaf, value, dtype), jax.typeof(leaf).sharding
-    return jax.sharding.reshard(full, sharding) if any(sharding.spec) else full
+    return sharded_like(jnp.full_like(leaf, value, dtype), leaf)
 
 
 def positions(leaf: Array, offset: int, start: Any = 0) -> Array:
@@ -95,20 +95,26 @@ def unit_vector(like: Vector, index: Array) -> Vector:
 
 def split_like(flat: Array, like: Vector) -> Vector:
     """Cuts n numbers into leaves with the shapes and working dtypes of `like`."""
+    pieces = [flat[at : at + leaf.size] for leaf, at in zip(like, offsets(like), strict=True)]
     return [
-        flat[offset : offset + leaf.size].reshape(leaf.shape).astype(working_dtype(leaf))
-        for leaf, offset in zip(like, offsets(like), strict=True)
+        sharded_like(piece.reshape(leaf.shape).astype(working_dtype(leaf)), leaf)
+        for piece, leaf in zip(pieces, like, strict=True)
     ]
+
+
+def stacked(scalars: Sequence[Array]) -> Array:
+    """`jnp.stack`, whose own `vmap` fails where the mapped axis is explicitly cut."""
+    return jnp.concatenate([scalar[None] for scalar in scalars])
 
 
 def squared_norm(x: Vector) -> Array:
     """‖x‖², in the widest float."""
-    return jnp.stack([optax.tree.norm(leaf, squared=True).astype(float) for leaf in x]).sum()
+    return stacked([optax.tree.norm(leaf, squared=True).astype(float) for leaf in x]).sum()
 
 
 def all_of(flags: Sequence[Array]) -> Array:
     """Whether every entry of every array is true."""
-    return jnp.stack([flag.all() for flag in flags]).all()
+    return stacked([flag.all() for flag in flags]).all()
 
 
 def rounded_like(value: Array, leaf: Array) -> Array:

@@ -1,5 +1,6 @@
 """`AskTell`: a run whose evaluations the user makes, when and where they like."""
 
+import contextlib
 from typing import Any
 
 import chex
@@ -9,24 +10,29 @@ import numpy as np
 from jax import Array
 
 from stp_jax._arrays import random_bits
-from stp_jax._drivers.replay import Rounds
-from stp_jax._drivers.run import objective_key
+from stp_jax._arrays.checks import is_array, is_key, warn
+from stp_jax._drivers.precision import warn_of_rounded_start
+from stp_jax._drivers.result import Status
+from stp_jax._drivers.rounds import Position, Rounds
 from stp_jax._drivers.start import read_start
+from stp_jax._step.objective import as_float
 from stp_jax._step.optimizer import Optimizer, stepper_of
 from stp_jax._step.prefix import path_names
-from stp_jax._step.state import State
+from stp_jax._step.state import State, check_format
 
 
 class AskTell:
     """A search that asks for points, and is told their values.
 
     It makes the run that `minimize` makes with the same key. The first `ask` gives the start.
+    A search can be pickled, if its optimizer can.
 
     Args:
         opt: The optimizer.
         x0: The start, read as by `minimize`.
         key: A PRNG key.
         state: The `state` of an earlier search with the same other arguments, to go on from.
+            The bounds may differ: the search then goes on from its best point, moved into them.
         stochastic: Asks for the centre again on each step, as a noisy objective needs.
 
     Examples:
@@ -46,10 +52,11 @@ class AskTell:
         state: Any = None,
         stochastic: bool = False,
     ) -> None:
-        self._stepper = stepper_of(opt)
-        words = random_bits.key_words(key)
-        self._rounds = Rounds(self._stepper, read_start(x0), words, stochastic=stochastic)
-        self._key_check = np.array(jax.random.key_data(objective_key(words)))
+        self._stepper, x0, words = stepper_of(opt), read_start(x0), random_bits.key_words(key)
+        self._stepper.check_start(x0)
+        warn_of_rounded_start(self._stepper, x0)
+        self._rounds = Rounds(self._stepper, x0, words, None, stochastic=stochastic)
+        self._arguments = {"opt": opt, "x0": x0, "key": np.array(words), "stochastic": stochastic}
         self._asked = False
         if state is not None:
             self._restore(state)
@@ -59,16 +66,23 @@ class AskTell:
 
         Their number varies from round to round. Asking again gives the same points.
         """
-        points = self._rounds.batch(self._rounds.points())
+        space, waiting = self._rounds.space, self._rounds.waiting()
+        leaves, treedef = jax.tree.flatten(space.params)
+        pairs = zip(space.scatter(waiting.stacked()), leaves, strict=True)
+        points = [_repeated(old, waiting.size) if new is None else new for new, old in pairs]
         self._asked = True
-        return points
+        return jax.tree.unflatten(treedef, points)
 
     def tell(self, values: Any) -> None:
-        """Takes the values of the points last asked for, in their order. NaN is a failed trial."""
+        """Takes the values of the points last asked for, in their order.
+
+        NaN or a masked value is a failed trial.
+        """
         if not self._asked:
             raise RuntimeError("tell came before ask. Call ask, and tell the values of its points.")
-        self._rounds.tell(_read_values(values, len(self._rounds.points()[0])))
+        values = _read_values(values, self._rounds.waiting().size)
         self._asked = False
+        self._rounds.tell(values)
 
     @property
     def params(self) -> Any:
@@ -77,38 +91,82 @@ class AskTell:
 
     @property
     def value(self) -> Array:
-        """Their value, or +inf before the first `tell`."""
+        """Their value, or +inf before it has been told."""
         return self._rounds.best()[1]
 
     @property
     def num_evals(self) -> int:
         """How many values have been told."""
-        return int(self._rounds.state.num_evals) + self._rounds.num_told + 1
+        return self._rounds.at.num_evals
 
     @property
     def converged(self) -> bool:
-        """Whether the optimizer finds going on useless. Only `adaptive` ever does."""
-        return bool(self._stepper.method.converged(self._rounds.state.memory))
+        """Whether the optimizer finds going on useless, at a minimum. Only `adaptive` does."""
+        at = self._rounds.at
+        if at.num_told < 0 or not self._stepper.method.converged(at.state.memory):
+            return False
+        if self._rounds.result_at(at.x, at.state).status != Status.DIVERGED:
+            return True
+        warn(
+            "The search has diverged, and will never converge: the objective seems to have no "
+            "minimum. Check its sign, or give the optimizer bounds."
+        )
+        return False
 
     @property
     def state(self) -> dict[str, Any]:
         """A snapshot as dicts of NumPy arrays, for pickle or Orbax. Its shapes never change."""
-        rounds = self._rounds
+        at, (best, value) = self._rounds.at, self._rounds.best()
         snapshot = {
-            "params": {str(index): leaf for index, leaf in enumerate(rounds.x)},
-            "optimizer": rounds.state._asdict(),
-            "told": rounds.told,
-            "num_told": np.int32(rounds.num_told),
+            "params": _by_number(at.x),
+            "optimizer": at.state._asdict(),
+            "told": at.told,
+            "num_told": np.int32(at.num_told),
             "asked": self._asked,
-            "key_check": self._key_check,
+            "key_check": self._rounds.start_key,
+            "settings": self._rounds.settings,
+            "best": {"params": _by_number(best), "value": value},
         }
         return jax.tree.map(np.array, snapshot)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self._arguments, "state": self.state}
+
+    def __setstate__(self, arguments: dict[str, Any]) -> None:
+        AskTell.__init__(self, **arguments)
+
     def _restore(self, saved: Any) -> None:
+        rounds = self._rounds
+        saved = self._checked(saved)
+        state, num_told = State(**saved["optimizer"]), int(saved["num_told"])
+        rounds.resume(_in_order(saved["params"]), state)
+        moved = rounds.at.state.num_evals != state.num_evals
+        if saved["settings"] == rounds.settings and not moved:
+            state = rounds.at.state._replace(value=jax.device_put(state.value))
+            rounds.at = Position(rounds.at.x, state, saved["told"], num_told, {})
+            self._asked = bool(saved["asked"])
+            return
+        # The told values belong to points that these settings would not ask for.
+        num_evals = state.num_evals + np.int32(max(num_told, 0))
+        state = state._replace(value=saved["best"]["value"], num_evals=num_evals)
+        rounds.resume(_in_order(saved["best"]["params"]), state)
+        if num_told < 0:
+            rounds.at = rounds.at._replace(num_told=-1)
+
+    def _checked(self, saved: Any) -> dict[str, Any]:
+        """A stored snapshot in this search's format and dtypes, if it is one of such a search."""
+
         def layout(tree: Any) -> list[Any]:
             return [(path_names(path), np.shape(v)) for path, v in jax.tree.leaves_with_path(tree)]
 
         fresh = self.state
+        with contextlib.suppress(KeyError, TypeError, AttributeError, IndexError):
+            state = State(**saved["optimizer"])
+            memory = self._stepper.method.fitted(state.memory, fresh["optimizer"]["memory"])
+            # Format 1 has no more than the centre, and is taken to have had these settings.
+            centre = {"params": saved["params"], "value": state.value}
+            defaults = {"settings": fresh["settings"], "best": centre}
+            saved = defaults | saved | {"optimizer": state._replace(memory=memory)._asdict()}
         if layout(saved) != layout(fresh):
             raise ValueError(
                 "state does not belong to this search. Give search.state as it was saved, with "
@@ -117,19 +175,34 @@ class AskTell:
         leaves, treedef = jax.tree.flatten(fresh)
         pairs = zip(jax.tree.leaves(saved), leaves, strict=True)
         saved = jax.tree.unflatten(treedef, [np.array(leaf, like.dtype) for leaf, like in pairs])
-        if np.any(saved["key_check"] != self._key_check):
+        if np.any(saved["key_check"] != fresh["key_check"]):
             raise ValueError("key differs from the one that state was saved with. Give that key.")
-        rounds = self._rounds
-        rounds.x = [jnp.asarray(saved["params"][str(index)]) for index in range(len(rounds.x))]
-        rounds.state = jax.tree.map(jnp.asarray, State(**saved["optimizer"]))
-        rounds.told, rounds.num_told = saved["told"], int(saved["num_told"])
-        self._asked = bool(saved["asked"])
+        check_format(State(**saved["optimizer"]))
+        return saved
+
+
+def _by_number(x: list[Any]) -> dict[str, Any]:
+    return {str(index): leaf for index, leaf in enumerate(x)}
+
+
+def _in_order(leaves: dict[str, Any]) -> list[Any]:
+    return [leaves[str(index)] for index in range(len(leaves))]
+
+
+def _repeated(leaf: Any, size: int) -> Any:
+    if not is_array(leaf):
+        return leaf
+    return (jnp if is_key(leaf) else np).broadcast_to(leaf, (size, *leaf.shape))
 
 
 def _read_values(values: Any, expected: int) -> np.ndarray:
     try:
-        array = np.asarray(values)
-        array = array.astype(np.float64, casting="same_kind")
+        if np.ma.isMaskedArray(values):
+            values = np.ma.filled(values.astype(np.float64, casting="same_kind"), np.nan)
+        if isinstance(values, list | tuple) or np.asarray(values).dtype == object:
+            each = values if np.iterable(values) else [values]
+            values = [as_float("tell got", v[0] if _is_boxed(v) else v) for v in each]
+        array = np.asarray(values).astype(np.float64, casting="same_kind")
     except (TypeError, ValueError):
         raise TypeError(
             f"values must be real numbers, but got {values!r}. Give NaN for a failed trial."
@@ -140,3 +213,7 @@ def _read_values(values: Any, expected: int) -> np.ndarray:
             "Tell one value for each, in their order, with NaN for a failed trial."
         )
     return array.reshape(expected)
+
+
+def _is_boxed(value: Any) -> bool:
+    return isinstance(value, list | tuple) and len(value) == 1

@@ -1,85 +1,172 @@
-"""The compiled loop behind `minimize` and `multistart`."""
+"""The programs of a compiled run: one that begins it, and one that takes its steps."""
 
-import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from stp_jax._arrays.chains import any_chain, only_where
+from stp_jax._arrays import programs
+from stp_jax._arrays.chains import least_of_chains, only_where, when
+from stp_jax._arrays.checks import INT32_MAX, is_array
+from stp_jax._arrays.debugging import jit_is_disabled
+from stp_jax._arrays.derivatives import without_derivative
+from stp_jax._arrays.devices import map_over_mesh, mesh_of_rows
+from stp_jax._arrays.shard_types import on_the_set_mesh, while_loop
 from stp_jax._arrays.vectors import Vector
-from stp_jax._drivers.progress import while_with_bar
+from stp_jax._drivers.history import history_length, padded
+from stp_jax._drivers.progress import with_bar
 from stp_jax._drivers.result import History, Result
-from stp_jax._drivers.run import Run, objective_key, total_evals
+from stp_jax._drivers.run import Run, Sizes, objective_key, opening, result_at, total_evals
+from stp_jax._step import nnx_objects
 from stp_jax._step.evaluation import Direct
 from stp_jax._step.state import State
 
+# The entries of history that one stretch has room for, over all chains.
+_ROOM = 2**17
+
 
 class Carry(NamedTuple):
-    """What the loop carries. Under `vmap`, all chains share `steps`."""
+    """What the loop carries. `due` is the number of the next step, or INT32_MAX after the last."""
 
-    steps: Array
+    due: Array
     x: Vector
     state: State
     history: History | None
 
 
-def run_chain(run: Run, x0: Any, words: Array, quiet: Any = False) -> Result:
-    """One run. Its `params` are a list: the moving leaves, and None in place of the rest."""
-    stepper, space = run.stepper, run.stepper.space(x0)
-    run = dataclasses.replace(run, limits=run.limits.or_default(space.size))
-    traced_step: list[Direct] = []
+class Reached(NamedTuple):
+    """Where some steps have led. The result's history is that of these steps alone."""
 
-    def evaluator(count: Any = None) -> Direct:
-        key = (objective_key(words, count),) if run.stochastic else ()
-        return Direct("fun", run.fun, space, (*key, *run.args))
+    result: Result
+    due: Array
+    sizes: Sizes
 
-    @jax.jit
-    def step(x: Vector, state: State) -> tuple[Vector, State]:
-        traced_step.append(evaluator(state.count))
-        return stepper.step(words, space, x, state, traced_step[-1])
 
-    x = space.clip(space.x)
-    state = stepper.init(space, evaluator().value(x), fixed=not run.stochastic)
-    # Laws and rules may call the objective, so only tracing a step tells what it can cost.
-    jax.eval_shape(step, x, state)
-    least_cost, most_cost = traced_step[0].min_evals, traced_step[0].max_evals
+class Chain:
+    """One chain of a run, while it is traced."""
 
-    def running(carry: Carry) -> Array:
-        return run.limits.allow_step(stepper.method, carry.state, most_cost)
+    def __init__(self, run: Run, x0: Any, words: Array) -> None:
+        self._run, self._words, self._space = run, words, run.stepper.space(x0)
+        self._limits = run.limits.or_default(self._space.size)
 
-    def advance(carry: Carry) -> Carry:
-        # With the shared count, chains that still run share their schedule and their phase.
-        stepped = step(carry.x, carry.state._replace(count=carry.steps))
-        x, state = only_where(running(carry), stepped, (carry.x, carry.state))
-        return Carry(carry.steps + 1, x, state, _recorded(carry.history, carry.steps, state))
+    def begin(self, state: State | None) -> Result:
+        """The run before its first step, or its first since `state`."""
+        run = self._run
+        x, first, unknown = opening(run.stepper, self._space, state, fixed=not run.stochastic)
 
-    def goes_on(carry: Carry) -> Array:
-        return any_chain(running(carry))
+        def evaluate(_: Array) -> Array:
+            args = self._args()
+            with nnx_objects.changes_lost("args", args):
+                return Direct("fun", run.fun, self._space, args).centre(x)
 
-    length = run.limits.most_steps(least_cost) if run.history else 0
-    blank = History(jnp.zeros(length, float), jnp.zeros(length, jnp.int32))
-    end = Carry(jnp.int32(0), x, state, blank if length else None)
-    if run.progress:
-        end = while_with_bar(goes_on, advance, end, run.limits, quiet)
-    else:
-        end = lax.while_loop(goes_on, advance, end)
-    history = padded(end.history or blank, end.steps, end.state) if run.history else None
-    return run.result(space.scatter(end.x), end.state, history)
+        value = when(state is None or unknown, evaluate, first.value)
+        return self._result(x, first._replace(value=value))
+
+    def go_on(self, at: tuple[Vector, State], span: tuple[Array, Array] | None) -> Reached:
+        """Takes the steps whose numbers lie in the span, or with None all that are left."""
+        run, (x, state) = self._run, at
+        step, sizes = self._traced_step(x, state)
+        first = 0 if span is None else span[0]
+
+        def due(state: State) -> Array:
+            running = self._limits.allow_step(run.stepper.method, state, sizes)
+            return jnp.where(running, state.count, INT32_MAX)
+
+        def advance(carry: Carry) -> Carry:
+            # With one clock, the chains that take a step share their schedule and their phase.
+            clock = least_of_chains(carry.due)
+            stepped = step(carry.x, carry.state._replace(count=clock))
+            x, state = only_where(carry.due == clock, stepped, (carry.x, carry.state))
+            return Carry(due(state), x, state, _recorded(carry.history, clock - first, state))
+
+        def run_until(carry: Carry, until: Any) -> Carry:
+            return while_loop(lambda carry: least_of_chains(carry.due) < until, advance, carry)
+
+        length = history_length(self._limits, sizes.least_evals, run.chains) if run.history else 0
+        length = length if span is None else min(length, max(_ROOM // (run.chains or 1), 16))
+        blank = jax.tree.map(lambda entry: jnp.full(length, entry), _entry(state))
+        end = Carry(due(state), x, state, blank if length else None)
+        if span is None and run.progress:
+            # Devices do not talk to each other, so the bar follows the chains of the first.
+            axes = jax.sharding.get_abstract_mesh().manual_axes
+            quiet = bool(axes) and lax.axis_index(axes) > 0
+            end = with_bar(run_until, end, self._limits, quiet)
+        else:
+            end = run_until(end, INT32_MAX if span is None else span[1])
+        result = self._result(end.x, end.state)
+        if run.history:
+            history = padded(end.history or blank, end.state.count - first, _entry(end.state))
+            result = result._replace(history=history)
+        return Reached(result, end.due, sizes)
+
+    def _traced_step(self, x: Vector, state: State) -> tuple[Callable[..., Any], Sizes]:
+        """The step and its cost. Laws and rules may call the objective, so only a trace tells."""
+        costs: list[int] = []
+
+        def step_on(fun: Callable[..., Any]) -> Callable[..., Any]:
+            def step(x: Vector, state: State) -> tuple[Vector, State]:
+                evaluate = Direct("fun", fun, self._space, self._args(state.count))
+                evaluate.budget = self._limits.evals_left(state)
+                stepped = self._run.stepper.step(self._words, self._space, x, state, evaluate)
+                costs[:] = evaluate.min_evals, evaluate.max_evals
+                return stepped
+
+            return jax.jit(step)
+
+        step = step_on(self._run.fun)
+        # Those who disable jit expect their objective to see no tracer.
+        jax.eval_shape(step_on(lambda *_: 0.0) if jit_is_disabled() else step, x, state)
+        return step, Sizes(self._space.size, *costs)
+
+    def _args(self, count: Any = None) -> tuple[Any, ...]:
+        key = (objective_key(self._words, count),) if self._run.stochastic else ()
+        return *key, *nnx_objects.copied(self._run.args)
+
+    def _result(self, x: Vector, state: State) -> Result:
+        return result_at(self._run.stepper.method, self._limits, self._space, x, state)
+
+
+def begin(run: Run, x0: Any, words: Array, state: State | None) -> Result:
+    """`Chain.begin` for each chain."""
+    return _for_each_chain(run, x0, words, Chain.begin, state)
+
+
+def go_on(run: Run, x0: Any, words: Array, x: Vector, state: State, span: Any) -> Reached:
+    """`Chain.go_on` for each chain."""
+    span = on_the_set_mesh(span)
+    return _for_each_chain(run, x0, words, lambda chain, at: chain.go_on(at, span), (x, state))
+
+
+def _for_each_chain(
+    run: Run, x0: Any, words: Array, task: Callable[[Chain, Any], Any], own: Any
+) -> Any:
+    run, x0, words, own = on_the_set_mesh((run, x0, words, own))
+    if run.chains is None:
+        return without_derivative(lambda: task(Chain(run, x0, words), own))
+    leaves, treedef = jax.tree.flatten(x0)
+    # A Python float has become a traced scalar by now. All chains start from it.
+    rows = [leaf if is_array(leaf) and leaf.ndim else None for leaf in leaves]
+
+    @jax.vmap
+    def chains(batch: tuple[list[Any], Array, Any]) -> Any:
+        row, key, own = batch
+        return task(Chain(run, programs.combine(row, leaves, treedef), key), own)
+
+    batch, mesh = (rows, words, own), run.mesh or mesh_of_rows(rows)
+    if mesh is None:
+        return without_derivative(lambda: chains(batch))
+    return without_derivative(lambda: map_over_mesh(chains, batch, mesh, gather=False))
+
+
+def _entry(state: State) -> History:
+    return History(state.value, total_evals(state))
 
 
 def _recorded(history: History | None, index: Array, state: State) -> History | None:
     if history is None:
         return None
-    entry = History(state.value, total_evals(state))
     return jax.tree.map(
-        lambda a, b: lax.dynamic_update_index_in_dim(a, b, index, 0), history, entry
+        lambda a, b: lax.dynamic_update_index_in_dim(a, b, index, 0), history, _entry(state)
     )
-
-
-def padded(history: History, steps: Any, state: State) -> History:
-    """The history with the final value and count in every entry from `steps` on."""
-    taken = jnp.arange(len(history.value), dtype=jnp.int32) < steps
-    final = History(state.value, total_evals(state))
-    return jax.tree.map(lambda entries, last: jnp.where(taken, entries, last), history, final)

@@ -1,26 +1,32 @@
 """`minimize` and `multistart`: a whole run in one call."""
 
+import dataclasses
 import inspect
+import types
 from collections.abc import Callable
 from typing import Any
 
 import chex
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 from jax.sharding import Mesh
 
 from stp_jax._arrays import programs, random_bits
-from stp_jax._arrays.checks import is_array
-from stp_jax._arrays.devices import check_mesh, map_over_mesh
-from stp_jax._drivers.host import Host, run_on_host
-from stp_jax._drivers.loop import run_chain
+from stp_jax._arrays.checks import is_traced, number
+from stp_jax._arrays.devices import check_mesh
+from stp_jax._drivers.compiled import run_compiled
+from stp_jax._drivers.host import Host
+from stp_jax._drivers.host_run import HostRun
+from stp_jax._drivers.precision import warn_of_rounded_start
 from stp_jax._drivers.result import Result
-from stp_jax._drivers.run import Run, read_limits
+from stp_jax._drivers.rounds import check_not_traced
+from stp_jax._drivers.run import Limits, Run, read_limits
 from stp_jax._drivers.start import read_start, read_starts
+from stp_jax._drivers.supervision import Watch, supervise
 from stp_jax._methods.adaptive import adaptive
 from stp_jax._step.objective import check_callable
 from stp_jax._step.optimizer import Optimizer, stepper_of
+from stp_jax._step.state import State, check_format
 
 
 def minimize(
@@ -36,10 +42,14 @@ def minimize(
     target: chex.Numeric | None = None,
     history: bool = False,
     progress: bool = False,
+    state: State | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    max_seconds: float | None = None,
 ) -> Result:
-    """Minimizes `fun` from `x0`, in one compiled loop that works under `jit` and `vmap`.
+    """Minimizes `fun` from `x0`, in a compiled loop that works under `jit` and `vmap`.
 
-    The run is the one that `num_steps` calls of `optimizer.update` with this key give.
+    The run is the one that `num_steps` calls of `optimizer.update` with this key give. An exception
+    or Ctrl-C reaches the caller as itself, with the `Result` so far as its `stp_result`.
 
     Args:
         fun: Called as `fun(params, *args)`. Returns one real number. Wrap it in `host` if JAX
@@ -50,12 +60,18 @@ def minimize(
         args: More arguments for `fun`. Arrays and floats are traced, and the rest is static.
         stochastic: Calls `fun(params, key, *args)` instead. The points of a step share a key,
             and each step evaluates the centre again.
-        max_evals: A hard limit on the calls of `fun`, the one at `x0` included. A step begins
-            only if it is sure to fit. With neither limit, it is min(1000(n+1), 10⁶).
+        max_evals: A hard limit on the calls of `fun`, the one at `x0` included. With neither
+            this nor `max_steps`, it is min(1000(n+1), 10⁶).
         max_steps: A limit on the steps.
         target: Stops once the value is at most this.
         history: Records the value and the evaluation count after each step.
         progress: Shows a progress bar. Needs tqdm.
+        state: The `state` of a result, to go on with its run. Give its `params` as `x0`, and the
+            same key. `max_evals` and `max_steps` count from the run's first step.
+        callback: Gets the `Result` so far, and ends the run by returning true. It is called after
+            each step of a `host` run, and else a few times a second. Not under `jit` or `vmap`.
+        max_seconds: Begins no step after this much of this call's time, compilation aside. Not
+            under `jit` or `vmap`.
 
     Examples:
         >>> result = stp_jax.minimize(
@@ -64,13 +80,10 @@ def minimize(
         >>> print(result.status, result.params.round(2))
         target reached [2. 2.]
     """
-    run = _read_run(
-        fun, optimizer, args, (max_evals, max_steps, target), stochastic, history, progress
-    )
-    x0, words = read_start(x0), random_bits.key_words(key)
-    if isinstance(fun, Host):
-        return run_on_host(run, x0, words)
-    return _with_params(_one_chain(run, x0, words), x0)
+    limits = read_limits(max_evals, max_steps, target, static=bool(history))
+    run = _read_run(fun, optimizer, args, limits, stochastic, history, progress)
+    watch = _read_watch(callback, max_seconds, run.progress)
+    return _start(run, read_start(x0), random_bits.key_words(key), state, watch)
 
 
 def multistart(
@@ -90,7 +103,8 @@ def multistart(
         starts: A pytree whose arrays have a leading axis of chains.
         key: One PRNG key.
         mesh: Devices that share out the chains, with no communication while they run.
-        **options: The other arguments of `minimize`. The limits hold for each chain.
+        **options: The other arguments of `minimize`. The limits hold for each chain, and
+            `state` and the callback's result have a chain axis.
 
     Examples:
         >>> wells = lambda x: jnp.sum((x**2 - 1) ** 2 + 0.3 * x)
@@ -100,57 +114,53 @@ def multistart(
     """
     given = inspect.signature(minimize).bind(fun, starts, key=key, **options)
     given.apply_defaults()
-    _, _, _, optimizer, args, stochastic, *limits, history, progress = given.arguments.values()
-    run = _read_run(fun, optimizer, args, tuple(limits), stochastic, history, progress)
+    o = types.SimpleNamespace(**given.arguments)
+    limits = read_limits(o.max_evals, o.max_steps, o.target, static=bool(o.history))
+    run = _read_run(fun, o.optimizer, o.args, limits, o.stochastic, o.history, o.progress)
+    watch = _read_watch(o.callback, o.max_seconds, run.progress)
     check_mesh(mesh)
+    if isinstance(fun, Host) and mesh is not None:
+        raise ValueError("A host objective runs in Python, not on mesh. Give host an executor.")
     random_bits.key_words(key)
     starts, chains = read_starts(starts)
-    words = jax.random.key_data(jax.random.split(key, chains))
-    if not isinstance(fun, Host):
-        return _with_params(_many_chains(run, starts, words, mesh), starts)
-    if mesh is not None:
-        raise ValueError("A host objective runs in Python, not on mesh. Give host an executor.")
-    results = [run_on_host(run, _row(starts, index), words[index]) for index in range(chains)]
-    return jax.tree.map(lambda *rows: jnp.stack(rows) if is_array(rows[0]) else rows[0], *results)
+    words = random_bits.split_words(key, chains)
+    return _start(dataclasses.replace(run, chains=chains, mesh=mesh), starts, words, o.state, watch)
 
 
-def _read_run(fun: Any, optimizer: Any, args: Any, limits: tuple[Any, ...], *flags: Any) -> Run:
+def _read_run(fun: Any, optimizer: Any, args: Any, limits: Limits, *flags: Any) -> Run:
     check_callable("fun", fun)
     if not isinstance(args, tuple):
         raise TypeError(f"args must be a tuple, but got {type(args).__name__}. Write args=(data,).")
     args = args if isinstance(fun, Host) else programs.floats_as_arrays(args)
-    stochastic, history, progress = map(bool, flags)
     stepper = stepper_of(adaptive() if optimizer is None else optimizer)
-    return Run(
-        fun, stepper, args, read_limits(*limits, static=history), stochastic, history, progress
-    )
+    stochastic, history, progress = map(bool, flags)
+    return Run(fun, stepper, args, limits, stochastic, history, progress)
 
 
-def _row(starts: Any, index: int) -> Any:
-    return jax.tree.map(lambda leaf: leaf[index] if is_array(leaf) else leaf, starts)
+def _read_watch(callback: Any, max_seconds: Any, progress: bool) -> Watch:
+    if callback is not None and not callable(callback):
+        raise TypeError(
+            f"callback must be a function of the result so far, but got {type(callback).__name__}."
+        )
+    if max_seconds is not None:
+        max_seconds = number("max_seconds", max_seconds, finite=False)
+        if not is_traced(max_seconds) and max_seconds < 0:
+            raise ValueError(f"max_seconds must be 0 or more, but got {max_seconds}.")
+    should_stop = None if callback is None else lambda runner: callback(runner.result_so_far())
+    return Watch(should_stop, max_seconds, progress)
 
 
-def _with_params(result: Result, start: Any) -> Result:
-    """Puts the leaves that did not move back, as the very objects that came in."""
-    return result._replace(params=programs.combine(result.params, *jax.tree.flatten(start)))
-
-
-_one_chain = programs.Compiled(run_chain)
-
-
-@programs.Compiled
-def _many_chains(run: Run, starts: Any, words: Array, mesh: Mesh | None) -> Result:
-    leaves, treedef = jax.tree.flatten(starts)
-    # A Python float has become a traced scalar by now. All chains start from it.
-    rows = [leaf if is_array(leaf) and leaf.ndim else None for leaf in leaves]
-
-    def chains(batch: tuple[list[Any], Array]) -> Result:
-        # Devices do not talk to each other, so the bar follows the chains of the first.
-        quiet = mesh is not None and lax.axis_index(mesh.axis_names) > 0
-        return jax.vmap(
-            lambda row, key: run_chain(run, programs.combine(row, leaves, treedef), key, quiet)
-        )(*batch)
-
-    if mesh is None:
-        return chains((rows, words))
-    return map_over_mesh(chains, (rows, words), mesh, gather=False)
+def _start(run: Run, x0: Any, words: Array, state: State | None, watch: Watch) -> Result:
+    run.stepper.check_start(x0)
+    warn_of_rounded_start(run.stepper, x0)
+    if state is not None:
+        check_format(state)
+        if run.chains is not None and np.shape(state.count) != (run.chains,):
+            raise ValueError(
+                f"state has chains of shape {np.shape(state.count)}, but starts has {run.chains}. "
+                "Give the params and the state of one result of multistart."
+            )
+    if isinstance(run.fun, Host):
+        check_not_traced(watch.max_seconds)
+        return supervise(HostRun(run, x0, words, state), watch)
+    return run_compiled(run, x0, words, state, watch)

@@ -1,51 +1,41 @@
 """One tqdm bar for a run, however many chains it has."""
 
 import itertools
-import time
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.experimental import io_callback
 
 from stp_jax._arrays.chains import least_of_chains, most_of_chains
 from stp_jax._arrays.checks import INT32_MAX, import_extra
+from stp_jax._arrays.shard_types import while_loop
+from stp_jax._drivers.pace import Pace
 from stp_jax._drivers.run import Limits, total_evals
 from stp_jax._step.points import nan_as_worst
-
-# A callback costs as much as thousands of fast steps, so the loop leaves for one this seldom.
-_SECONDS_BETWEEN_REPORTS = 0.2
-# Early timings are mostly overhead, so a stretch grows by no more than this over the last.
-_MOST_GROWTH = 1000
 
 
 class Bar:
     """Shows steps if they are the only limit, or else evaluations, and the best value so far."""
 
     def __init__(self, max_evals: int | None, max_steps: int | None) -> None:
+        import_extra("tqdm", "progress")
         self._in_steps = max_evals is None
         self._tqdm = import_extra("tqdm.auto", "progress").tqdm(
             total=max_steps if self._in_steps else max_evals,
             unit="step" if self._in_steps else "eval",
         )
         self._best = np.inf
-        self._reported = (time.perf_counter(), 0)
+        self.pace = Pace()
 
     def show(self, steps: int, num_evals: int, value: float) -> None:
         """Moves the bar on."""
         self._best = min(self._best, value)
         self._tqdm.set_postfix_str(f"best={self._best:.6g}", refresh=False)
         self._tqdm.update((steps if self._in_steps else num_evals) - self._tqdm.n)
-
-    def next_stretch(self, steps: int) -> int:
-        """How many steps to take before the next report, from the pace since the last."""
-        (then, before), now = self._reported, time.perf_counter()
-        self._reported = (now, steps)
-        growth = min(_SECONDS_BETWEEN_REPORTS / max(now - then, 1e-9), _MOST_GROWTH)
-        return max(1, int((steps - before) * growth))
 
     def close(self) -> None:
         """Ends the bar as a full one, also after an early stop."""
@@ -69,22 +59,15 @@ def _report(*arrays: Any) -> tuple[np.int32, np.int32]:
         number = next(_bar_numbers)
         _open_bars[number] = Bar(max_evals, max_steps)
     bar = _open_bars[number]
+    bar.pace.stop()
     bar.show(steps, num_evals, value)
     if not goes_on:
         _open_bars.pop(number).close()
-    return np.int32(number), np.int32(
-        min(steps + bar.next_stretch(steps), INT32_MAX) if goes_on else -1
-    )
+    return np.int32(number), np.int32(bar.pace.next_stop(steps) if goes_on else -1)
 
 
-def while_with_bar(
-    goes_on: Callable[[Any], Array],
-    advance: Callable[[Any], Any],
-    carry: Any,
-    limits: Limits,
-    quiet: Any,
-) -> Any:
-    """`lax.while_loop` over a run's carry, in stretches with a report after each."""
+def with_bar(run_until: Callable[[Any, Array], Any], carry: Any, limits: Limits, quiet: Any) -> Any:
+    """A whole run inside one program, in stretches with a report after each."""
     import_extra("tqdm", "progress")
     totals = jax.tree.map(
         lambda limit: most_of_chains(jnp.asarray(limit)), (limits.max_evals, limits.max_steps)
@@ -92,16 +75,15 @@ def while_with_bar(
 
     def stretch(loop: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
         number, until, carry = loop
-        carry = lax.while_loop(lambda c: goes_on(c) & (c.steps < until), advance, carry)
+        carry = run_until(carry, until)
         number, until = io_callback(
             _report,
             (jax.ShapeDtypeStruct((), jnp.int32),) * 2,
-            *(number, quiet, goes_on(carry), totals, carry.steps),
+            *(number, quiet, least_of_chains(carry.due) < INT32_MAX, totals),
+            most_of_chains(carry.state.count),
             most_of_chains(total_evals(carry.state)),
             least_of_chains(nan_as_worst(carry.state.value)),
         )
         return number, until, carry
 
-    return lax.while_loop(lambda loop: loop[1] >= 0, stretch, (jnp.int32(0), jnp.int32(0), carry))[
-        2
-    ]
+    return while_loop(lambda loop: loop[1] >= 0, stretch, (jnp.int32(0), jnp.int32(0), carry))[2]

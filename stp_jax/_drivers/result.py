@@ -11,7 +11,14 @@ from jax import Array
 from stp_jax._arrays.checks import is_traced
 from stp_jax._step.state import State
 
-_WORDS = ("target reached", "converged", "budget spent", "no finite value found")
+_WORDS = (
+    "target reached",
+    "converged",
+    "budget spent",
+    "no finite value found",
+    "stopped",
+    "diverged",
+)
 
 
 @jax.tree_util.register_dataclass
@@ -31,6 +38,8 @@ class Status:
     CONVERGED: ClassVar[int] = 1
     BUDGET_SPENT: ClassVar[int] = 2
     NO_FINITE_VALUE: ClassVar[int] = 3
+    STOPPED: ClassVar[int] = 4
+    DIVERGED: ClassVar[int] = 5
 
     def __eq__(self, other: object) -> Any:
         return self.code == (other.code if isinstance(other, Status) else other)
@@ -56,15 +65,18 @@ class Status:
         return str(np.asarray(_WORDS, object)[np.asarray(self.code)])
 
 
-def status_of(value: Array, on_target: Any, converged: Any) -> Status:
-    """The status of a run that ended at `value`."""
+def status_of(value: Array, on_target: Any, converged: Any, far_out: Any) -> Status:
+    """The status of a run that ended at `value`. `far_out` says that it ran out of numbers."""
     code = jnp.where(converged, Status.CONVERGED, Status.BUDGET_SPENT)
+    code = jnp.where((converged & far_out) | (value == -jnp.inf), Status.DIVERGED, code)
     code = jnp.where(on_target, Status.TARGET_REACHED, code)
     return Status(jnp.where(value < jnp.inf, code, Status.NO_FINITE_VALUE).astype(jnp.int32))
 
 
 class History(NamedTuple):
     """An entry for each step that the limits allow. Those past the run's end repeat its last.
+
+    In a run that went on from a state, the entries of the earlier steps repeat that state's.
 
     Attributes:
         value: The objective after the step.
@@ -76,7 +88,7 @@ class History(NamedTuple):
 
 
 class Result(NamedTuple):
-    """The end of a run.
+    """The end of a run, or the run so far.
 
     Attributes:
         params: The best parameters, in the structure of the start.
@@ -84,7 +96,7 @@ class Result(NamedTuple):
         num_steps: Steps taken.
         num_evals: Calls of the objective, the one at the start included.
         status: Why the run ended.
-        state: The optimizer's state, from which `update` can go on.
+        state: The optimizer's state, from which `minimize` or `update` can go on.
         history: Values and counts step by step, or None if not asked for.
     """
 

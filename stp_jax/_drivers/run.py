@@ -8,13 +8,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
-from stp_jax._arrays import random_bits
-from stp_jax._arrays.checks import is_traced, number, whole_number
-from stp_jax._drivers.result import History, Result, status_of
+from stp_jax._arrays import random_bits, vectors
+from stp_jax._arrays.checks import is_traced, number, warn, whole_number
+from stp_jax._arrays.vectors import Vector
+from stp_jax._drivers.result import Result, status_of
 from stp_jax._step.method import Method
-from stp_jax._step.optimizer import Stepper
+from stp_jax._step.space import Space
 from stp_jax._step.state import State, saturating_add
+from stp_jax._step.stepper import Stepper
+
+# A run on an objective with no minimum comes to rest within this factor of an overflow.
+_NEAR_OVERFLOW = 1e3
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Sizes:
+    """What tracing a step shows: n, and the evaluations that one step can take."""
+
+    parameters: int
+    least_evals: int
+    most_evals: int
 
 
 @jax.tree_util.register_dataclass
@@ -36,24 +52,33 @@ class Limits:
         """Whether `value` is good enough."""
         return self.target is not None and value <= self.target
 
-    def allow_step(self, method: Method, state: State, cost: int) -> Any:
-        """Whether the run goes on, if a step can take up to `cost` evaluations."""
+    def evals_left(self, state: State) -> Any:
+        """What the steps from `state` on may spend, or None."""
+        return None if self.max_evals is None else self.max_evals - 1 - state.num_evals
+
+    def allow_step(self, method: Method, state: State, sizes: Sizes) -> Any:
+        """Whether the run goes on."""
         stop = method.converged(state.memory) | self.on_target(state.value)
         if self.max_steps is not None:
             stop |= state.count >= self.max_steps
         if self.max_evals is not None:
-            stop |= state.num_evals > self.max_evals - 1 - cost + method.spare_evals(state.count)
+            left = self.evals_left(state)
+            sure = left >= sizes.most_evals - method.spare_evals(sizes.parameters, state.count)
+            # A search that the budget cuts short leaves the path of a longer run. So a step takes
+            # that risk only where the budget would otherwise go largely unused.
+            small = (state.count < 2) | (left > self.max_evals // 2)
+            stop |= ~(sure | (small & (left >= sizes.least_evals)))
         return stop ^ True
 
-    def most_steps(self, cost: int) -> int:
-        """The most steps that a run can take, if each takes at least `cost` evaluations."""
-        if is_traced(self.max_evals) or is_traced(self.max_steps):
-            raise TypeError(
-                "history=True needs max_steps and max_evals as Python integers, since they set "
-                "its length. Make them static, or leave history out."
+    def warn_if_no_step_fits(self, sizes: Sizes) -> None:
+        """Speaks up before a run returns its start for want of evaluations."""
+        if self.max_evals is None or is_traced(self.max_evals):
+            return
+        if self.max_evals <= sizes.least_evals:
+            warn(
+                f"No step fits in max_evals={self.max_evals}: the start takes 1 evaluation, and a "
+                f"step at least {sizes.least_evals}. Raise max_evals, or lower the optimizer's tau."
             )
-        by_evals = None if self.max_evals is None else (self.max_evals - 1) // max(cost, 1)
-        return min(limit for limit in (self.max_steps, by_evals) if limit is not None)
 
 
 def read_limits(max_evals: Any, max_steps: Any, target: Any, *, static: bool) -> Limits:
@@ -77,21 +102,51 @@ def read_limits(max_evals: Any, max_steps: Any, target: Any, *, static: bool) ->
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Run:
-    """All that `minimize` was given but the start and the key."""
+    """The settings that shape a run's programs. `chains` and `mesh` are those of `multistart`."""
 
     fun: Callable[..., Any]
     stepper: Stepper
     args: tuple[Any, ...]
     limits: Limits
-    stochastic: bool
-    history: bool
-    progress: bool
+    stochastic: bool = False
+    history: bool = False
+    progress: bool = False
+    chains: int | None = None
+    mesh: Mesh | None = None
 
-    def result(self, params: Any, state: State, history: History | None) -> Result:
-        """The result of a run that ended in `state`."""
-        converged = self.stepper.method.converged(state.memory)
-        status = status_of(state.value, self.limits.on_target(state.value), converged)
-        return Result(params, state.value, state.count, total_evals(state), status, state, history)
+
+def opening(
+    stepper: Stepper, space: Space, state: State | None, *, fixed: bool
+) -> tuple[Vector, State, Array]:
+    """The first centre, the state there, and whether the centre's value is still to be found."""
+    x = space.clip(space.x)
+    if state is None:
+        return x, stepper.init(space, jnp.array(jnp.inf, float), fixed=fixed), jnp.bool_(True)
+    state = stepper.resumed(space, state, fixed=fixed)
+    # The evaluation at the start is counted already. One at a centre that has moved in is not.
+    blank, moved = (state.count == 0) & (state.value == jnp.inf), space.is_outside()
+    num_evals = saturating_add(state.num_evals, (moved & ~blank).astype(jnp.int32))
+    return x, state._replace(num_evals=num_evals), moved | blank
+
+
+def result_at(method: Method, limits: Limits, space: Space, x: Vector, state: State) -> Result:
+    """The result of a run that ends here. Its `params` are a list, with None for fixed leaves."""
+    converged, on_target = method.converged(state.memory), limits.on_target(state.value)
+    far_out = method.can_converge and _is_far_out(method, space, x, state.value)
+    status = status_of(state.value, on_target, converged, far_out)
+    counts = state.count, total_evals(state)
+    return Result(space.scatter(x), state.value, *counts, status, state, None)
+
+
+def _is_far_out(method: Method, space: Space, x: Vector, value: Array) -> Array:
+    """Whether the value is about to overflow, or a parameter or its square in stepsizes."""
+    flags = [value < float(jnp.finfo(value.dtype).min) / _NEAR_OVERFLOW]
+    lengths = method.first_lengths(space.params, space.moving)
+    for leaf, wide, length in zip(x, vectors.widened(x), lengths, strict=True):
+        unit = jnp.maximum(jnp.asarray(length, wide.dtype).max(), 1)
+        far = unit * (float(jnp.finfo(wide.dtype).max) ** 0.5 / _NEAR_OVERFLOW)
+        flags.append(jnp.abs(wide).max() > jnp.minimum(far, float(jnp.finfo(leaf.dtype).max) / 2))
+    return vectors.stacked(flags).any()
 
 
 def total_evals(state: State) -> Array:

@@ -12,12 +12,14 @@ import numpy as np
 
 from stp_jax._arrays import random_bits
 from stp_jax._arrays.checks import INT32_MAX, import_extra, number, whole_number
-from stp_jax._drivers.host import Host, run_on_host
-from stp_jax._drivers.replay import Rounds
+from stp_jax._drivers.host import Host
+from stp_jax._drivers.host_run import HostRun
 from stp_jax._drivers.result import Status
 from stp_jax._drivers.run import Run, read_limits
+from stp_jax._drivers.supervision import Watch, supervise
 from stp_jax._methods.adaptive import adaptive
 from stp_jax._step.optimizer import stepper_of
+from stp_jax._step.state import State
 
 # SciPy's codes: 0 is success, and 99 a stop by the callback.
 _MESSAGES = {
@@ -25,11 +27,14 @@ _MESSAGES = {
     1: "Maximum number of function evaluations has been reached.",
     2: "Maximum number of iterations has been reached.",
     3: "No finite value found.",
+    4: "Diverged: the objective seems to have no minimum.",
     99: "`callback` raised `StopIteration`.",
 }
+_CODES = {Status.CONVERGED: 0, Status.NO_FINITE_VALUE: 3, Status.DIVERGED: 4}
 # `tol` is held against the progress of this many steps a parameter: several sweeps of `adaptive`.
 _WINDOW = 6
 _DEFAULT_TOL = 1e-15
+_FAR_OUT = 1e150
 
 
 def scipy_method(
@@ -61,8 +66,9 @@ def scipy_method(
         constraints: Refused, unless empty.
         callback: Called after each step, as `callback(x)` or `callback(intermediate_result)`.
             It may raise `StopIteration` to end the run.
-        tol: Ends the run once 6(n+1) steps in a row have gained at most `tol·max(1, |f|)`.
-            By default the threshold is 1e-15, or that share of the whole gain if this is below 1.
+        tol: Ends the run once 6(n+1) steps in a row have gained at most `tol·max(1, |f|)`, and at
+            most that share of the whole gain. By default the threshold is 1e-15, or that share of
+            the whole gain if this is below 1.
         maxfev: A hard limit on the evaluations. With neither limit, min(1000(n+1), 10⁶).
         maxiter: A limit on the steps, each of which tries one direction.
         seed: An integer, or a `numpy.random.Generator` to draw one from. None draws a fresh one.
@@ -90,20 +96,23 @@ def scipy_method(
     x0 = np.atleast_1d(np.asarray(x0, np.float64))
     lower, upper = _read_bounds(bounds, len(x0))
     maxfev, maxiter = _read_limit("maxfev", maxfev, 1), _read_limit("maxiter", maxiter, 0)
-    monitor = _Monitor(_in_this_precision(callback) if callback else None, tol, len(x0))
-    objective = Host(_in_this_precision(lambda x: np.squeeze(fun(x, *args))), None)
+    monitor = _Monitor(callback, tol, len(x0))
+    objective = Host(_in_this_precision(lambda x: _unboxed(fun(x, *args))), None)
 
     with jax.enable_x64(True):
         stepper = stepper_of(adaptive(initial_stepsize, lower=lower, upper=upper))
         limits = read_limits(maxfev, maxiter, None, static=True)
-        run = Run(objective, stepper, (), limits, stochastic=False, history=False, progress=False)
+        run = Run(objective, stepper, (), limits)
         words = random_bits.key_words(jax.random.key(_read_seed(seed)))
-        result = jax.device_get(run_on_host(run, x0, words, monitor.goes_on))
+        runner = HostRun(run, x0, words, None)
+        rounds = runner.chains[0].rounds
+        watch = Watch(lambda _: monitor.should_stop(np.array(rounds.at.x[0]), rounds.at.state))
+        result = jax.device_get(supervise(runner, watch))
 
     status = monitor.status
     if status is None:
         spent = 2 if result.num_steps == maxiter else 1
-        status = {Status.CONVERGED: 0, Status.NO_FINITE_VALUE: 3}.get(int(result.status), spent)
+        status = _CODES.get(int(result.status), spent)
     if disp:
         print(_MESSAGES[status])
     return optimize.OptimizeResult(
@@ -121,44 +130,59 @@ class _Monitor:
     """Calls the callback after each step, and applies `tol`. `status` says if it ended the run."""
 
     def __init__(self, callback: Callable[..., Any] | None, tol: float | None, n: int) -> None:
-        self._callback = callback
+        self._callback = None if callback is None else _in_this_precision(callback)
+        self._wants_result = callback is not None and _names(callback) == {"intermediate_result"}
         self._tol = None if tol is None else number("tol", tol)
-        self._recent: collections.deque[float] = collections.deque(maxlen=_WINDOW * (n + 1))
+        # The value, and the largest entry of x, after each of the last steps.
+        self._recent: collections.deque[Any] = collections.deque(maxlen=_WINDOW * (n + 1))
         self._first = np.inf
         self.status: int | None = None
 
-    def goes_on(self, rounds: Rounds) -> bool:
-        value = float(rounds.state.value)
-        if self._has_settled(value):
+    def should_stop(self, x: np.ndarray, state: State) -> bool:
+        value = float(state.value)
+        if self._has_settled(value, np.abs(x).max()):
             self.status = 0
         try:
-            self._call_back(rounds, value)
+            self._call_back(x, value, state)
         except StopIteration:
             self.status = 99
-        return self.status is None
+        return self.status is not None
 
-    def _call_back(self, rounds: Rounds, value: float) -> None:
+    def _call_back(self, x: np.ndarray, value: float, state: State) -> None:
         if self._callback is None:
             return
-        x = np.array(rounds.x[0])
-        if set(inspect.signature(self._callback).parameters) != {"intermediate_result"}:
+        if not self._wants_result:
             self._callback(x)
             return
-        counts = {"nit": int(rounds.state.count), "nfev": int(rounds.state.num_evals) + 1}
+        counts = {"nit": int(state.count), "nfev": int(state.num_evals) + 1}
         result = import_extra("scipy.optimize", "scipy").OptimizeResult(x=x, fun=value, **counts)
         self._callback(intermediate_result=result)
 
-    def _has_settled(self, value: float) -> bool:
-        if not np.isfinite(value):
+    def _has_settled(self, value: float, size: float) -> bool:
+        # Far out, the run itself tells a minimum from the end of the numbers.
+        if not np.isfinite(value) or max(size, -value) > _FAR_OUT:
             return False
         self._first = self._first if self._recent else value
-        self._recent.append(value)
+        self._recent.append((value, size))
         # Until something is gained, the stepsize may still be looking for the problem's scale.
         if len(self._recent) != self._recent.maxlen or value == self._first:
             return False
+        (before, size_before), whole_gain = self._recent[0], self._first - value
         if self._tol is None:
-            return self._recent[0] - value <= _DEFAULT_TOL * min(1, self._first - value)
-        return bool(self._recent[0] - value <= self._tol * max(1, abs(value)))
+            return before - value <= _DEFAULT_TOL * min(1, whole_gain)
+        threshold = self._tol * min(max(1, abs(value)), whole_gain)
+        return bool(before - value <= threshold and size <= 2 * max(size_before, 1))
+
+
+def _names(function: Callable[..., Any]) -> set[str]:
+    try:
+        return set(inspect.signature(function).parameters)
+    except ValueError:  # Some built-in functions do not say.
+        return set()
+
+
+def _unboxed(value: Any) -> Any:
+    return np.squeeze(value) if isinstance(value, list | tuple) else value
 
 
 def _in_this_precision(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stp_jax._arrays.checks import is_array, is_real, is_traced
+from stp_jax._arrays.checks import as_array, is_array, is_real, is_traced
 
 
 def _is_number(value: Any) -> bool:
@@ -31,7 +31,9 @@ def _as_array(numbers: Any) -> Any:
 
 
 def read_start(x0: Any) -> Any:
-    """A flat list or tuple of numbers becomes one array, and all integers become floats."""
+    """A flat list of numbers and a pandas Series become arrays. All integers become floats."""
+    if any(as_array(leaf) is not leaf for leaf in jax.tree.leaves(x0)):
+        x0 = jax.tree.map(as_array, x0)
     if _is_list(x0) and all(map(_is_number, x0)):
         x0 = _as_array(x0)
     if any(_holds(leaf, jnp.floating) for leaf in jax.tree.leaves(x0)):

@@ -25,10 +25,11 @@ def _draw_flat(seed: Seed, n: int, convert: Callable[[Array], Array]) -> Array:
     """The n numbers of a direction as one array."""
 
     def draw(seed: Seed, *shape: int) -> Array:
-        def positions() -> Array:
-            return lax.broadcasted_iota(jnp.uint32, (n, *shape), 0)
+        def numbers() -> Array:
+            positions = lax.broadcasted_iota(jnp.uint32, (n, *shape), 0)
+            return convert(random_bits.bits((seed[0][None], seed[1][None]), positions))
 
-        return computed_once(lambda: convert(random_bits.bits(seed, positions())))
+        return computed_once(numbers)
 
     if n > _FEW_ENTRIES:
         return draw(seed)

@@ -26,7 +26,7 @@ class FirstOrder(Law):
             gradient = vectors.widened(jax.grad(site.objective)(site.x))
         else:
             check_callable("grad_fn", self.grad_fn)
-            tree = self.grad_fn(site.space.merge(site.x), *extra, *site.args)
+            tree = self.grad_fn(site.space.merge(site.x), *extra, *site.args())
             leaves = spread_prefix("grad_fn's result", tree, site.space.params, site.space.moving)
             gradient = read_direction("grad_fn", leaves, site.x)
         # One NaN entry should not take the others with it.

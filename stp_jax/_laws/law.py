@@ -26,7 +26,7 @@ class Site(NamedTuple):
         x: The centre.
         count: The steps so far.
         objective: This step's objective, as a function of the moving leaves.
-        args: Its other arguments.
+        args: Gives its other arguments.
         lean: Whether the direction is too large to store.
     """
 
@@ -34,7 +34,7 @@ class Site(NamedTuple):
     x: Vector
     count: Any
     objective: Callable[[Vector], Array]
-    args: tuple[Any, ...] = ()
+    args: Callable[[], tuple[Any, ...]] = tuple
     lean: bool = False
 
 

@@ -12,6 +12,18 @@ from stp_jax._step.lines import Lines
 from stp_jax._step.method import Step
 from stp_jax._step.points import Point
 
+# Each direction has a seed, a scale and two values in memory, however small the parameters are.
+_MOST_DIRECTIONS = 10**7
+
+
+def check_tau(tau: int) -> None:
+    """Refuses more directions a step than memory could hold."""
+    if tau > _MOST_DIRECTIONS:
+        raise ValueError(
+            f"tau is {tau:,}, but a step takes at most {_MOST_DIRECTIONS:,} directions. "
+            "Give fewer, and take more steps: no more than n are ever of use."
+        )
+
 
 class Probes(NamedTuple):
     """What a round of trial points found.

@@ -16,7 +16,7 @@ from stp_jax import stepsizes
 from stp_jax._arrays.checks import positive, whole_number
 from stp_jax._arrays.devices import check_mesh
 from stp_jax._laws.law import Law, Site, as_law
-from stp_jax._methods.probing import Probes, probe
+from stp_jax._methods.probing import Probes, check_tau, probe
 from stp_jax._step.evaluation import is_lean
 from stp_jax._step.lines import Lines, random_lines
 from stp_jax._step.method import Memory, Method, Outcome, Step, safe_stepsize
@@ -92,6 +92,7 @@ def pstp(
         >>> opt = stp_jax.pstp(32, stepsizes.curvature(), combine="weighted")
     """
     tau = whole_number("tau", tau)
+    check_tau(tau)
     if combine not in ("mean", "best", "weighted"):
         raise ValueError(f'combine must be "mean", "best" or "weighted", but got {combine!r}.')
     check_mesh(mesh)
@@ -183,7 +184,8 @@ def _vertex(step: Step, lines: Lines, probes: Probes, stepsize: Array) -> Point:
 
 
 def _scheduled(line: Line, schedule: optax.Schedule) -> chex.Numeric:
-    return schedule(line.count)
+    with jax.numpy_dtype_promotion("standard"):  # optax's schedules mix the count with floats.
+        return schedule(line.count)
 
 
 def _as_rule(stepsize: Any) -> Rule:

@@ -32,9 +32,9 @@ _CHEBYQUAD = dict.fromkeys([1, 2, 3, 4, 5, 6, 7, 9], 0.0) | {
 
 
 def watson(x: Array, m: int) -> Array:
-    powers = (one_to(29) / 29)[:, None] ** np.arange(len(x))
-    derivative = jnp.sum(powers[:, :-1] * one_to(len(x) - 1) * x[1:], axis=1)
-    fit = derivative - jnp.sum(powers * x, axis=1) ** 2 - 1
+    powers = (one_to(29) / 29)[:, None] ** np.arange(len(x))[None]
+    derivative = jnp.sum(powers[:, :-1] * one_to(len(x) - 1)[None] * x[None, 1:], axis=1)
+    fit = derivative - jnp.sum(powers * x[None], axis=1) ** 2 - 1
     return jnp.append(fit, jnp.stack([x[0], x[1] - x[0] ** 2 - 1]))
 
 

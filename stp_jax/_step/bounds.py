@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from stp_jax._arrays import vectors
-from stp_jax._arrays.checks import is_real, is_traced
+from stp_jax._arrays.checks import as_array, is_real, is_traced
 from stp_jax._arrays.programs import structure_key
 from stp_jax._arrays.vectors import Vector
 from stp_jax._step.prefix import fitted, spread_prefix
@@ -88,7 +88,7 @@ def read_bounds(lower: Any, upper: Any) -> Bounds | None:
 
 def _read(name: str, prefix: Any, open_end: float) -> Any:
     def read_entry(entry: Any) -> Any:
-        entry = open_end if entry is None else entry
+        entry = open_end if entry is None else as_array(entry)
         if not is_real(entry):
             raise TypeError(f"{name} must hold numbers or arrays, but holds {entry!r}.")
         if is_traced(entry):
@@ -96,7 +96,9 @@ def _read(name: str, prefix: Any, open_end: float) -> Any:
         entry = np.asarray(entry, np.float64)
         if np.any(np.isnan(entry) | (entry == -open_end)):
             raise ValueError(f"{name} holds NaN or {-open_end}. For no bound, give {open_end}.")
-        return entry
+        # XLA reads a subnormal number as 0, which may lie outside.
+        tiny, inward = np.finfo(np.float64).tiny, np.sign(-open_end)
+        return np.where((inward * entry > 0) & (np.abs(entry) < tiny), inward * tiny, entry)
 
     return jax.tree.map(read_entry, prefix, is_leaf=lambda node: node is None)
 
@@ -124,15 +126,20 @@ def _float32_error(entry: Any) -> Any:
         return np.zeros(entry.shape, np.float32)
     with np.errstate(over="ignore"):
         narrow = entry.astype(np.float32)
+    narrow = np.where(np.abs(narrow) < np.finfo(np.float32).tiny, 0, narrow)
     return np.asarray(narrow > entry, np.float32) - np.asarray(narrow < entry, np.float32)
 
 
 def _rounded(name: str, entry: Any, error: Any, leaf: Array, outward: float) -> tuple[Array, Array]:
     """A bound in the leaf's dtype: the nearest number, and the nearest inside the box."""
     bound = fitted(name, entry, leaf)
-    nearest = vectors.rounded_like(bound, leaf)
+    # Arithmetic reads a subnormal number as 0, so it counts as that, and is never a bound.
+    tiny = float(jnp.finfo(vectors.working_dtype(leaf)).tiny)
+    nearest = vectors.rounded_like(jnp.where(jnp.abs(bound) < tiny, 0, bound), leaf)
     outside = outward * nearest.astype(bound.dtype) > outward * bound
     if bound.dtype == jnp.float32:
         outside |= (nearest.astype(bound.dtype) == bound) & (outward * jnp.asarray(error) > 0)
     inside = jnp.nextafter(nearest, jnp.asarray(-outward * jnp.inf, leaf.dtype))
+    if float(jnp.finfo(leaf.dtype).smallest_subnormal) < tiny:
+        inside = jnp.where(nearest == 0, -outward * tiny, inside)
     return nearest, jnp.where(outside, inside, nearest)

@@ -15,9 +15,12 @@ from jax import Array, lax
 
 from stp_jax._arrays import vectors
 from stp_jax._arrays.checks import is_traced
+from stp_jax._arrays.debugging import jit_is_disabled
 from stp_jax._arrays.devices import map_over_mesh
 from stp_jax._arrays.fusion import MANY_LEAVES, computed_once
+from stp_jax._arrays.shard_types import while_loop
 from stp_jax._arrays.vectors import Vector
+from stp_jax._step import nnx_objects
 from stp_jax._step.objective import call_objective
 from stp_jax._step.points import nan_as_worst
 from stp_jax._step.space import Space
@@ -83,13 +86,23 @@ class Evaluator(abc.ABC):
         num_evals: The evaluations so far. A Python integer unless a search made it vary.
         min_evals: The least that `num_evals` can be.
         max_evals: The most that it can be.
-        args: The objective's other arguments on this step.
+        budget: What is left of the run's evaluations, at which a search stops. None is no limit.
     """
 
     num_evals: Any = 0
     min_evals: int = 0
     max_evals: int = 0
-    args: tuple[Any, ...] = ()
+    budget: Any = None
+
+    def args(self) -> tuple[Any, ...]:
+        """The objective's other arguments on this step."""
+        return ()
+
+    def most_tries(self, search: Search) -> Any:
+        """The points that a search may try, if it begins now."""
+        if self.budget is None:
+            return search.limit
+        return jnp.minimum(search.limit, self.budget - self.num_evals)
 
     def spend(self, count: int) -> None:
         """Counts evaluations that always happen."""
@@ -100,6 +113,10 @@ class Evaluator(abc.ABC):
     @abc.abstractmethod
     def value(self, x: Vector) -> Array:
         """One round: the objective at `x`, as it came."""
+
+    def centre(self, x: Vector) -> Array:
+        """One round: the `value` with which a step on a changing objective opens."""
+        return self.value(x)
 
     def objective(self, x: Vector) -> Array:
         """The objective for a law, which may differentiate it."""
@@ -119,16 +136,32 @@ class Evaluator(abc.ABC):
 
 
 class Direct(Evaluator):
-    """Calls an objective that JAX can trace."""
+    """Calls an objective that JAX can trace.
+
+    NNX objects among the arguments change when they are used. So each point gets its own copy of
+    them as the step found them, and only the centre gets the caller's: a stream of keys then
+    moves on once a step.
+    """
 
     def __init__(self, name: str, function: Callable[..., Any], space: Space, args: Any) -> None:
-        super().__init__(args=args)
-        self._call = lambda x: call_objective(name, function, space.merge(x), *args)
+        super().__init__()
+        self._call_with = lambda x, args: call_objective(name, function, space.merge(x), *args)
+        self._args, self._args_at_start = args, nnx_objects.copied(args)
         self._lean, self._many_leaves = is_lean(space.size), len(space.x) > MANY_LEAVES
+
+    def args(self) -> tuple[Any, ...]:
+        return nnx_objects.copied(self._args_at_start)
+
+    def _call(self, x: Vector) -> Array:
+        return self._call_with(x, self.args())
 
     def value(self, x: Vector) -> Array:
         self.spend(1)
         return self._call(x)
+
+    def centre(self, x: Vector) -> Array:
+        self.spend(1)
+        return self._call_with(x, self._args)
 
     def _trial(self, point: Callable[[], Vector], lean: bool) -> Array:
         x = computed_once(point) if lean or self._many_leaves else point()
@@ -147,19 +180,22 @@ class Direct(Evaluator):
             return plus, minus
 
         def each_line(indices: Array) -> tuple[Array, Array]:
-            return lax.map(both_ways, indices) if pairs.lean else jax.vmap(both_ways)(indices)
+            in_turn = pairs.lean or jit_is_disabled()
+            return lax.map(both_ways, indices) if in_turn else jax.vmap(both_ways)(indices)
 
         if pairs.size == 1:
             plus, minus = both_ways(0)
             return plus[None], minus[None]
         indices = jnp.arange(pairs.size, dtype=jnp.int32)
-        if pairs.mesh is None:
+        if pairs.mesh is None or jit_is_disabled():
             return each_line(indices)
         return map_over_mesh(each_line, indices, pairs.mesh, gather=True)
 
     def search(self, search: Search, carry: Any) -> Any:
+        limit = self.most_tries(search)
+
         def goes_on(loop: tuple[Array, Any]) -> Array:
-            return (loop[0] < search.limit) & search.goes_on(loop[1])
+            return (loop[0] < limit) & search.goes_on(loop[1])
 
         def try_next(loop: tuple[Array, Any]) -> tuple[Array, Any]:
             tried, carry = loop
@@ -172,10 +208,16 @@ class Direct(Evaluator):
         while not is_traced(more := goes_on(loop)) and more:
             loop = try_next(loop)
         if is_traced(more):
-            loop = lax.while_loop(goes_on, try_next, loop)
+            loop = while_loop(goes_on, try_next, loop)
         self.num_evals += loop[0]
         self.max_evals += search.limit
         return loop[1]
+
+
+def value_if(evaluate: Evaluator, needed: Array, x: Vector, otherwise: Array) -> Array:
+    """The `usable` value at `x` if `needed`, and `otherwise` at no cost if not."""
+    once = Search(1, lambda c: c[0], lambda c: x, lambda c, value: (jnp.bool_(False), value))
+    return evaluate.search(once, (needed, otherwise.astype(float)))[1].astype(otherwise.dtype)
 
 
 def is_lean(size: int, tau: int = 1) -> bool:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from stp_jax._arrays.devices import row
 from stp_jax._arrays.fusion import computed_once
 from stp_jax._arrays.random_bits import Seed
 from stp_jax._arrays.vectors import Displacement, Scaled, Vector
@@ -48,7 +49,7 @@ class Stored(Lines):
 
     def along(self, index: Any, length: Any) -> Scaled:
         index = 0 if self.size == 1 else index
-        return jax.tree.map(lambda leaf: leaf[index], self.stack).times(length)
+        return jax.tree.map(lambda leaf: row(leaf, index), self.stack).times(length)
 
     def combined(self, weights: Array) -> Lines:
         weights = weights * self.stack.scale
@@ -77,7 +78,7 @@ class _Redrawn(Lines):
         self.size = len(scales)
 
     def along(self, index: Any, length: Any) -> Scaled:
-        return Scaled(self.draw(index), self.scales[index]).times(length)
+        return Scaled(self.draw(index), row(self.scales, index)).times(length)
 
     def combined(self, weights: Array) -> Lines:
         if self.size == 1:
@@ -125,7 +126,7 @@ def random_lines(
     seeds = computed_once(lambda: jax.vmap(seed)(indices))
 
     def redraw(index: Any) -> Scaled:
-        return draw(index, (seeds[0][index], seeds[1][index])).times(1.0)
+        return draw(index, (row(seeds[0], index), row(seeds[1], index))).times(1.0)
 
     # Fenced off, or XLA would keep the numbers that it drew for a norm until their next use.
     scales = computed_once(

@@ -1,8 +1,8 @@
 """What an optimization method is given, and what it must provide."""
 
 import abc
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -26,6 +26,7 @@ class Step(NamedTuple):
         seed: From a stream's number to its seed on this step.
         evaluate: The only way to the objective.
         changed: Whether the centre's value differs from the last step's. None if it is carried.
+        stale: Whether the centre failed on this step, so that its value is an earlier step's.
     """
 
     space: Space
@@ -35,6 +36,7 @@ class Step(NamedTuple):
     seed: Callable[[Any], Seed]
     evaluate: Evaluator
     changed: Array | None
+    stale: Array | bool
 
 
 class Outcome(NamedTuple):
@@ -48,15 +50,28 @@ class Outcome(NamedTuple):
 class Method(abc.ABC):
     """An algorithm. Subclasses are registered dataclasses, so their settings can be traced."""
 
+    # Whether `converged` can ever be true, on a fixed objective.
+    can_converge: ClassVar[bool] = False
+    # The devices that share out a round, if any.
+    mesh: Any = None
+
     def init(self, space: Space, *, fixed: bool) -> Memory:
         """The arrays that the method keeps between steps. `fixed` says if the objective is."""
         return {}
+
+    def fitted(self, memory: Memory, fresh: Memory) -> Memory:
+        """A stored memory, with or without the entries that bounds need, as `fresh` is."""
+        return memory
 
     @abc.abstractmethod
     def step(self, step: Step, memory: Memory) -> Outcome:
         """Takes one step."""
 
-    def spare_evals(self, count: Any) -> Any:
+    def first_lengths(self, params: Any, moving: Sequence[int]) -> list[Any]:
+        """About how far the first steps go in each moving leaf: a number or an array."""
+        return [1.0] * len(moving)
+
+    def spare_evals(self, size: int, count: Any) -> Any:
         """How many of the evaluations that its searches allow, step `count` is sure to leave."""
         return 0
 

@@ -1,6 +1,5 @@
-"""The `Optimizer`: a method, wrapped in all that is the same for every method."""
+"""The `Optimizer`: `init` and `update`."""
 
-import dataclasses
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -8,74 +7,18 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from stp_jax._arrays import programs, random_bits, vectors
 from stp_jax._arrays.checks import is_array, is_traced
-from stp_jax._arrays.vectors import Vector
-from stp_jax._step import state as states
-from stp_jax._step.bounds import Bounds, read_bounds
-from stp_jax._step.evaluation import Direct, Evaluator, Search
-from stp_jax._step.method import Method, Step
+from stp_jax._arrays.debugging import own_arithmetic
+from stp_jax._arrays.devices import on_mesh_of, placed_like
+from stp_jax._step.bounds import read_bounds
+from stp_jax._step.evaluation import Direct, value_if
+from stp_jax._step.method import Method
 from stp_jax._step.objective import check_callable, read_value
-from stp_jax._step.points import Point, rounding_of
-from stp_jax._step.space import Space, make_space, read_flag
+from stp_jax._step.space import read_flag
 from stp_jax._step.state import State
-
-# Two compilations of one objective may round differently. A change of this many is no noise.
-_ROUNDINGS = 30
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Stepper:
-    """The step that `update` and all drivers share, as a pytree of its settings."""
-
-    method: Method
-    mask: Any
-    bounds: Bounds | None
-
-    def space(self, params: Any) -> Space:
-        """The space that this optimizer searches."""
-        return make_space(params, self.mask, self.bounds)
-
-    def init(self, space: Space, value: Array, *, fixed: bool) -> State:
-        """The state at a start whose value is `value`."""
-        learned = self.method.init(space, fixed=fixed)
-        return states.initial_state(space.signature(), value, learned, fixed=fixed)
-
-    def step(
-        self, words: Array, space: Space, x: Vector, state: State, evaluate: Evaluator
-    ) -> tuple[Vector, State]:
-        """One step from `x`, which lies in the box, with the key whose words are `words`."""
-        overflow = state.memory["overflow"]
-        value, changed = state.value.astype(float), None
-        if not states.is_fixed(state, space.signature()):
-            value, before = evaluate.value(x), value
-            changed = jnp.isfinite(before) & (
-                jnp.abs(value - before) > _ROUNDINGS * rounding_of(before)
-            )
-        step = Step(
-            space=space,
-            centre=Point(x, value),
-            count=state.count,
-            overflow=overflow[0],
-            seed=lambda stream: random_bits.step_seed(words, state.count, stream, overflow),
-            evaluate=evaluate,
-            changed=changed,
-        )
-        point, stepsize, memory = self.method.step(step, state.memory)
-        return point.x, states.advanced(state, evaluate.num_evals, point.value, stepsize, memory)
-
-    def check_state(self, space: Space, state: State) -> bool:
-        """Refuses a state made for other parameters or another method. Returns `is_fixed`."""
-        fixed = states.is_fixed(state, space.signature())
-        expected = jax.eval_shape(lambda: self.init(space, state.value, fixed=fixed))
-        if jax.tree.map(jnp.shape, expected) != jax.tree.map(jnp.shape, state):
-            raise ValueError(
-                "state was made by another kind of optimizer. Make it with this optimizer's init."
-            )
-        return fixed
+from stp_jax._step.stepper import Stepper
 
 
 class Optimizer:
@@ -100,11 +43,13 @@ class Optimizer:
                 same from step to step, which saves one evaluation a step. Leave it out for
                 minibatches and noise: each step then evaluates the centre again.
         """
-        known = read_value("value is", jnp.inf if value is None else value)
-        # A copy, so that donating the state leaves the caller's value alive.
-        return self._stepper.init(
-            self._stepper.space(params), known.copy(), fixed=value is not None
-        )
+        with own_arithmetic(), on_mesh_of(params):
+            self._stepper.check_start(params)
+            space = self._stepper.space(params)
+            known = read_value("value is", jnp.inf if value is None else value)
+            # A copy, so that donating the state leaves the caller's value alive.
+            state = self._stepper.init(space, known.copy(), fixed=value is not None)
+            return placed_like(space.x, state)
 
     def update(
         self, key: chex.PRNGKey, params: Any, state: State, value_fn: Callable[..., Any], *args: Any
@@ -119,26 +64,19 @@ class Optimizer:
             *args: The same for every point of this step: a minibatch, for instance.
         """
         words = random_bits.key_words(key)
-        space = self._stepper.space(params)
-        fixed = self._stepper.check_state(space, state)
-        check_callable("value_fn", value_fn)
-        state = jax.tree.map(jnp.asarray, state)
-        evaluate = Direct("value_fn", value_fn, space, args)
-        x = space.clip(space.x)
-        if fixed and space.box is not None:
-            # The carried value belongs to the point outside, if the centre was moved in.
-            again = Search(
-                1, lambda c: c[0], lambda c: x, lambda c, value: (jnp.bool_(False), value)
-            )
-            _, value = evaluate.search(
-                again, (~space.box.holds(space.x), state.value.astype(float))
-            )
-            state = state._replace(value=value.astype(state.value.dtype))
-        x, state = self._stepper.step(words, space, x, state, evaluate)
-        leaves = jax.tree.leaves(params)
-        return space.merge(
-            list(map(vectors.typed_like, x, (leaves[i] for i in space.moving)))
-        ), state
+        with own_arithmetic(), on_mesh_of(params):
+            space = self._stepper.space(params)
+            fixed = self._stepper.check_state(space, state)
+            check_callable("value_fn", value_fn)
+            evaluate = Direct("value_fn", value_fn, space, args)
+            x, state = space.clip(space.x), jax.tree.map(jnp.asarray, state)
+            if fixed and space.box is not None:
+                # The carried value belongs to the point outside, if the centre was moved in.
+                state = state._replace(value=value_if(evaluate, space.is_outside(), x, state.value))
+            x, state = self._stepper.step(words, space, x, state, evaluate)
+            leaves = jax.tree.leaves(params)
+            x = list(map(vectors.typed_like, x, (leaves[i] for i in space.moving)))
+        return space.merge(x), state
 
     def _settings(self) -> Hashable:
         def hashable(leaf: Any) -> Hashable:
@@ -146,7 +84,7 @@ class Optimizer:
                 return id(leaf)
             if is_array(leaf):
                 return leaf.shape, leaf.dtype, np.asarray(leaf).tobytes()
-            return programs.cache_key(leaf)
+            return (type(leaf), leaf) if isinstance(leaf, Hashable) else id(leaf)
 
         return programs.structure_key(self._stepper), *map(hashable, jax.tree.leaves(self._stepper))
 

@@ -14,13 +14,19 @@ def path_names(path: Path) -> tuple[str, ...]:
     return tuple(jax.tree_util.keystr((key,), simple=True) for key in path)
 
 
+def entries_by_name(prefix: Any) -> dict[tuple[str, ...], Any]:
+    """The leaves of a prefix, None among them, by their `path_names`."""
+    given = jax.tree.leaves_with_path(prefix, is_leaf=lambda node: node is None)
+    return {path_names(path): entry for path, entry in given}
+
+
 def spread_prefix(name: str, prefix: Any, params: Any, wanted: Sequence[int]) -> list[Any]:
     """The entry of `prefix` for each wanted leaf of `params`, by its index among the leaves.
 
     Where `prefix` has a list and `params` one array, the entry is that list.
     """
     given = jax.tree.leaves_with_path(prefix, is_leaf=lambda node: node is None)
-    entries = {path_names(path): entry for path, entry in given}
+    entries = entries_by_name(prefix)
     paths = [path for path, _ in jax.tree.leaves_with_path(params)]
     names = [path_names(path) for path in paths]
     nodes = {leaf[:depth] for leaf in names for depth in range(len(leaf) + 1)}

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from stp_jax._arrays import programs, vectors
 from stp_jax._arrays.checks import is_array, is_traced
@@ -48,6 +49,10 @@ class Space:
     def clip(self, x: Vector) -> Vector:
         """The nearest point in the box."""
         return x if self.box is None else self.box.clip(x)
+
+    def is_outside(self) -> Array:
+        """Whether the parameters, as they came, lie outside the box."""
+        return jnp.bool_(False) if self.box is None else ~self.box.holds(self.x)
 
     def settle(self, wide: Vector) -> Vector:
         """A computed point as the parameters can hold it: in their dtypes and in the box."""
@@ -91,7 +96,7 @@ def moving_leaves(params: Any, mask: Any) -> tuple[int, ...]:
             "Give at least one array of floats, such as jnp.zeros(3)."
         )
     if mask is not None:
-        flags = spread_prefix("mask", mask(params) if _is_function(mask) else mask, params, moving)
+        flags = spread_prefix("mask", mask_of(params, mask), params, moving)
         moving = [index for index, flag in zip(moving, flags, strict=True) if read_flag(flag)]
     if not moving:
         raise ValueError(
@@ -106,10 +111,10 @@ def moving_leaves(params: Any, mask: Any) -> tuple[int, ...]:
     return tuple(moving)
 
 
-def _is_function(mask: Any) -> bool:
-    """A callable with leaves of its own, like an Equinox module, is a tree and no function."""
-    is_leaf = jax.tree_util.all_leaves([mask])
-    return callable(mask) and (is_leaf or isinstance(mask, jax.tree_util.Partial))
+def mask_of(params: Any, mask: Any) -> Any:
+    """The mask as a tree. A callable with leaves of its own, like an Equinox module, is one."""
+    whole = jax.tree_util.all_leaves([mask]) or isinstance(mask, jax.tree_util.Partial)
+    return mask(params) if callable(mask) and whole else mask
 
 
 def read_flag(flag: Any) -> bool:

@@ -103,3 +103,39 @@ def test_a_state_from_another_search_is_refused():
         AskTell(stp_jax.adaptive(), X0, key=KEY, state=state)
     with pytest.raises(ValueError, match="key differs"):
         AskTell(stp_jax.stp(), X0, key=jax.random.key(1), state=state)
+
+
+@every_method
+def test_a_search_can_be_pickled_while_it_waits(name):
+    search = AskTell(OPTIMIZERS[name](3, lower=-9), X0, key=KEY)
+    for _ in range(3):
+        one_round(search)
+    search.ask()
+    copy = pickle.loads(pickle.dumps(search))
+    copy.tell(one_round(search))
+    assert_same_bits((copy.state, copy.ask()), (search.state, search.ask()))
+
+
+def told_until(search, done):
+    points = []
+    while not done(search):
+        points += list(search.ask())
+        search.tell(np.sum((search.ask() - 1) ** 2, axis=1))
+    return np.array(points)
+
+
+@pytest.mark.parametrize("told", [0, 1, 5, 40, 41, 43])
+def test_a_search_moves_into_other_bounds_and_goes_on_in_wider_ones(told):
+    def reopened(search, **box):
+        return AskTell(stp_jax.adaptive(**box), [4.0, 4.0], key=KEY, state=search and search.state)
+
+    first = reopened(None, lower=-5, upper=5)
+    told_until(first, lambda search: search.num_evals >= told)
+    narrow = reopened(first, lower=2, upper=5)
+    points = told_until(narrow, lambda search: search.converged)
+    assert np.all((points >= 2) & (points <= 5))
+    assert narrow.num_evals == first.num_evals + len(points)
+    np.testing.assert_allclose([*narrow.params, narrow.value], 2, rtol=1e-6)
+    free = reopened(narrow)
+    told_until(free, lambda search: search.converged)
+    np.testing.assert_allclose(free.params, 1, rtol=1e-4)

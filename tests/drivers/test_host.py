@@ -1,13 +1,19 @@
 import concurrent.futures
+import math
 import os
 import signal
 import threading
+import weakref
+from decimal import Decimal
+from fractions import Fraction
 
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
+from scipy import optimize
 
 import stp_jax
 from stp_jax import host, minimize
@@ -100,6 +106,71 @@ def test_ctrl_c_does_not_wait_for_the_round():
 def test_multistart_runs_host_chains_in_turn():
     results = stp_jax.multistart(host(numpy_rugged), np.stack([X0, -X0]), key=KEY, max_evals=50)
     np.testing.assert_allclose(results.value, jax.vmap(rugged)(results.params), rtol=1e-5)
+
+
+class Tensor:
+    """Like a torch tensor that needs a gradient: a float, but no array."""
+
+    def __init__(self, value):
+        self.value = value
+
+    def __float__(self):
+        return self.value
+
+    def __array__(self, dtype=None, copy=None):
+        raise RuntimeError("Can't call numpy() on a tensor that requires grad.")
+
+
+@pytest.mark.parametrize("kind", [Decimal, Fraction, lambda v: pd.Series([v]), Tensor])
+def test_a_value_is_whatever_holds_one_number(kind):
+    def fun(x):
+        return kind(numpy_rugged(x))
+
+    assert run(fun=fun, max_steps=3).value == run(max_steps=3).value
+    search = stp_jax.AskTell(stp_jax.stp(), X0, key=KEY)
+    search.tell([fun(x) for x in search.ask()])
+    found = optimize.minimize(fun, X0, method=stp_jax.scipy_method, options={"maxiter": 0})
+    assert search.value == pytest.approx(found.fun) == numpy_rugged(X0)
+
+
+def test_a_masked_value_is_a_failed_trial():
+    def fun(x):
+        return np.ma.sqrt(x).sum() + 1
+
+    search = stp_jax.AskTell(stp_jax.adaptive(), [0.5], key=KEY)
+    while search.num_evals < 300:
+        search.tell(np.ma.sqrt(search.ask())[:, 0] + 1)
+    found, result = optimize.minimize(fun, [0.5], method=stp_jax.scipy_method), run([0.5], fun)
+    for x, value in [result[:2], (search.params, search.value), (found.x, found.fun)]:
+        assert 0 <= x[0] < 1e-3
+        assert 1 <= value < 1.04
+
+
+@pytest.mark.parametrize("make", [stp_jax.stp, stp_jax.adaptive, stp_jax.baselines.dds])
+@pytest.mark.parametrize(("bound", "wide"), [(1e-100, False), (1e-40, False), (1e-320, True)])
+def test_a_bound_below_the_smallest_number_still_holds(make, bound, wide):
+    with jax.enable_x64(wide):
+        result = run([0.5], lambda x: math.log(x[0]), optimizer=make(lower=bound), max_evals=100)
+        assert bound <= float(result.params[0]) < 1e-6
+
+
+@pytest.mark.parametrize("threads", [0, 2])
+def test_large_points_are_made_as_they_are_needed(threads, monkeypatch):
+    n, held, alive = 2**21 + 1, [], weakref.WeakValueDictionary()
+    monkeypatch.setattr("stp_jax._drivers.host._MOST_BYTES", 12 * n)
+
+    def fun(x):
+        alive[id(x)] = x
+        held.append(len(alive) + sum(array.nbytes for array in jax.live_arrays()) / (4 * n))
+        return np.sum(x[:9] ** 2)
+
+    options = {"key": KEY, "optimizer": stp_jax.pstp(16, combine="best"), "max_steps": 1}
+    before = sum(array.nbytes for array in jax.live_arrays()) / (4 * n)
+    with concurrent.futures.ThreadPoolExecutor(2) as pool:
+        result = minimize(host(fun, pool if threads else None), jnp.ones(n), **options)
+    assert max(held) - before < 16
+    compiled = minimize(lambda x: jnp.sum(x[:9] ** 2), jnp.ones(n), **options)
+    np.testing.assert_allclose(result.params, compiled.params, rtol=1e-6)
 
 
 def run(x0=X0, fun=numpy_rugged, **options):

@@ -49,6 +49,7 @@ def test_a_dict_of_python_numbers_moves_and_other_objects_pass():
     assert all(result.params[name] is x0[name] for name in ("layers", "name", "act"))
 
 
+@pytest.mark.filterwarnings("ignore:No step fits")
 @every_method
 def test_max_evals_is_never_exceeded_and_the_value_is_that_of_the_params(name):
     fun, spent = Recorder(rugged), 0
@@ -80,6 +81,7 @@ def test_each_chain_stops_at_its_own_target_with_its_own_history():
     np.testing.assert_array_equal(results.history.num_evals[1], expected)
 
 
+@pytest.mark.filterwarnings("ignore:No step fits")
 @pytest.mark.parametrize(("limit", "length"), [(1, 0), (8, 3)])
 def test_history_has_an_entry_for_each_step_that_fits(limit, length):
     result = minimize(bowl, X0, key=KEY, optimizer=STP, max_evals=limit, history=True)
@@ -108,7 +110,7 @@ def test_the_points_of_a_step_share_a_key_and_the_next_step_has_another():
 @pytest.mark.parametrize("optimizer", [STP, None])
 def test_a_lucky_sample_does_not_freeze_a_noisy_run(optimizer):
     def noisy(x, key):
-        return bowl(x) - 100 * jax.random.bernoulli(key, 0.1)
+        return bowl(x) - 100 * jax.random.bernoulli(key, 0.1).astype(float)
 
     result = minimize(noisy, X0, key=KEY, optimizer=optimizer, stochastic=True, max_steps=500)
     assert bowl(result.params) < 0.01

@@ -23,6 +23,11 @@ RUNS = {
     "vmap": lambda on: jax.vmap(jax.vmap(lambda x: single(x, on)))(STARTS[1:].reshape(2, 5, 2)),
     "no steps": lambda on: single(jnp.full(2, 0.5), on),
     "host": lambda on: stp_jax.minimize(stp_jax.host(bowl), STARTS[1], progress=on, **OPTIONS),
+    "chains": lambda on: stp_jax.multistart(bowl, STARTS, progress=on, **OPTIONS),
+    "host chains": lambda on: stp_jax.multistart(
+        stp_jax.host(bowl), STARTS[:2], progress=on, **OPTIONS
+    ),
+    "mesh under jit": lambda on: jax.jit(lambda: RUNS["mesh"](on))(),
     "mesh": lambda on: stp_jax.multistart(
         bowl, STARTS, mesh=jax.make_mesh((8,), ("chains",)), progress=on, **OPTIONS
     ),
@@ -48,7 +53,7 @@ def test_one_bar_that_ends_and_changes_nothing(how, bars):
     np.testing.assert_array_equal(result.params, RUNS[how](False).params)
     [bar] = bars
     assert bar.disable  # As tqdm marks a closed bar.
-    if how != "mesh":
+    if how != "mesh under jit":
         assert bar.n == bar.total == result.num_steps.max()
         assert bar.postfix == f"best={result.value.min():.6g}"
 

@@ -1,3 +1,5 @@
+import collections
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -98,3 +100,21 @@ def test_mistakes_are_named():
         solve(bounds=[(0, 1)] * 3)
     with pytest.warns(optimize.OptimizeWarning, match="gtol"):
         solve(options={"gtol": 1e-3, "maxiter": 1})
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1, 1e9])
+def test_tol_does_not_depend_on_a_small_objectives_units(scale):
+    result = solve(lambda x: scale * optimize.rosen(x), tol=1e-6)
+    assert result.success
+    np.testing.assert_allclose(result.x, 1, atol=1e-2)
+
+
+def test_a_falsy_callback_is_called():
+    class Trace(list):
+        def __call__(self, x):
+            self.append(x)
+
+    trace, queue = Trace(), collections.deque()
+    for callback in (trace, queue.append):
+        solve(callback=callback, options={"maxiter": 4})
+    assert len(trace) == len(queue) == 4

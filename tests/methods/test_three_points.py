@@ -75,7 +75,9 @@ def test_the_mean_of_coordinate_directions_has_mean_square_one_over_tau():
 def test_weighted_directions_gain_most_and_the_mean_gains_nothing():
     def steps(tau, combine):
         opt = stp_jax.pstp(tau, stepsizes.curvature(), directions.rademacher(), combine=combine)
-        return stp_jax.minimize(bowl, jnp.zeros(400), key=KEY, optimizer=opt, target=0.1).num_steps
+        return int(
+            stp_jax.minimize(bowl, jnp.zeros(400), key=KEY, optimizer=opt, target=0.1).num_steps
+        )
 
     alone = steps(1, "mean")
     assert steps(16, "mean") > 0.8 * alone

@@ -50,7 +50,7 @@ def test_parameters_and_state_can_be_donated():
 @pytest.mark.parametrize("fun", [lambda x: bowl(x)[None], lambda x: jnp.sum(x > 0.9)])
 def test_one_entry_and_integers_count_as_a_value(fun):
     x, state = OPT.update(KEY, X, OPT.init(X), fun)
-    assert state.value == fun(x)
+    assert state.value == np.asarray(fun(x), np.float32)
 
 
 def update(fun=bowl, key=KEY, params=X, state=None):
@@ -68,7 +68,7 @@ def writes_into_numpy(x):
         (lambda: update(lambda x: x), r"value_fn returned shape \(3,\).*mean"),
         (lambda: update(lambda x: (x[0], x[1])), "value_fn returned a tuple"),
         (lambda: update(lambda x: None), "value_fn returned None"),
-        (lambda: update(lambda x: 1j * x[0]), "value_fn returned a complex"),
+        (lambda: update(lambda x: jax.lax.complex(x[0], x[0])), "value_fn returned a complex"),
         (lambda: update(lambda x: float(x[0])), "stp_jax.host"),
         (lambda: update(lambda x: np.linalg.norm(x)), "stp_jax.host"),
         (lambda: update(writes_into_numpy), "stp_jax.host"),

@@ -60,7 +60,7 @@ def test_update_moves_an_outside_centre_in_and_evaluates_it_again(name, fixed):
     xs, states = trajectory(opt, fun, x0, 3, fixed=fixed)
     np.testing.assert_allclose(states.value, jax.vmap(bowl)(xs), rtol=1e-6)
     assert np.sum(fun.points.min(axis=1) < 1) == fixed  # The caller's own evaluation, for init.
-    assert states.num_evals[-1] + fixed == len(fun.points)
+    assert int(states.num_evals[-1]) + fixed == len(fun.points)
 
 
 def test_half_precision_bounds_are_rounded_inward():

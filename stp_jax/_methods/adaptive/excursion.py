@@ -13,6 +13,7 @@ from jax import Array
 from stp_jax._arrays.chains import select
 from stp_jax._arrays.vectors import Vector, working_dtype
 from stp_jax._methods.adaptive.stall import Stall
+from stp_jax._step.bounds import Box
 from stp_jax._step.points import Point
 
 
@@ -38,10 +39,11 @@ def at_home(like: Vector) -> Excursion:
     return Excursion(x=x, value=jnp.zeros(()), away=jnp.array(False), leaving=jnp.array(False))
 
 
-def centre_of(trip: Excursion, home: Point) -> Point:
-    """The point that the next step starts from."""
+def centre_of(trip: Excursion, home: Point, box: Box | None) -> Point:
+    """The point that the next step starts from. Bounds that have moved past it end the trip."""
     x = [leaf.astype(like.dtype) for leaf, like in zip(trip["x"], home.x, strict=True)]
-    return select(trip["away"], Point(x, trip["value"]), home)
+    away = trip["away"] if box is None else trip["away"] & box.holds(x)
+    return select(away, Point(x, trip["value"]), home)
 
 
 def value_to_beat(trip: Excursion | None, value: Array) -> Array:

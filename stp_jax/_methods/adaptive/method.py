@@ -1,6 +1,8 @@
 """The step of `adaptive`: three points on each line, a leap, and the best of them all."""
 
 import dataclasses
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -11,7 +13,7 @@ from jax.sharding import Mesh
 
 from stp_jax._arrays import vectors
 from stp_jax._arrays.chains import select
-from stp_jax._arrays.checks import is_real, is_traced, whole_number
+from stp_jax._arrays.checks import as_array, is_real, is_traced, whole_number
 from stp_jax._arrays.devices import check_mesh
 from stp_jax._arrays.vectors import Displacement, Vector
 from stp_jax._methods.adaptive import excursion
@@ -21,7 +23,7 @@ from stp_jax._methods.adaptive.leap import MOST_TRIES, land, tries_at
 from stp_jax._methods.adaptive.scatter import Scatter
 from stp_jax._methods.adaptive.stall import Ending, fall, is_hopeless
 from stp_jax._methods.adaptive.sweep import Sweep
-from stp_jax._methods.probing import probe
+from stp_jax._methods.probing import check_tau, probe
 from stp_jax._step.method import Memory, Method, Outcome, Step, safe_stepsize
 from stp_jax._step.optimizer import Optimizer, make_optimizer
 from stp_jax._step.points import Point, is_better, keep_best
@@ -69,6 +71,7 @@ def adaptive(
 def _read_scale(scale: Any) -> Any:
     if scale is None:
         return np.float64(1.0)
+    scale = as_array(scale)
     if not is_real(scale):
         raise TypeError(f"initial_stepsize must hold numbers or arrays, but holds {scale!r}.")
     if is_traced(scale):
@@ -86,6 +89,7 @@ class Adaptive(Method):
     initial_stepsize: Any
     tau: int
     mesh: Mesh | None
+    can_converge = True
 
     def init(self, space: Space, *, fixed: bool) -> Memory:
         memory: Memory = {"learned": self._strategy(space, None if fixed else False).init(space.x)}
@@ -98,6 +102,11 @@ class Adaptive(Method):
             memory["mirrored"] = [jnp.zeros_like(leaf, bool) for leaf in space.x]
         return memory
 
+    def fitted(self, memory: Memory, fresh: Memory) -> Memory:
+        if "mirrored" in fresh:
+            return {"mirrored": fresh["mirrored"], **memory}
+        return {name: entry for name, entry in memory.items() if name != "mirrored"}
+
     def step(self, step: Step, memory: Memory) -> Outcome:
         new: Memory = {}
         if step.changed is not None:
@@ -106,7 +115,7 @@ class Adaptive(Method):
 
         home, trip, before = step.centre, memory.get("excursion"), memory["learned"]
         if trip is not None:
-            step = step._replace(centre=excursion.centre_of(trip, home))
+            step = step._replace(centre=excursion.centre_of(trip, home, step.space.box))
 
         def shift(place: Any, displacement: Displacement) -> Any:
             return _shifted(step.space, strategy.scales, place, displacement)
@@ -141,8 +150,14 @@ class Adaptive(Method):
             end = keep_best(home, end)
         return Outcome(end, safe_stepsize(stepsize), new)
 
-    def spare_evals(self, count: Any) -> Any:
-        return MOST_TRIES - tries_at(count)
+    def spare_evals(self, size: int, count: Any) -> Any:
+        # A sweep leaps on its last step alone. Under noise, several lines always get one try.
+        period = math.ceil(size / self.tau) if size <= _MOST_FOR_FULL_METRIC else 1
+        tries = tries_at(count) * (count % period == period - 1).astype(np.int32)
+        return MOST_TRIES - tries.clip(min=int(self.tau > 1))
+
+    def first_lengths(self, params: Any, moving: Sequence[int]) -> list[Any]:
+        return spread_prefix("initial_stepsize", self.initial_stepsize, params, moving)
 
     def converged(self, memory: Memory) -> Array | bool:
         # An objective that may change can always make going on useful again.
@@ -152,6 +167,7 @@ class Adaptive(Method):
         """The strategy for this size. `noisy` is None on a fixed objective."""
         scales = self._scales(space)
         if space.size > _MOST_FOR_FULL_METRIC:
+            check_tau(self.tau)
             return Scatter(scales, self.tau, False if noisy is None else noisy)
         tau = min(self.tau, space.size)
         sweep = Sweep(scales, tau)
@@ -159,9 +175,7 @@ class Adaptive(Method):
 
     def _scales(self, space: Space) -> Vector:
         """The initial stepsize of each leaf, cut to a quarter of the box."""
-        entries = spread_prefix(
-            "initial_stepsize", self.initial_stepsize, space.params, space.moving
-        )
+        entries = self.first_lengths(space.params, space.moving)
         scales = [fitted("initial_stepsize", *pair) for pair in zip(entries, space.x, strict=True)]
         if space.box is None:
             return scales

@@ -110,7 +110,7 @@ class Scatter:
             ]
             return Scaled(leaves, dense.scale).times(memory["radius"])
 
-        largest = jnp.stack([scale.max() for scale in self.scales]).max()
+        largest = vectors.stacked([scale.max() for scale in self.scales]).max()
         return random_lines(draw, step.seed, self.tau, lean=lean), memory["radius"] * largest
 
     def plan(

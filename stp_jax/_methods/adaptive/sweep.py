@@ -156,7 +156,7 @@ class Sweep:
             lengths = jnp.minimum(jnp.maximum(lengths, shortest), longest)
             walled = jnp.isinf(readings["curvatures"]).any()
             model = Model(
-                frame=newton.frame * lengths,
+                frame=newton.frame * lengths[None],
                 expected=newton.aim * lengths**2,
                 aim=aim,
                 # With a slope missing, the next sweep has nothing to compare with.
@@ -199,7 +199,7 @@ class Sweep:
     def _read(self, step: Step, readings: Readings, probes: Probes) -> Readings:
         parabola = fit_parabola(step.centre.value, probes.plus, probes.minus)
         jitter, n = self._jitter(step), step.space.size
-        move = jnp.where(jnp.arange(self.tau) == probes.index, probes.length, 0.0)
+        move = jnp.where(jnp.arange(self.tau, dtype=jnp.int32) == probes.index, probes.length, 0.0)
         # Each column's place among this step's lines. A gather fuses where a scatter would not.
         line = (jnp.arange(n, dtype=jnp.int32) - self._indices(step)[0]) % n
 
@@ -216,11 +216,11 @@ class Sweep:
     def _limits(self, frame: Array, x: Vector) -> tuple[Array, Array]:
         """The least and the most that each column may be multiplied by."""
         largest = jnp.abs(frame).max(axis=0)
-        shape = jnp.abs(frame) / largest
+        shape = jnp.abs(frame) / largest[None]
         # Leaf by leaf, so that sharded parameters are not gathered.
         parts = jax.vmap(lambda column: vectors.split_like(column, x), 1)(shape)
         sizes = [
-            jnp.sum(part * jnp.abs(leaf), axis=tuple(range(1, part.ndim))).astype(float)
+            jnp.sum(part * jnp.abs(leaf)[None], axis=tuple(range(1, part.ndim))).astype(float)
             for part, leaf in zip(parts, vectors.widened(x), strict=True)
         ]
         rounding = sum(

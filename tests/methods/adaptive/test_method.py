@@ -134,7 +134,7 @@ def test_parallel_directions_divide_the_steps():
     def steps(opt):
         fun = lambda x: jnp.sum(weights * x**2 + jnp.diff(x, append=0) ** 2)  # noqa: E731
         x0 = jax.random.normal(KEY, (1000,))
-        return minimize(fun, x0, key=KEY, optimizer=opt, target=fun(x0) / 1000).num_steps
+        return int(minimize(fun, x0, key=KEY, optimizer=opt, target=fun(x0) / 1000).num_steps)
 
     alone = steps(adaptive())
     assert steps(adaptive(tau=32)) <= alone / 16

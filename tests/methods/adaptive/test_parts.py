@@ -102,7 +102,7 @@ def test_only_a_long_run_of_idle_periods_is_hopeless():
     record, restarts = stall.no_stall(), 0
     for _ in range(49):
         record, restart = stall.reviewed(record, jnp.array(1.0), patience=10)
-        restarts += restart
+        restarts += int(restart)
     assert restarts == 4
     assert not stall.is_hopeless(record)
     assert stall.is_hopeless(stall.reviewed(record, jnp.array(1.0), 10)[0])

@@ -1,0 +1,108 @@
+"""What Python does between a run's steps: the bar, the callback, the clock and the rescue."""
+
+import abc
+import contextlib
+import dataclasses
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from stp_jax._drivers.pace import SECONDS_A_STRETCH
+from stp_jax._drivers.progress import Bar
+from stp_jax._drivers.result import Result, Status
+from stp_jax._drivers.run import Limits
+
+
+class Runner(abc.ABC):
+    """A run that Python moves on, a little at a time.
+
+    Attributes:
+        limits: The run's limits, with the default budget filled in.
+    """
+
+    limits: Limits
+
+    @abc.abstractmethod
+    def running(self) -> np.ndarray:
+        """For each chain, whether it has steps left."""
+
+    @abc.abstractmethod
+    def advance(self, seconds: float) -> None:
+        """Takes at least one step, and no more than fit in about `seconds`."""
+
+    @abc.abstractmethod
+    def result(self) -> Result:
+        """The result, if the budget were spent now."""
+
+    @abc.abstractmethod
+    def standing(self) -> tuple[Any, Any, Any]:
+        """The steps, evaluations and value of each chain, at less cost than a `result`."""
+
+    def begin(self) -> None:  # noqa: B027
+        """Does what comes before the first step and counts as running time."""
+
+    def halt(self) -> None:  # noqa: B027
+        """Brings to an end what an exception has left under way."""
+
+    def result_so_far(self) -> Result:
+        """The result, with the chains that have steps left marked as stopped."""
+        result = self.result()
+        code = np.where(self.running(), np.int32(Status.STOPPED), result.status.code)
+        return result._replace(status=Status(jax.device_put(code)))
+
+
+@dataclasses.dataclass(frozen=True)
+class Watch:
+    """What the caller wants of a run while it goes on."""
+
+    should_stop: Callable[[Runner], Any] | None = None
+    max_seconds: float | None = None
+    progress: bool = False
+
+
+def supervise(runner: Runner, watch: Watch) -> Result:
+    """Runs to the end, or until the caller's callback or time limit ends the run."""
+    deadline = time.perf_counter() + (np.inf if watch.max_seconds is None else watch.max_seconds)
+    bar = Bar(runner.limits.max_evals, runner.limits.max_steps) if watch.progress else None
+
+    def report() -> None:
+        if bar is not None:
+            steps, num_evals, values = map(np.asarray, runner.standing())
+            best = np.fmin.reduce(values.ravel(), initial=np.inf)
+            bar.show(int(steps.max()), int(num_evals.max()), float(best))
+
+    try:
+        runner.begin()
+        report()
+        while runner.running().any() and (left := deadline - time.perf_counter()) > 0:
+            runner.advance(min(left, SECONDS_A_STRETCH))
+            report()
+            if watch.should_stop is not None and watch.should_stop(runner):
+                return runner.result_so_far()
+        return runner.result()
+    except BaseException as error:
+        rescue(runner, error)
+        raise
+    finally:
+        if bar is not None:
+            bar.close()
+
+
+def rescue(runner: Runner, error: BaseException) -> None:
+    """Hands the result so far to the exception that ends the run."""
+    # Whatever else goes wrong here, a second Ctrl-C included, the first exception is the news.
+    with contextlib.suppress(Exception, KeyboardInterrupt):
+        runner.halt()
+    with contextlib.suppress(Exception):
+        result = runner.result_so_far()
+        note = (
+            f"The run so far, with {np.sum(np.asarray(result.num_evals), dtype=int)} evaluations, "
+            "is in this exception's stp_result. To go on, give its params as the start and its "
+            "state as state=, with the same key."
+        )
+        # Through the dict, since an exception that is a frozen dataclass refuses attributes.
+        notes = [line for line in getattr(error, "__notes__", ()) if "stp_result" not in line]
+        vars(error).update(stp_result=result, __notes__=[*notes, note])

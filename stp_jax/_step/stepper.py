@@ -1,0 +1,127 @@
+"""The step that `update` and all drivers share: a method, and all that is the same for each."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from stp_jax._arrays import random_bits
+from stp_jax._arrays.chains import select
+from stp_jax._arrays.vectors import Vector
+from stp_jax._step import formats, nnx_objects
+from stp_jax._step import state as states
+from stp_jax._step.bounds import Bounds
+from stp_jax._step.evaluation import Evaluator
+from stp_jax._step.method import Method, Step
+from stp_jax._step.mistakes import warn_of_frozen_leaves
+from stp_jax._step.points import Point, is_better, rounding_of
+from stp_jax._step.space import Space, make_space, mask_of, moving_leaves
+from stp_jax._step.state import State
+
+# Two compilations of one objective may round differently. A change of this many is no noise.
+_ROUNDINGS = 30
+# A centre is given up after this many failures in a row. Where half of all evaluations fail,
+# chance does that once in a million steps.
+_MOST_FAILURES = 20
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Stepper:
+    """The step, as a pytree of its settings."""
+
+    method: Method
+    mask: Any
+    bounds: Bounds | None
+
+    def space(self, params: Any) -> Space:
+        """The space that this optimizer searches."""
+        return make_space(params, self.mask, self.bounds)
+
+    def check_start(self, params: Any) -> None:
+        """Speaks up about parameters that would move in other ways than their user expects."""
+        if nnx_objects.holds_variables(params):
+            nnx_objects.check_not_tied(params, moving_leaves(params, self.mask))
+        sides = (
+            {} if self.bounds is None else {"lower": self.bounds.lower, "upper": self.bounds.upper}
+        )
+        warn_of_frozen_leaves(params, lambda: mask_of(params, self.mask), sides)
+
+    def init(self, space: Space, value: Array, *, fixed: bool) -> State:
+        """The state at a start whose value is `value`."""
+        learned = self.method.init(space, fixed=fixed)
+        if fixed and self.method.can_converge:
+            learned["bounds"] = random_bits.checksum(self.bounds)
+        return states.initial_state(space.signature(), value, learned, fixed=fixed)
+
+    def step(
+        self, words: Array, space: Space, x: Vector, state: State, evaluate: Evaluator
+    ) -> tuple[Vector, State]:
+        """One step from `x`, which lies in the box, with the key whose words are `words`."""
+        overflow, before = state.memory["overflow"], state.value.astype(float)
+        step = Step(
+            space=space,
+            centre=Point(x, before),
+            count=state.count,
+            overflow=overflow[0],
+            seed=lambda stream: random_bits.step_seed(words, state.count, stream, overflow),
+            evaluate=evaluate,
+            changed=None,
+            stale=False,
+        )
+        if states.is_fixed(state, space.signature()):
+            point, stepsize, memory = self.method.step(step, state.memory)
+            return point.x, states.advanced(
+                state, evaluate.num_evals, point.value, stepsize, memory
+            )
+
+        value, failures = evaluate.centre(x), state.memory["failures"]
+        # Any finite point beats a failed centre. So its last value stands in for a while.
+        failed = ~(value < jnp.inf) & (before < jnp.inf)
+        stale = failed & (failures < _MOST_FAILURES)
+        difference = jnp.abs(value - before)
+        changed = jnp.isfinite(difference) & (difference > _ROUNDINGS * rounding_of(before))
+        centre = Point(x, jnp.where(stale, before, value))
+        point, stepsize, memory = self.method.step(
+            step._replace(centre=centre, changed=changed, stale=stale), state.memory
+        )
+        stuck = failed & ~is_better(point.value, centre.value)
+        memory["failures"] = jnp.where(stuck, jnp.minimum(failures + 1, _MOST_FAILURES), 0)
+        value = jnp.where(failed & ~(point.value < jnp.inf), before, point.value)
+        return point.x, states.advanced(state, evaluate.num_evals, value, stepsize, memory)
+
+    def check_state(self, space: Space, state: State) -> bool:
+        """Refuses a state made for other parameters or another method. Returns `is_fixed`."""
+        fixed = states.is_fixed(state, space.signature())
+        expected = jax.eval_shape(lambda: self.init(space, state.value, fixed=fixed))
+        if jax.tree.map(jnp.shape, expected) != jax.tree.map(
+            jnp.shape, states.between_steps(state)
+        ):
+            raise ValueError(
+                "state was made by another kind of optimizer. Make it with this optimizer's init."
+            )
+        return fixed
+
+    def resumed(self, space: Space, state: State, *, fixed: bool) -> State:
+        """A stored state for a driver to go on with. Under other bounds, the method starts over."""
+        if states.is_fixed(state, space.signature()) != fixed:
+            raise ValueError(
+                f"state belongs to a run with stochastic={fixed}, so give that. From init, a state "
+                "counts as stochastic unless it was given a value."
+            )
+        state = jax.tree.map(jnp.asarray, states.between_steps(state))
+        learned = self.method.init(space, fixed=fixed)
+        memory = self.method.fitted(state.memory, learned)
+        self.check_state(space, state._replace(memory=memory))
+        if "bounds" in memory:
+            then, now = memory["bounds"], random_bits.checksum(self.bounds)
+            other = jnp.where(then == formats.UNKNOWN_BOUNDS, space.is_outside(), then != now)
+            kept = jax.tree.map(
+                lambda a, b: a.astype(b.dtype), {k: memory[k] for k in learned}, learned
+            )
+            memory = {**memory, **select(other, learned, kept), "bounds": now}
+        return state._replace(
+            value=state.value.astype(float), stepsize=state.stepsize.astype(float), memory=memory
+        )

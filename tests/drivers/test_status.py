@@ -1,0 +1,181 @@
+"""A run says truly how it ended, and warns where it could not do what was meant."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize
+
+import stp_jax
+from stp_jax import AskTell, Status, host, minimize, multistart
+from tests.support import KEY, OPTIMIZERS, bowl, every_method
+
+UNBOUNDED = {
+    "linear": lambda x: x.sum(),
+    "concave": lambda x: -(x**2).sum(),
+    "shallow": lambda x: -((x**2 + 1) ** 0.25).sum(),
+    "trough": lambda x: x[0] ** 2 - x[1],
+}
+both_ways = pytest.mark.parametrize("wrap", [lambda fun: fun, host], ids=["compiled", "host"])
+
+
+@pytest.mark.parametrize("name", UNBOUNDED)
+def test_an_objective_with_no_minimum_never_converges(name):
+    result = minimize(UNBOUNDED[name], [1.0, 2.0], key=KEY, max_evals=10**5)
+    assert result.status in (Status.DIVERGED, Status.BUDGET_SPENT)
+    with np.errstate(all="ignore"):
+        found = optimize.minimize(UNBOUNDED[name], [1, 2], method=stp_jax.scipy_method, tol=1e-6)
+    assert not found.success
+
+
+@both_ways
+@pytest.mark.parametrize("optimizer", [None, stp_jax.stp()])
+def test_minus_infinity_is_divergence(wrap, optimizer):
+    fun = wrap(lambda x: jnp.where(x[0] < 0, -jnp.inf, x[0]))
+    result = minimize(fun, [1.0], key=KEY, optimizer=optimizer, max_evals=500)
+    assert (str(result.status), result.value) == ("diverged", -np.inf)
+
+
+def test_a_search_that_diverges_says_so():
+    def go():
+        while not search.converged:
+            search.tell(-(search.ask().astype(float) ** 2).sum(axis=1))
+
+    search = AskTell(stp_jax.adaptive(), [1.0, 2.0], key=KEY)
+    with warnings.catch_warnings(), pytest.raises(UserWarning, match="diverged"):  # noqa: PT012
+        warnings.filterwarnings("error", "The search")
+        go()
+
+
+def test_a_minimum_at_a_large_scale_is_no_divergence():
+    result = minimize(lambda x: bowl(x / 1e22), [0.0], key=KEY, optimizer=stp_jax.adaptive(1e22))
+    assert result.status == Status.CONVERGED
+    np.testing.assert_allclose(result.params, 5e21, rtol=1e-5)
+
+
+@pytest.mark.parametrize("n", [1, 2, 300])
+@both_ways
+def test_a_small_budget_is_used(n, wrap):
+    result = minimize(wrap(bowl), np.full(n, 3, np.float32), key=KEY, max_evals=5)
+    assert result.num_evals in (4, 5)
+    assert result.value < bowl(np.full(n, 3.0))
+
+
+@both_ways
+def test_a_budget_that_no_step_fits_gets_a_warning_with_the_cost(wrap):
+    options = {"key": KEY, "optimizer": stp_jax.adaptive(tau=256)}
+    with pytest.warns(UserWarning, match="max_evals=500.* at least 512") as caught:
+        assert minimize(wrap(bowl), jnp.ones(300), max_evals=500, **options).num_evals == 1
+    assert caught[0].filename == __file__
+    assert minimize(wrap(bowl), jnp.ones(300), max_evals=514, **options).num_steps == 1
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: minimize(bowl, [1.0], key=KEY, history=True, max_evals=2 * 10**9),
+        lambda: minimize(host(bowl), [1.0], key=KEY, history=True, max_evals=2 * 10**9),
+        lambda: multistart(bowl, np.ones((200, 1)), key=KEY, history=True, max_steps=10**6),
+        lambda: stp_jax.pstp(10**9),
+        lambda: minimize(bowl, jnp.ones(300), key=KEY, optimizer=stp_jax.adaptive(tau=10**9)),
+    ],
+)
+def test_sizes_beyond_any_memory_are_refused_with_the_cure(call):
+    with pytest.raises(ValueError, match=r"at most 10+,000,000.*(Lower|fewer)"):
+        call()
+
+
+@every_method
+def test_failures_of_the_centre_do_not_hide_what_was_found(name):
+    def fun(x, key):
+        return jnp.where(jax.random.bernoulli(key, 0.2), jnp.nan, bowl(x))
+
+    options = {"optimizer": OPTIMIZERS[name](2), "stochastic": True, "max_steps": 400}
+    results = multistart(fun, jnp.full((50, 2), 3.0), key=KEY, **options)
+    assert np.all(results.status == Status.BUDGET_SPENT)
+    np.testing.assert_allclose(results.value, jax.vmap(bowl)(results.params), rtol=1e-4, atol=1e-9)
+    assert results.value.max() < 0.05
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_simulator_that_fails_at_random_keeps_its_progress(seed):
+    chance, values = np.random.default_rng(seed), []
+    fun = host(lambda x, key: np.nan if chance.random() < 0.3 else optimize.rosen(x))
+    options = {"stochastic": True, "max_evals": 1000}
+    note = lambda result: values.append(optimize.rosen(np.asarray(result.params)))  # noqa: E731
+    minimize(fun, [-1.2, 1], key=jax.random.key(seed), callback=note, **options)
+    assert np.all(np.diff(values[5:]) <= 0)
+    assert values[-1] < 5  # From 24.2.
+
+
+@every_method
+def test_a_centre_that_always_fails_is_left(name):
+    opt, x0 = OPTIMIZERS[name](2), jnp.full(2, 0.5)
+
+    def fun(x, broken):
+        return jnp.where(broken & jnp.all(x == x0), jnp.nan, bowl(x))
+
+    step = jax.jit(lambda pair, broken: opt.update(KEY, *pair, fun, broken))
+    assert np.any(step((x0, opt.init(x0)), True)[0] != x0)
+    pair = x0, opt.init(x0)._replace(value=jnp.float32(0))
+    for _ in range(25):
+        pair = step(pair, True)
+    assert np.any(pair[0] != x0)
+
+
+@pytest.mark.parametrize("offset", [1e6, 1e9])
+def test_float32_does_not_hide_an_objectives_gains_in_silence(offset):
+    fun = host(lambda x: offset + optimize.rosen(x.astype(float)))
+    with pytest.warns(UserWarning, match="float32 hides.*jax_enable_x64"):
+        minimize(fun, [-1.2, 1], key=KEY)
+    with jax.enable_x64(True):
+        np.testing.assert_allclose(minimize(fun, [-1.2, 1], key=KEY).params, 1, atol=0.01)
+
+
+@pytest.mark.parametrize(
+    "begin",
+    [
+        lambda x0: minimize(bowl, x0, key=KEY, max_steps=0),
+        lambda x0: minimize(host(bowl), x0, key=KEY, max_steps=0),
+        lambda x0: AskTell(stp_jax.stp(), x0, key=KEY),
+    ],
+)
+def test_a_start_that_float32_cannot_hold_gets_a_warning(begin):
+    for x0 in ([1700000050], {"time": 1.7e9}):
+        with pytest.warns(UserWarning, match="17000000.*jax_enable_x64"):
+            begin(x0)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("offset", [0, 1, -50])
+def test_ordinary_numbers_get_no_warning(offset):
+    fun = host(lambda x: offset + optimize.rosen(x.astype(float)))
+    result = minimize(fun, [-1.2, 1.1], key=KEY)
+    np.testing.assert_allclose(result.params, 1, atol=0.01)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"lower": {"depth": 1, "rate": 0}, "upper": {"depth": 9, "rate": 1}},
+        {"mask": {"depth": True, "rate": True}},
+    ],
+)
+def test_an_integer_that_was_meant_to_move_gets_a_warning(options):
+    opt, x0 = stp_jax.stp(**options), {"depth": 3, "rate": 0.5}
+    for begin in (opt.init, lambda x0: minimize(bowl, x0, key=KEY, optimizer=opt, max_steps=0)):
+        with pytest.warns(UserWarning, match=r"params\['depth'\] is an integer"):
+            begin(x0)
+
+
+def test_a_series_is_an_array_to_the_drivers_and_a_warning_to_init():
+    series = pd.Series([3.0, 4.0], index=["a", "b"])
+    opt = stp_jax.adaptive(lower=series - 2)
+    np.testing.assert_allclose(minimize(bowl, series, key=KEY, optimizer=opt).params, [1, 2])
+    x0 = {"w": series, "b": 1.0}
+    np.testing.assert_allclose(minimize(bowl, x0, key=KEY).params["w"], 0.5, atol=1e-5)
+    with pytest.warns(UserWarning, match="is a Series, so it stays fixed"):
+        stp_jax.stp().init(x0)

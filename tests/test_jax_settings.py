@@ -1,0 +1,134 @@
+"""JAX's flags and transformations around a run."""
+
+import contextlib
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import optimize
+
+import stp_jax
+from stp_jax import host, minimize, multistart
+from tests.support import KEY, OPTIMIZERS, bowl, every_method, trajectory
+
+X0 = np.array([1.5, -2.0], np.float32)
+OPT = stp_jax.adaptive(lower=-9.0)
+
+
+def by_update(fun):
+    x, state = X0, OPT.init(X0)
+    for _ in range(2):
+        x, state = OPT.update(KEY, x, state, fun)
+    return x
+
+
+def by_ask_tell(fun):
+    search = stp_jax.AskTell(OPT, X0, key=KEY)
+    while search.num_evals < 6:
+        search.tell([fun(x) for x in search.ask()])
+    return stp_jax.AskTell(OPT, X0, key=KEY, state=search.state).params
+
+
+OPTIONS = {"key": KEY, "optimizer": OPT, "max_steps": 2, "history": True}
+DRIVERS = {
+    "update": by_update,
+    "minimize": lambda fun: minimize(fun, X0, **OPTIONS).params,
+    "multistart": lambda fun: multistart(fun, X0[None], **OPTIONS).params,
+    "host": lambda fun: minimize(host(fun), X0, **OPTIONS).params,
+    "ask_tell": by_ask_tell,
+    "scipy": lambda fun: (
+        optimize.minimize(fun, X0, method=stp_jax.scipy_method, options={"maxiter": 2}).x
+    ),
+}
+
+
+@pytest.mark.parametrize("driver", DRIVERS)
+@pytest.mark.parametrize(
+    "flags",
+    [(jax.debug_nans, jax.debug_infs, jax.checking_leaks), (jax.debug_nans, jax.disable_jit)],
+    ids=["checks", "no_jit"],
+)
+def test_debugging_flags_leave_a_finite_objective_alone(driver, flags):
+    with contextlib.ExitStack() as stack:
+        for flag in flags:
+            stack.enter_context(flag())
+        found = DRIVERS[driver](bowl)
+    np.testing.assert_allclose(found, 0.5, atol=1e-3)
+
+
+@every_method
+def test_without_jit_the_objective_sees_numbers(name):
+    seen = []
+
+    def fun(x):
+        seen.append(float(x[0]))
+        return bowl(x)
+
+    options = {"key": KEY, "optimizer": OPTIMIZERS[name](2), "max_steps": 2}
+    with jax.disable_jit():
+        result = minimize(fun, X0, **options)
+    assert result.num_evals == len(seen)
+    np.testing.assert_allclose(result.params, minimize(bowl, X0, **options).params, atol=1e-3)
+
+
+@pytest.mark.parametrize("driver", ["update", "minimize", "host"])
+def test_debug_nans_still_finds_the_objectives_own(driver):
+    def later(x):
+        return bowl(x) + 0 * jnp.sqrt(x[0] - 1.4)
+
+    with jax.debug_nans(), pytest.raises(FloatingPointError, match="log"):
+        DRIVERS[driver](lambda x: jnp.log(x).sum())
+    with jax.debug_nans(), jax.disable_jit(), pytest.raises(FloatingPointError, match="sqrt"):
+        DRIVERS[driver](later)
+
+
+def tilted(x, slope):
+    return jnp.sum(x**2 + slope * x)
+
+
+SOLVERS = {
+    "args": lambda a: minimize(tilted, X0, key=KEY, args=(a,), max_steps=9).params,
+    "closure": lambda a: minimize(lambda x: tilted(x, a), X0 * a, key=KEY, max_steps=9).params,
+    "multistart": lambda a: multistart(tilted, X0[None], key=KEY, args=(a,), max_steps=9).params[0],
+    "update": lambda a: trajectory(stp_jax.adaptive(), lambda x: tilted(x, a), X0, 9)[0][-1],
+}
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_the_derivative_of_a_minimum_is_that_at_the_stopped_params(solver):
+    def least(slope):  # −slope²/2
+        return tilted(jax.lax.stop_gradient(SOLVERS[solver](slope)), slope)
+
+    np.testing.assert_allclose(jax.grad(least)(3.0), -3, atol=1e-2)
+    slopes = jnp.array([1.0, 2.0])
+    chex.assert_trees_all_close(jax.jit(jax.vmap(jax.grad(least)))(slopes), -slopes, atol=1e-2)
+
+
+def test_differentiating_through_a_run_is_refused():
+    with pytest.raises(TypeError, match=r"cannot be differentiated.*stop_gradient"):
+        jax.grad(lambda a: SOLVERS["args"](a).sum())(3.0)
+    with pytest.warns(UserWarning, match="cannot be differentiated"):
+        assert np.isnan(jax.jacfwd(SOLVERS["args"])(3.0)).all()
+
+
+GENERATORS = ["threefry2x32", "rbg", "unsafe_rbg", "philox2x32", "philox4x32", "threefry4x32"]
+
+
+@pytest.mark.parametrize("generator", GENERATORS)
+def test_every_kind_of_key(generator):
+    def fun(x, key):
+        return bowl(x) + jax.random.uniform(key)
+
+    options = {"optimizer": stp_jax.stp(), "stochastic": True, "max_steps": 40}
+    with jax.default_prng_impl(generator):
+        key = jax.random.key(1)
+        ends = [
+            minimize(fun, X0, key=key, **options).params,
+            minimize(host(fun), X0, key=jax.random.PRNGKey(1), **options).params,
+            *multistart(fun, np.stack([X0, X0]), key=key, **options).params,
+        ]
+    assert max(map(bowl, ends)) < 0.1
+    np.testing.assert_allclose(ends[0], ends[1], atol=1e-4)
+    assert np.all(ends[2] != ends[3])
