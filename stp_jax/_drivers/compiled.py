@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from stp_jax._arrays import programs
-from stp_jax._arrays.checks import INT32_MAX, is_traced
+from stp_jax._arrays.checks import is_traced
 from stp_jax._arrays.devices import on_mesh_of, replicated
 from stp_jax._drivers import loop
 from stp_jax._drivers.history import Log, history_length
@@ -91,7 +91,7 @@ class _Stretches(Runner):
 
     def __init__(self, bound: programs.Bound, x0: Any, start: Result) -> None:
         self._bound, self._x0, self._pace = bound, x0, Pace()
-        self._latest, self._due = start, np.zeros(start.value.shape, np.int32)
+        self._latest, self._running = start, np.ones(start.value.shape, bool)
         self._under_way: tuple[int, loop.Reached] | None = None
         self._log: Log | None = None
         spread = any(leaf.sharding.num_devices > 1 for leaf in jax.tree.leaves(start))
@@ -111,10 +111,10 @@ class _Stretches(Runner):
         return True
 
     def running(self) -> np.ndarray:
-        return self._due < INT32_MAX
+        return self._running
 
     def advance(self, seconds: float) -> None:
-        first = int(self._due.min())
+        first = int(np.asarray(self._latest.num_steps)[self._running].min())
         until = self._pace.next_stop(first, seconds)
         if self._latest.history is not None:
             until = min(until, first + self._latest.history.value.shape[-1])
@@ -144,7 +144,7 @@ class _Stretches(Runner):
         return self._bound(loop.go_on, *centre, (np.int32(first), np.int32(until)))
 
     def _take(self, first: int, reached: loop.Reached) -> None:
-        due = np.asarray(reached.due)  # Waits for the device, and raises if the program failed.
+        running = np.asarray(reached.running)  # Waits, and raises if the program failed.
         if self._log is not None and reached.result.history is not None:
             self._log.write(first, reached.result.history)
-        self._latest, self._due, self._under_way = reached.result, due, None
+        self._latest, self._running, self._under_way = reached.result, running, None

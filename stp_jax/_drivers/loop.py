@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from stp_jax._arrays import programs
-from stp_jax._arrays.chains import least_of_chains, only_where, when
+from stp_jax._arrays.chains import any_chain, least_of_chains, only_where, when
 from stp_jax._arrays.checks import INT32_MAX, is_array
 from stp_jax._arrays.debugging import jit_is_disabled
 from stp_jax._arrays.derivatives import without_derivative
@@ -18,19 +19,19 @@ from stp_jax._arrays.vectors import Vector
 from stp_jax._drivers.history import history_length, padded
 from stp_jax._drivers.progress import with_bar
 from stp_jax._drivers.result import History, Result
-from stp_jax._drivers.run import Run, Sizes, objective_key, opening, result_at, total_evals
+from stp_jax._drivers.run import Limits, Run, Sizes, objective_key, opening, result_at, total_evals
 from stp_jax._step import nnx_objects
 from stp_jax._step.evaluation import Direct
 from stp_jax._step.state import State
 
 # The entries of history that one stretch has room for, over all chains.
 _ROOM = 2**17
+_NEVER = np.int32(INT32_MAX)
 
 
 class Carry(NamedTuple):
-    """What the loop carries. `due` is the number of the next step, or INT32_MAX after the last."""
+    """What the loop carries: no more than it must, as XLA makes one kernel of a tiny loop."""
 
-    due: Array
     x: Vector
     state: State
     history: History | None
@@ -40,7 +41,7 @@ class Reached(NamedTuple):
     """Where some steps have led. The result's history is that of these steps alone."""
 
     result: Result
-    due: Array
+    running: Array
     sizes: Sizes
 
 
@@ -70,36 +71,40 @@ class Chain:
         step, sizes = self._traced_step(x, state)
         first = 0 if span is None else span[0]
 
-        def due(state: State) -> Array:
-            running = self._limits.allow_step(run.stepper.method, state, sizes)
-            return jnp.where(running, state.count, INT32_MAX)
-
-        def advance(carry: Carry) -> Carry:
-            # With one clock, the chains that take a step share their schedule and their phase.
-            clock = least_of_chains(carry.due)
-            stepped = step(carry.x, carry.state._replace(count=clock))
-            x, state = only_where(carry.due == clock, stepped, (carry.x, carry.state))
-            return Carry(due(state), x, state, _recorded(carry.history, clock - first, state))
+        def running(state: State, limits: Limits = self._limits) -> Array:
+            return limits.allow_step(run.stepper.method, state, sizes)
 
         def run_until(carry: Carry, until: Any) -> Carry:
-            return while_loop(lambda carry: least_of_chains(carry.due) < until, advance, carry)
+            limits = self._limits.in_steps(carry.state, sizes)
+            limits = limits if until is None else limits.within(until)
+
+            def advance(carry: Carry) -> Carry:
+                # With one clock, the chains that take a step share their schedule and their phase.
+                # Those that went on from a later step wait for it.
+                due = only_where(running(carry.state, limits), carry.state.count, _NEVER)
+                clock = least_of_chains(due)
+                stepped = step(carry.x, carry.state._replace(count=clock))
+                x, state = only_where(due == clock, stepped, (carry.x, carry.state))
+                return Carry(x, state, _recorded(carry.history, clock - first, state))
+
+            return while_loop(lambda carry: any_chain(running(carry.state, limits)), advance, carry)
 
         length = history_length(self._limits, sizes.least_evals, run.chains) if run.history else 0
         length = length if span is None else min(length, max(_ROOM // (run.chains or 1), 16))
         blank = jax.tree.map(lambda entry: jnp.full(length, entry), _entry(state))
-        end = Carry(due(state), x, state, blank if length else None)
+        end = Carry(x, state, blank if length else None)
         if span is None and run.progress:
             # Devices do not talk to each other, so the bar follows the chains of the first.
             axes = jax.sharding.get_abstract_mesh().manual_axes
             quiet = bool(axes) and lax.axis_index(axes) > 0
-            end = with_bar(run_until, end, self._limits, quiet)
+            end = with_bar(run_until, running, end, self._limits, quiet)
         else:
-            end = run_until(end, INT32_MAX if span is None else span[1])
+            end = run_until(end, None if span is None else span[1])
         result = self._result(end.x, end.state)
         if run.history:
             history = padded(end.history or blank, end.state.count - first, _entry(end.state))
             result = result._replace(history=history)
-        return Reached(result, end.due, sizes)
+        return Reached(result, jnp.asarray(running(end.state)), sizes)
 
     def _traced_step(self, x: Vector, state: State) -> tuple[Callable[..., Any], Sizes]:
         """The step and its cost. Laws and rules may call the objective, so only a trace tells."""

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.experimental import io_callback
 
-from stp_jax._arrays.chains import least_of_chains, most_of_chains
+from stp_jax._arrays.chains import any_chain, least_of_chains, most_of_chains
 from stp_jax._arrays.checks import INT32_MAX, import_extra
 from stp_jax._arrays.shard_types import while_loop
 from stp_jax._drivers.pace import Pace
@@ -66,7 +66,13 @@ def _report(*arrays: Any) -> tuple[np.int32, np.int32]:
     return np.int32(number), np.int32(bar.pace.next_stop(steps) if goes_on else -1)
 
 
-def with_bar(run_until: Callable[[Any, Array], Any], carry: Any, limits: Limits, quiet: Any) -> Any:
+def with_bar(
+    run_until: Callable[[Any, Array], Any],
+    running: Callable[[Any], Array],
+    carry: Any,
+    limits: Limits,
+    quiet: Any,
+) -> Any:
     """A whole run inside one program, in stretches with a report after each."""
     import_extra("tqdm", "progress")
     totals = jax.tree.map(
@@ -79,7 +85,7 @@ def with_bar(run_until: Callable[[Any, Array], Any], carry: Any, limits: Limits,
         number, until = io_callback(
             _report,
             (jax.ShapeDtypeStruct((), jnp.int32),) * 2,
-            *(number, quiet, least_of_chains(carry.due) < INT32_MAX, totals),
+            *(number, quiet, any_chain(running(carry.state)), totals),
             most_of_chains(carry.state.count),
             most_of_chains(total_evals(carry.state)),
             least_of_chains(nan_as_worst(carry.state.value)),

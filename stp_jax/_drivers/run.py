@@ -48,6 +48,18 @@ class Limits:
             return self
         return Limits(min(1000 * (size + 1), 10**6), None, self.target)
 
+    def within(self, steps: Any) -> "Limits":
+        """These limits, with no more than `steps` steps."""
+        most = steps if self.max_steps is None else jnp.minimum(steps, self.max_steps)
+        return Limits(self.max_evals, most, self.target)
+
+    def in_steps(self, state: State, sizes: Sizes) -> "Limits":
+        """The same limits from `state` on, with one less to check if all steps cost alike."""
+        if self.max_evals is None or sizes.least_evals != sizes.most_evals:
+            return self
+        steps = jnp.maximum(self.evals_left(state), 0) // sizes.most_evals
+        return Limits(None, self.max_steps, self.target).within(saturating_add(state.count, steps))
+
     def on_target(self, value: Any) -> Any:
         """Whether `value` is good enough."""
         return self.target is not None and value <= self.target
@@ -62,13 +74,16 @@ class Limits:
         if self.max_steps is not None:
             stop |= state.count >= self.max_steps
         if self.max_evals is not None:
-            left = self.evals_left(state)
-            sure = left >= sizes.most_evals - method.spare_evals(sizes.parameters, state.count)
-            # A search that the budget cuts short leaves the path of a longer run. So a step takes
-            # that risk only where the budget would otherwise go largely unused.
-            small = (state.count < 2) | (left > self.max_evals // 2)
-            stop |= ~(sure | (small & (left >= sizes.least_evals)))
+            stop |= ~self._has_room(method, state, sizes)
         return stop ^ True
+
+    def _has_room(self, method: Method, state: State, sizes: Sizes) -> Any:
+        left = self.evals_left(state)
+        sure = left >= sizes.most_evals - method.spare_evals(sizes.parameters, state.count)
+        # A search that the budget cuts short leaves the path of a longer run. So a step takes that
+        # risk only where the budget would otherwise go largely unused.
+        small = (state.count < 2) | (left > self.max_evals // 2)
+        return sure | (small & (left >= sizes.least_evals))
 
     def warn_if_no_step_fits(self, sizes: Sizes) -> None:
         """Speaks up before a run returns its start for want of evaluations."""
