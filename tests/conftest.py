@@ -1,3 +1,4 @@
+import gc
 import os
 
 import hypothesis
@@ -10,6 +11,12 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=10, database=None
 )
 hypothesis.settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    # Leak checks collect garbage again and again. This spares them all that the imports made.
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture

@@ -87,15 +87,16 @@ def _constant(value: Any) -> Any:
     return type(value), repr(value) if isinstance(value, float | complex) else value
 
 
-def contents(values: Iterable[Any]) -> list[Any] | None:
+def contents(values: Iterable[Any], arrays: list[np.ndarray] | None = None) -> list[Any] | None:
     """All that the objects hold, as a list to compare. None if some of it cannot be read.
 
     Users' code counts as holding what it closes over and the globals that it names. Where such a
     thing cannot be read, like a lock or a file, it is taken to stay the same, as under `jax.jit`.
+    The NumPy arrays that are met on the way are added to `arrays`.
     """
     tokens: list[Any] = []
     seen: dict[int, tuple[int, Any]] = {}  # Holds each object, so that no id is used twice.
-    pending, size = [(value, False) for value in values], 0
+    pending, size, readable = [(value, False) for value in values], 0, True
     while pending:
         value, in_code = pending.pop()
         if isinstance(value, _CONSTANTS):
@@ -106,18 +107,20 @@ def contents(values: Iterable[Any]) -> list[Any] | None:
             continue
         if type(value) is not tuple:
             seen[id(value)] = len(seen), value
-        size += value.nbytes if isinstance(value, np.ndarray) else 0
+        if isinstance(value, np.ndarray):
+            size += value.nbytes
+            if arrays is not None:
+                arrays.append(value)
         if size > _MOST_BYTES or len(tokens) + len(pending) > _MOST_OBJECTS:
             return None
         try:
             token, parts = _opened(value)
         except Exception:  # Whatever an object's own __reduce__ may raise.
-            if not in_code:
-                return None
+            readable &= in_code
             token, parts = id(value), []
         tokens += token, len(parts)
         pending += [(part, in_code or isinstance(value, _CODE)) for part in parts]
-    return tokens
+    return tokens if readable else None
 
 
 def _opened(value: Any) -> tuple[Any, list[Any]]:

@@ -2,6 +2,7 @@
 
 import contextvars
 import dataclasses
+import gc
 import weakref
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -66,7 +67,11 @@ def combine(first: list[Any], second: list[Any], treedef: Any) -> Any:
 
 
 def _on_device(leaf: Any) -> Any:
-    return jax.device_put(leaf) if isinstance(leaf, np.ndarray) and leaf.size > _SMALL else leaf
+    if type(leaf) is not np.ndarray:
+        return leaf
+    with np.errstate(over="ignore"):  # JAX's own narrow copy could be one of older contents.
+        leaf = leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype), copy=False)
+    return jax.device_put(leaf) if leaf.size > _SMALL else leaf
 
 
 def _node_data(treedef: Any) -> list[Any]:
@@ -96,6 +101,28 @@ _cache: dict[Hashable, _Programs] = {}
 _calling: contextvars.ContextVar["Bound"] = contextvars.ContextVar("calling")
 
 
+def _forget_old_copies(arrays: list[np.ndarray]) -> None:
+    """Makes JAX read anew the 64-bit arrays that have changed in place.
+
+    It reuses its 32-bit copy of such an array for as long as any program holds that copy.
+    """
+
+    def is_stale(array: np.ndarray) -> bool:
+        if type(array) is not np.ndarray or not is_array(array):
+            return False
+        dtype = jax.dtypes.canonicalize_dtype(array.dtype)
+        if dtype == array.dtype:
+            return False
+        with jax.ensure_compile_time_eval(), own_arithmetic(), np.errstate(all="ignore"):
+            return np.asarray(jax.device_put(array)).tobytes() != array.astype(dtype).tobytes()
+
+    for forget in (lambda: None, _cache.clear, jax.clear_caches):
+        if not any(map(is_stale, arrays)):
+            return
+        forget()
+        gc.collect()
+
+
 class Bound:
     """Arguments for compiled functions: `Bound(*args)(f, *arrays)` is `f(*args, *arrays)`.
 
@@ -123,16 +150,20 @@ class Bound:
         def stp_jax(function: Callable[..., Any], traced: list[Any], *arrays: Any) -> Any:
             return _calling.get()._trace(function, traced, arrays)
 
-        held = fingerprints.contents(self._objects)
+        arrays: list[np.ndarray] = []
+        held = fingerprints.contents(self._objects, arrays)
         try:
             tokens = [token for leaf in self._static for token in fingerprints.identity(leaf)]
         except TypeError:
             held = None
         if held is None:
+            _forget_old_copies(arrays)
             return _Programs(jax.jit(stp_jax, static_argnums=0), [])
         key = (structure, *tokens)
         programs = _cache.pop(key, None)
         if programs is None or held not in programs.valid_for:
+            del programs
+            _forget_old_copies(arrays)
             watches = [
                 weakref.ref(token(), lambda _, drop=_cache.pop: drop(key, None))  # type: ignore
                 for token in tokens

@@ -7,6 +7,7 @@ import threading
 import types
 import weakref
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -90,6 +91,16 @@ def test_an_objective_that_has_changed_is_traced_again_and_only_then(objective):
     with compilations() as events:
         assert value_at_zero(fun) == 5
     assert not events
+
+
+def test_an_array_that_changed_in_place_is_read_again_whoever_holds_its_old_copy():
+    data = Plain()
+    users_own = jax.jit(data)
+    users_own(0.0)
+    assert value_at_zero(data) == 1
+    data.y[0] = 5
+    assert value_at_zero(lambda x, y: x + y[0], data.y) == 5
+    assert value_at_zero(lambda x: of_field(x, data)) == 5
 
 
 def test_a_global_that_has_changed_is_read_again(monkeypatch):

@@ -63,7 +63,7 @@ def test_convergence_is_reported_only_at_the_end(n):
     result = minimize(lambda x: bowl(x) + 1, np.zeros(n), key=KEY)
     assert result.status == Status.CONVERGED
     assert result.value < 1 + 1e-4
-    assert result.num_evals < 300 * (n + 1)
+    assert result.num_evals < 500 * (n + 1)  # Twelve keys took 209 to 419 at n = 250.
 
 
 @both_metrics
