@@ -26,6 +26,15 @@ def x64():
 
 
 @pytest.fixture
+def optimized():
+    """For tests that run for longer than they compile, or that need all kernels to round alike."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
+@pytest.fixture
 def lenient():
     """For other libraries, which do not stand the suite's strict promotion."""
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):

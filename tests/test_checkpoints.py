@@ -96,7 +96,8 @@ def test_a_stored_state_opens_whole_and_goes_on(version, layout):
     chex.assert_trees_all_equal_shapes_and_dtypes(pair, start)
     for name, leaf in by_name(fields).items():
         assert_same_bits(by_name(pair[1])[name], leaf)
-    np.testing.assert_allclose(stepped(step, pair, 3)[0]["w"], expected, rtol=1e-3, atol=1e-4)
+    rtol = 1e-2 if layout == "rgf" else 1e-3  # Its differences of close values amplify rounding.
+    np.testing.assert_allclose(stepped(step, pair, 3)[0]["w"], expected, rtol=rtol, atol=1e-4)
 
 
 @pytest.mark.parametrize("layout", ["sphere_changing", "adaptive_bounded"])

@@ -80,7 +80,9 @@ def test_directions_on_a_mesh_send_only_their_values(kind, make, x64):
         ("pstp_weighted", 2**18),
     ],
 )
-def test_sharded_parameters_stay_sharded(kind, name, rows, x64):
+def test_sharded_parameters_stay_sharded(kind, name, rows, x64, request):
+    if rows > 1000:
+        request.getfixturevalue("optimized")
     opt, mesh = OPTIMIZERS[name](None, lower=-1), mesh_of(kind)
     params = {"w": np.linspace(0, 2, rows * 16).reshape(rows, 16), "b": np.ones(3)}
     specs = {"w": PartitionSpec(None, "a"), "b": PartitionSpec()}

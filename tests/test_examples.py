@@ -14,21 +14,21 @@ from examples.paper import beds
 ROOT = Path(__file__).parent.parent
 
 
-def test_demo(tmp_path):
+def test_demo(tmp_path, optimized):
     assert demo.main(1200, tmp_path / "demo.png") > 0.6
     assert (tmp_path / "demo.png").stat().st_size > 10_000
 
 
-def test_training_on_accuracy_resumes(capsys):
+def test_training_on_accuracy_resumes(capsys, optimized):
     assert train_accuracy.main(3000) > 0.4  # Guessing gets 0.1.
     assert "Resumed at step 1500" in capsys.readouterr().out
 
 
-def test_tuning():
+def test_tuning(optimized):
     assert tune_optax.main(30) > 0.9
 
 
-def test_cartpole_is_solved(tmp_path, lenient):
+def test_cartpole_is_solved(tmp_path, lenient, optimized):
     assert cartpole.main(plot=tmp_path / "curve.png") >= cartpole.SOLVED
 
 

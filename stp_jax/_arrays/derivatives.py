@@ -15,6 +15,7 @@ from jax.interpreters import ad, batching, mlir
 
 from stp_jax._arrays.checks import warn
 from stp_jax._arrays.debugging import jit_is_disabled
+from stp_jax._arrays.programs import closure_as_data
 
 T = TypeVar("T")
 
@@ -46,22 +47,22 @@ def without_derivative(compute: Callable[[], T]) -> T:
     """`compute()`, which autodiff does not enter, whatever traced values it closes over."""
     if jit_is_disabled():
         return compute()
-    traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
-    jaxpr = traced.jaxpr
+    function, closed_over = closure_as_data(compute)
 
     @jax.custom_jvp
-    def outputs(*inputs: Any) -> list[Any]:
-        return jax.core.eval_jaxpr(jaxpr, inputs)
+    def outputs(inputs: list[Any]) -> T:
+        return function(inputs)
 
     @outputs.defjvp
-    def with_tangents(inputs: Any, tangents: Any) -> tuple[list[Any], list[Any]]:
-        total = sum(jnp.sum(t).astype(float) for t in tangents if t.dtype != jax.dtypes.float0)
+    def with_tangents(inputs: Any, tangents: Any) -> tuple[T, Any]:
+        total = sum(jnp.sum(t).astype(float) for t in tangents[0] if t.dtype != jax.dtypes.float0)
         undefined, values = _undefined.bind(total), outputs(*inputs)
-        return values, [
-            jnp.zeros_like(value) + undefined.astype(value.dtype)
-            if jnp.issubdtype(value.dtype, jnp.floating)
-            else np.zeros(value.shape, jax.dtypes.float0)
-            for value in values
-        ]
 
-    return jax.tree.unflatten(jax.tree.structure(shapes), outputs(*traced.consts))
+        def tangent(value: Any) -> Any:
+            if jnp.issubdtype(value.dtype, jnp.floating):
+                return jnp.zeros_like(value) + undefined.astype(value.dtype)
+            return np.zeros(value.shape, jax.dtypes.float0)
+
+        return values, jax.tree.map(tangent, values)
+
+    return outputs(closed_over)

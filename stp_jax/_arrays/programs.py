@@ -66,6 +66,21 @@ def combine(first: list[Any], second: list[Any], treedef: Any) -> Any:
     return treedef.unflatten([b if a is None else a for a, b in zip(first, second, strict=True)])
 
 
+def closure_as_data(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], Any]:
+    """`function` with a new first argument, the arrays that it closes over; and those arrays."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    # From JAX 0.11 on, a jaxpr holds its constants, and would keep tracers alive.
+    jaxpr, treedef = (
+        traced.jaxpr.replace(constvars=traced.jaxpr.constvars),
+        jax.tree.structure(shapes),
+    )
+
+    def explicit(closed_over: list[Any], *args: Any) -> Any:
+        return jax.tree.unflatten(treedef, jax.core.eval_jaxpr(jaxpr, closed_over, *args))
+
+    return explicit, list(traced.consts)
+
+
 def _on_device(leaf: Any) -> Any:
     if type(leaf) is not np.ndarray:
         return leaf

@@ -42,7 +42,9 @@ class Scaled(NamedTuple):
 
     def added_to(self, x: Vector) -> Vector:
         """`x` plus this vector."""
-        return list(map(jnp.add, x, self.entries()))
+        # The second use of b keeps XLA from fusing its product into the sum. It would do so in some
+        # kernels only, and the point that a step keeps could differ from the one it evaluated.
+        return [jnp.where(b == 0, a, a + b) for a, b in zip(x, self.entries(), strict=True)]
 
 
 def working_dtype(leaf: Any) -> Any:

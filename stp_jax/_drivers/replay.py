@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from stp_jax._arrays.debugging import own_arithmetic
+from stp_jax._arrays.programs import closure_as_data
 from stp_jax._arrays.vectors import Vector
 from stp_jax._drivers.run import Sizes, objective_key
 from stp_jax._step.evaluation import Evaluator, Pairs, Search, usable
@@ -67,10 +68,8 @@ class Recipe(NamedTuple):
 
 def _recipe(pairs: Pairs, lines: Array, signs: Array) -> Recipe:
     """What `pairs.point` closes over becomes data, which a compiled step can return."""
-    traced = jax.make_jaxpr(pairs.point)(lines[0], signs[0])
-    jaxpr = traced.jaxpr
-    make = jax.jit(lambda closed_over, *where: jax.core.eval_jaxpr(jaxpr, closed_over, *where))
-    return Recipe(jax.tree_util.Partial(make, list(traced.consts)), lines, signs)
+    make, closed_over = closure_as_data(pairs.point, lines[0], signs[0])
+    return Recipe(jax.tree_util.Partial(jax.jit(make), closed_over), lines, signs)
 
 
 class Replay(Evaluator):

@@ -22,7 +22,7 @@ from tests.support import OPTIMIZERS, rugged, trajectory
         "adaptive_parallel",
     ],
 )
-def test_redrawn_directions_give_the_same_run(name, monkeypatch, x64):
+def test_redrawn_directions_give_the_same_run(name, monkeypatch, x64, optimized):
     x0 = np.linspace(-1, 1, 250)
     stored = trajectory(OPTIMIZERS[name](250), rugged, x0, 6)
     monkeypatch.setattr(evaluation, "_MOST_STORED", 0)

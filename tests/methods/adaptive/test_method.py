@@ -128,7 +128,7 @@ def test_a_minimum_on_the_bounds_is_reached_fast(n, budget, x64):
     assert result.status == Status.TARGET_REACHED
 
 
-def test_parallel_directions_divide_the_steps():
+def test_parallel_directions_divide_the_steps(optimized):
     weights = np.linspace(1, 10, 1000, dtype=np.float32)
 
     def steps(opt):
@@ -147,7 +147,7 @@ def test_a_steady_objective_needs_no_declaration(x64):
 
 
 @both_metrics
-def test_minibatch_noise_is_averaged_out(n):
+def test_minibatch_noise_is_averaged_out(n, optimized):
     def fun(x, key):
         return jnp.sum((x - jax.random.normal(key, x.shape)) ** 2)
 
@@ -156,7 +156,7 @@ def test_minibatch_noise_is_averaged_out(n):
     assert result.status == Status.BUDGET_SPENT
 
 
-def test_the_digits_network_trains_untuned():
+def test_the_digits_network_trains_untuned(optimized):
     train, _, test = digits.load()
     result = minimize(
         lambda params, key: digits.loss(params, digits.minibatch(key, train)),
@@ -174,7 +174,7 @@ def test_the_state_shrinks_with_size(n, most):
     assert sum(leaf.size for leaf in jax.tree.leaves(state)) <= most
 
 
-def test_a_huge_model_learns_a_scale_for_each_leaf():
+def test_a_huge_model_learns_a_scale_for_each_leaf(optimized):
     x0 = {"soft": jnp.ones(2**20), "stiff": jnp.ones(1000)}
     _, states = jax.lax.scan(
         lambda carry, _: (adaptive().update(KEY, *carry, stiff_and_soft), None),
