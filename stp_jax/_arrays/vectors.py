@@ -42,9 +42,21 @@ class Scaled(NamedTuple):
 
     def added_to(self, x: Vector) -> Vector:
         """`x` plus this vector."""
-        # The second use of b keeps XLA from fusing its product into the sum. It would do so in some
-        # kernels only, and the point that a step keeps could differ from the one it evaluated.
-        return [jnp.where(b == 0, a, a + b) for a, b in zip(x, self.entries(), strict=True)]
+        return list(map(jnp.add, x, self.entries()))
+
+
+class Unfused(NamedTuple):
+    """A displacement whose entries are rounded before they are added, at a small cost.
+
+    XLA fuses a product into a sum in some kernels only. So a point that is made once in a batch and
+    again alone could differ in its last digit.
+    """
+
+    step: Scaled
+
+    def added_to(self, x: Vector) -> Vector:
+        """`x` plus this vector. A product that has a second use is not fused."""
+        return [jnp.where(b == 0, a, a + b) for a, b in zip(x, self.step.entries(), strict=True)]
 
 
 def working_dtype(leaf: Any) -> Any:

@@ -12,7 +12,7 @@ from jax import Array, lax
 from stp_jax._arrays.devices import row
 from stp_jax._arrays.fusion import computed_once
 from stp_jax._arrays.random_bits import Seed
-from stp_jax._arrays.vectors import Displacement, Scaled, Vector
+from stp_jax._arrays.vectors import Displacement, Scaled, Unfused, Vector
 
 
 class Lines(abc.ABC):
@@ -47,9 +47,10 @@ class Stored(Lines):
     def size(self) -> int:  # type: ignore[override]
         return len(self.stack.scale)
 
-    def along(self, index: Any, length: Any) -> Scaled:
+    def along(self, index: Any, length: Any) -> Displacement:
         index = 0 if self.size == 1 else index
-        return jax.tree.map(lambda leaf: row(leaf, index), self.stack).times(length)
+        step = jax.tree.map(lambda leaf: row(leaf, index), self.stack).times(length)
+        return step if self.size == 1 else Unfused(step)
 
     def combined(self, weights: Array) -> Lines:
         weights = weights * self.stack.scale
