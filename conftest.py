@@ -11,20 +11,20 @@ import pytest
 
 import stp_jax
 
-# Most of the suite's time is compilation, which these settings cut short on the oldest JAX. Later
-# versions lack the first, so `make test-newest` covers the compiler as users run it.
-_QUICK_COMPILER = (
-    "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
-    "--xla_cpu_parallel_codegen_split_count=1"
-)
-if jax.__version_info__ < (0, 11):
-    os.environ.setdefault("XLA_FLAGS", _QUICK_COMPILER)
-    jax.config.update("jax_disable_most_optimizations", True)
-# Workers, subprocesses and later runs share what is compiled.
-for name, setting in {
+# Most of the suite's time is compilation. So workers, subprocesses and later runs share it.
+_SETTINGS: dict[str, Any] = {
     "jax_compilation_cache_dir": str(Path(__file__).parent / ".jax_cache"),
     "jax_persistent_cache_min_compile_time_secs": 0,
-}.items():
+}
+# On the oldest JAX it is also cut short. `make test-newest` covers the compiler as users run it.
+if jax.__version_info__ < (0, 11):
+    _SETTINGS["jax_disable_most_optimizations"] = True
+    os.environ.setdefault(
+        "XLA_FLAGS",
+        "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
+        "--xla_cpu_parallel_codegen_split_count=1",
+    )
+for name, setting in _SETTINGS.items():
     jax.config.update(name, setting)
     os.environ[name.upper()] = str(setting)
 jax.config.update("jax_num_cpu_devices", 8)

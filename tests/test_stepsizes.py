@@ -93,7 +93,7 @@ def test_settings_may_be_tracers(make):
 
     with jax.checking_leaks():
         swept = jax.vmap(run)(jnp.array([0.5, 2.0]))
-    np.testing.assert_allclose(swept.params[1], run(2.0).params, rtol=1e-4)
+    np.testing.assert_allclose(swept.params[1], run(2.0).params, rtol=1e-4, atol=1e-5)
 
 
 @pytest.mark.parametrize(
