@@ -21,7 +21,7 @@ demo: $(VENV)/has-demo ## Train a network on real digits, with no gradients
 	$(BIN)/python -m examples.demo
 
 test: $(VENV)/has-test ## Run the tests, the docs' code among them
-	$(BIN)/python -m pytest -q --numprocesses=auto --maxprocesses=4
+	$(BIN)/python -m pytest -q --numprocesses=auto --maxprocesses=4 --dist=worksteal
 
 test-newest: ## Run them on the newest JAX, which needs Python 3.12 or newer
 	@$(PYTHON) -c 'import sys; sys.version_info < (3, 12) and sys.exit("The newest JAX needs Python 3.12 or newer. Try: make test-newest PYTHON=python3.13")'

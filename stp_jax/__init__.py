@@ -1,11 +1,11 @@
 """Derivative-free optimization for JAX, built on the Stochastic Three Points method."""
 
 from stp_jax import baselines, directions, problems, profiles, stepsizes, theory
-from stp_jax._drivers.ask_tell import AskTell
-from stp_jax._drivers.host import host
 from stp_jax._drivers.minimize import minimize, multistart
+from stp_jax._drivers.python.ask_tell import AskTell
+from stp_jax._drivers.python.host import host
+from stp_jax._drivers.python.scipy_bridge import scipy_method
 from stp_jax._drivers.result import History, Result, Status
-from stp_jax._drivers.scipy_bridge import scipy_method
 from stp_jax._methods.adaptive import adaptive
 from stp_jax._methods.three_points import pstp, stp
 from stp_jax._step.optimizer import Optimizer

@@ -8,17 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from stp_jax._arrays import vectors
-from stp_jax._arrays.chains import select
-from stp_jax._arrays.checks import positive
 from stp_jax._arrays.vectors import Scaled, Vector
+from stp_jax._checks import positive
+from stp_jax._evaluation.evaluator import Search
+from stp_jax._evaluation.points import Point, is_better, keep_best
 from stp_jax._laws.dense import Gaussian, Sphere
 from stp_jax._laws.law import Site
-from stp_jax._step.evaluation import Search
+from stp_jax._space.space import Space
 from stp_jax._step.method import Memory, Method, Outcome, Step, safe_stepsize
 from stp_jax._step.optimizer import Optimizer, make_optimizer
-from stp_jax._step.points import Point, is_better, keep_best
-from stp_jax._step.space import Space
+from stp_jax._transforms.chains import select
 
 __all__ = ["dds", "rgf"]
 
@@ -89,7 +88,7 @@ class _DirectSearch(Method):
 
         def point(index: Array) -> Vector:
             length = jnp.where(index % 2 == 0, stepsize, -stepsize)
-            axis = vectors.unit_vector(centre.x, index // 2)
+            axis = step.space.layout.unit_vector(centre.x, index // 2)
             return step.space.shift(centre.x, Scaled(axis, length))
 
         search = Search(

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from stp_jax._arrays.checks import whole_number
+from stp_jax._checks import whole_number
 from stp_jax._problems import any_size, fixed_size
 from stp_jax._problems.family import Sizes
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stp_jax._arrays.checks import import_extra
+from stp_jax._checks import import_extra
 
 __all__ = ["Profile", "performance_profiles", "plot"]
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from stp_jax._arrays.checks import number, positive
+from stp_jax._checks import number, positive
 from stp_jax._step.parabola import fit_parabola
 from stp_jax._step.rule import Formula, Line, Rule, Trial
 

@@ -23,7 +23,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from stp_jax import stepsizes
-from stp_jax._arrays.checks import positive, whole_number
+from stp_jax._checks import positive, whole_number
 from stp_jax._laws import dense, discrete, first_order
 from stp_jax._laws.law import Law, as_law
 

@@ -1,5 +1,7 @@
+import contextlib
 import gc
 import os
+from pathlib import Path
 
 import hypothesis
 import jax
@@ -14,7 +16,6 @@ hypothesis.settings.load_profile("seeded")
 
 
 def pytest_collection_finish():
-    # Leak checks collect garbage again and again. This spares them all that the imports made.
     gc.freeze()
     gc.set_threshold(50_000)
 
@@ -41,8 +42,13 @@ def lenient():
         yield
 
 
-@pytest.fixture(autouse=True, scope="module")
+@pytest.fixture(autouse=True)
 def _free_compiled_programs():
-    """Thousands of live programs can exhaust a process's memory maps."""
+    """Thousands of live programs can exhaust a process's memory maps, of which Linux has 65,530."""
     yield
-    jax.clear_caches()
+    with contextlib.suppress(FileNotFoundError):
+        if Path("/proc/self/maps").read_bytes().count(b"\n") > 40_000:
+            gc.unfreeze()
+            jax.clear_caches()
+            gc.collect()
+    gc.freeze()  # Leak checks collect garbage again and again. This spares them all that is old.

@@ -6,6 +6,7 @@ replaces one: a file here stands for the checkpoints that users hold.
 
 import functools
 import pickle
+import re
 from pathlib import Path
 
 import chex
@@ -84,6 +85,18 @@ def opened(file):
     return with_lists(tree), following
 
 
+def in_format_2(name, lone):
+    """The name that an entry has today. `lone` is the strategy, where there is but one."""
+    for old, new in [
+        (r"learned\.scatter", "strategies.pursuit"),
+        (r"learned\.sweep", "strategies.sweep"),
+        ("learned", f"strategies.{lone}"),
+        (r"\.aim", ".reference"),
+    ]:
+        name = re.sub(old, new, name)
+    return name
+
+
 every_format = pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 
 
@@ -94,8 +107,9 @@ def test_a_stored_state_opens_whole_and_goes_on(version, layout):
     (params, fields), expected = opened(FOLDER / f"v{version}_{layout}.npz")
     pair = params, stp_jax.State(**fields)
     chex.assert_trees_all_equal_shapes_and_dtypes(pair, start)
+    lone = "sweep" if LAYOUTS[layout][1] <= 200 else "pursuit"
     for name, leaf in by_name(fields).items():
-        assert_same_bits(by_name(pair[1])[name], leaf)
+        assert_same_bits(by_name(pair[1])[in_format_2(name, lone)], leaf)
     rtol = 1e-2 if layout == "rgf" else 1e-3  # Its differences of close values amplify rounding.
     np.testing.assert_allclose(stepped(step, pair, 3)[0]["w"], expected, rtol=rtol, atol=1e-4)
 
@@ -112,6 +126,14 @@ def test_a_pickle_of_format_1_goes_on_in_a_scan_and_in_minimize(layout):
     result = stp_jax.minimize(lambda p, *_: bowl(p) ** 2, params, key=KEY, state=state, **options)
     for end in (scanned[0], result.params):
         np.testing.assert_allclose(end["w"], expected, rtol=1e-3, atol=1e-4)
+
+
+def test_a_result_and_its_optimizer_as_the_first_release_pickled_them():
+    opt, result = pickle.loads((FOLDER / "v1_result.pickle").read_bytes())
+    assert (result.status, result.num_steps) == (stp_jax.Status.BUDGET_SPENT, 3)
+    assert opt == stp_jax.adaptive(lower=1.0)
+    end = stp_jax.minimize(bowl, result.params, key=KEY, optimizer=opt, state=result.state)
+    np.testing.assert_allclose(end.params, 1, rtol=1e-6)
 
 
 def test_a_state_of_a_later_format_is_refused():

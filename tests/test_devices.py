@@ -11,6 +11,7 @@ import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import stp_jax
+from stp_jax._evaluation import evaluator
 from tests.support import KEY, OPTIMIZERS, assert_same_bits, bowl, every_optimizer, rugged
 
 COLLECTIVE = (
@@ -77,12 +78,11 @@ def test_directions_on_a_mesh_send_only_their_values(kind, make, x64):
     [
         *[(name, 64) for name in ("sphere", "coordinate", "pstp_weighted", "dds", "adaptive")],
         ("adaptive", 8),
-        ("pstp_weighted", 2**18),
+        ("pstp_weighted", 512),
     ],
 )
-def test_sharded_parameters_stay_sharded(kind, name, rows, x64, request):
-    if rows > 1000:
-        request.getfixturevalue("optimized")
+def test_sharded_parameters_stay_sharded(kind, name, rows, x64, monkeypatch):
+    monkeypatch.setattr(evaluator, "_MOST_STORED", 2**12)  # So 512 rows are drawn again.
     opt, mesh = OPTIMIZERS[name](None, lower=-1), mesh_of(kind)
     params = {"w": np.linspace(0, 2, rows * 16).reshape(rows, 16), "b": np.ones(3)}
     specs = {"w": PartitionSpec(None, "a"), "b": PartitionSpec()}
@@ -99,6 +99,22 @@ def test_sharded_parameters_stay_sharded(kind, name, rows, x64, request):
     chex.assert_trees_all_close(jax.device_get(moved), two_steps(params), rtol=1e-6, atol=1e-9)
     found = collectives(step, sharded, opt.init(sharded, value=0.0))
     assert {name for name, _ in found} == {"all-reduce"}
+
+
+@any_mesh
+def test_small_leaves_keep_their_sharding_and_a_large_one_among_them_is_not_gathered(kind):
+    mesh, opt = mesh_of(kind), stp_jax.adaptive(lower=-9.0)
+    specs = [*[PartitionSpec("a"), PartitionSpec()] * 8, PartitionSpec("a")]
+    params = [*np.ones((16, 8), np.float32), np.ones(2**14, np.float32)]
+    params = jax.device_put(params, [NamedSharding(mesh, spec) for spec in specs])
+
+    def step(params, state):
+        return opt.update(KEY, params, state, bowl)
+
+    state = opt.init(params, value=bowl(params))
+    for new, old in zip(jax.jit(step)(params, state)[0], params, strict=True):
+        assert new.sharding.is_equivalent_to(old.sharding, 1)
+    assert max(size for _, size in collectives(step, params, state)) <= 16 * 8
 
 
 def placed(array, mesh, *axes):

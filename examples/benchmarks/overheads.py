@@ -1,10 +1,14 @@
 """How time grows, and what the conveniences cost: `python -m examples.benchmarks.overheads`."""
 
+import multiprocessing
 import time
 from typing import Any
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import optax
 from evosax.algorithms import CMA_ES
 
 import stp_jax
@@ -12,6 +16,7 @@ from examples.benchmarks.speed import STEPSIZE, Timed, build, evosax, quadratic,
 from examples.benchmarks.speed import through_minimize as run
 from examples.tasks import table
 from stp_jax import directions
+from stp_jax._methods.adaptive import method, portfolio
 
 KEY = jax.random.key(0)
 RADEMACHER = stp_jax.stp(STEPSIZE, directions.rademacher())
@@ -50,15 +55,68 @@ def tenfold() -> list[list[Any]]:
     return rows
 
 
-def many_leaves(opt: stp_jax.Optimizer, count: int) -> float:
-    """Seconds to trace and compile a run on many small leaves."""
+def many_leaves(count: int = 500) -> list[list[Any]]:
+    """Seconds to trace and compile one step on many small leaves, beside Adam's."""
+    shapes = [(8,), (4, 4), (16,), (3, 5), (), (2, 3, 4), (32,), (8, 8), (7,), (64, 64)]
+    params, adam = [jnp.ones(shapes[index % 10]) for index in range(count)], optax.adam(1e-3)
 
-    def fun(leaves: list[jax.Array]) -> jax.Array:
-        return jnp.sum(jnp.concatenate(leaves) ** 2)
+    def loss(leaves: list[jax.Array]) -> Any:
+        return sum(jnp.sum((leaf - 2) ** 2) for leaf in leaves)
 
-    began, x0 = time.perf_counter(), [jnp.ones(8 + i % 5) for i in range(count)]
-    stp_jax.minimize(fun, x0, key=KEY, optimizer=opt, max_steps=1).value.block_until_ready()
+    def adam_step(params: Any, state: Any) -> Any:
+        updates, state = adam.update(jax.grad(loss)(params), state)
+        return optax.apply_updates(params, updates), state
+
+    def compiling(step: Any, state: Any) -> float:
+        jax.clear_caches()
+        began = time.perf_counter()
+        jax.jit(step).lower(params, state).compile()
+        return time.perf_counter() - began
+
+    def ours(opt: stp_jax.Optimizer) -> float:
+        return compiling(lambda *pair: opt.update(KEY, *pair, loss), opt.init(params))
+
+    seconds = {"optax Adam": compiling(adam_step, adam.init(params))}
+    seconds |= {"stp": ours(stp_jax.stp()), "adaptive(tau=4)": ours(stp_jax.adaptive(tau=4))}
+    return [[name, f"{s:.1f}", f"{s / seconds['optax Adam']:.1f}"] for name, s in seconds.items()]
+
+
+def first_call(noisy: bool) -> float:
+    """Seconds that `minimize` takes on five numbers, in a process that has compiled nothing."""
+
+    def fun(x: jax.Array, *key: jax.Array) -> jax.Array:
+        return quadratic(x) + (0.01 * jax.random.normal(*key) if noisy else 0)
+
+    opt = stp_jax.adaptive(lower=-2.0, upper=2.0) if noisy else stp_jax.adaptive()
+    began = time.perf_counter()
+    stp_jax.minimize(fun, np.zeros(5), key=KEY, optimizer=opt, stochastic=noisy)
     return time.perf_counter() - began
+
+
+def first_calls() -> None:
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        seconds = pool.map(first_call, [False, True] * 3, chunksize=1)
+    plain, noisy = min(seconds[::2]), min(seconds[1::2])
+    print(f"A first minimize takes {plain:.1f} s, or {noisy:.1f} s with bounds and noise.")
+
+
+def idle_strategy(chains: int, n: int) -> list[Any]:
+    """Microseconds a step under noise, with the sweep standing by and with no sweep at all."""
+
+    def chain(key: jax.Array, x: jax.Array) -> Any:
+        def fun(x: jax.Array, key: jax.Array) -> jax.Array:
+            return quadratic(x) + jax.random.key_data(key)[0] / 2.0**32
+
+        return stp_jax.minimize(fun, x, key=key, stochastic=True, max_steps=steps)
+
+    steps, everyone = 4000 // chains, portfolio.in_charge
+    runs = {"both": build(chain, chains, n)}
+    jax.clear_caches()
+    with mock.patch.object(method, "in_charge", lambda *args: [(everyone(*args)[-1][0], True)]):
+        runs["alone"] = build(chain, chains, n)
+    race(runs)
+    both, alone = (one.seconds / steps * 1e6 for one in runs.values())
+    return [f"{chains} × {n}", f"{both:.1f}", f"{alone:.1f}", f"{both / alone:.2f}"]
 
 
 def conveniences() -> None:
@@ -89,10 +147,11 @@ def main() -> None:
     rows = [against_cma(chains, n) for chains in (1, 64) for n in (10, 100)]
     print(table(["µs an evaluation", "adaptive", "evosax CMA_ES", "ratio"], rows), flush=True)
     print(table(["Ten times the", "Times the time", "Seconds to compile"], tenfold()), flush=True)
+    rows = [idle_strategy(chains, n) for chains in (1, 16) for n in (10, 100)]
+    print(table(["µs a noisy step", "with the sweep idle", "without it", "ratio"], rows))
     conveniences()
-    for name, count in (("stp", 500), ("adaptive", 100)):
-        seconds = many_leaves(getattr(stp_jax, name)(), count)
-        print(f"`{name}` compiles for {count} leaves in {seconds:.0f} s.", flush=True)
+    first_calls()
+    print(table(["One step on 500 leaves", "Seconds to compile", "Over Adam's"], many_leaves()))
 
 
 if __name__ == "__main__":

@@ -21,11 +21,7 @@ Chain = Callable[[jax.Array, jax.Array], Any]
 SHAPES = [(1, 10), (1, 100), (1024, 10), (1024, 100), (1, 10**6), (37, 333), (1, 10007)]
 STEPSIZE = stepsizes.inverse_sqrt(0.1)
 REPEATS = 7
-
-
-def quadratic(x: jax.Array) -> jax.Array:
-    """Nesterov's quadratic."""
-    return (x[0] ** 2 + jnp.sum(jnp.diff(x) ** 2) + x[-1] ** 2) / 2 - x[0]
+quadratic = stp_jax.problems.nesterov_quadratic(1).fun  # The same function for any n.
 
 
 def through_minimize(opt: stp_jax.Optimizer, steps: int) -> Chain:

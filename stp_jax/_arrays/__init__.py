@@ -1,1 +1,1 @@
-"""Random bits, pytree arithmetic and the few things we ask of the compiler."""
+"""Arithmetic and random numbers on a list of leaves."""

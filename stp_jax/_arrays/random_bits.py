@@ -16,8 +16,9 @@ import numpy as np
 from jax import Array, lax
 
 from stp_jax._arrays import vectors
-from stp_jax._arrays.checks import is_array, is_key
+from stp_jax._arrays.layout import Layout
 from stp_jax._arrays.vectors import Vector
+from stp_jax._checks import is_array, is_key
 
 Seed = tuple[Array, Array]
 
@@ -152,23 +153,22 @@ def to_normal(word: Array) -> Array:
     return 2**0.5 * lax.erf_inv(to_uniform(word))
 
 
-def draw_leaf(seed: Seed, leaf: Array, offset: int, convert: Callable[[Array], Array]) -> Array:
-    """Random entries for a leaf that starts at `offset` in the whole vector."""
-    # Positions wrap at 2³², so what lies beyond changes the seed.
-    lap = _word(offset >> 32)
-    if leaf.size > 2**32:
-        lap += lax.broadcasted_iota(jnp.uint32, leaf.shape, leaf.shape.index(max(leaf.shape)))
-    rest = (_word(0), seed[1] ^ (lap * _word(_GOLDEN_RATIO)))
-    words = bits(rest, vectors.positions(leaf, offset, start=seed[0]))
-    return convert(words).astype(vectors.working_dtype(leaf))
+def draw(
+    seed: Seed, like: Vector, convert: Callable[[Array], Array], layout: Layout | None = None
+) -> Vector:
+    """Independent random entries, in the shapes and working dtypes of `like`, a vector's parts."""
+    layout = layout or Layout(tuple(v.shape for v in like), tuple(zip(range(len(like)))))
 
+    def entries(part: tuple[int, ...], array: Array, position: Array) -> Array:
+        # Positions wrap at 2³², so what lies beyond changes the seed.
+        lap = _word(layout.starts[part[0]] >> 32)
+        if array.size > 2**32:
+            longest = array.shape.index(max(array.shape))
+            lap += lax.broadcasted_iota(jnp.uint32, array.shape, longest)
+        words = bits((_word(0), seed[1] ^ (lap * _word(_GOLDEN_RATIO))), position)
+        return convert(words).astype(vectors.working_dtype(array))
 
-def draw(seed: Seed, like: Vector, convert: Callable[[Array], Array]) -> Vector:
-    """Independent random entries, in the shapes and working dtypes of `like`."""
-    return [
-        draw_leaf(seed, leaf, offset, convert)
-        for leaf, offset in zip(like, vectors.offsets(like), strict=True)
-    ]
+    return list(map(entries, layout.parts, like, layout.positions(like, start=seed[0])))
 
 
 def signed_index(seed: Seed, n: int, probs: Array | None = None) -> tuple[Array, Array]:

@@ -1,6 +1,5 @@
-"""Arithmetic on a list of leaves, seen as one vector without being flattened."""
+"""Arithmetic on a list of arrays, the parts of a `Layout`, seen as one vector."""
 
-import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -9,8 +8,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from stp_jax._arrays.devices import sharded_like
-from stp_jax._arrays.fusion import shared_by
+from stp_jax._transforms.devices import sharded_like
+from stp_jax._transforms.fusion import shared_by
 
 Vector = list[Array]
 
@@ -37,7 +36,7 @@ class Scaled(NamedTuple):
 
     def entries(self) -> Vector:
         """The vector multiplied out."""
-        scale = shared_by(self.leaves, self.scale)
+        scale = shared_by(self.leaves, lambda: self.scale)
         return [jnp.asarray(scale, leaf.dtype) * leaf for leaf in self.leaves]
 
     def added_to(self, x: Vector) -> Vector:
@@ -74,46 +73,9 @@ def size(x: Vector) -> int:
     return sum(leaf.size for leaf in x)
 
 
-def offsets(x: Vector) -> list[int]:
-    """The position of each leaf's first entry in the whole vector."""
-    return [0, *itertools.accumulate(leaf.size for leaf in x[:-1])]
-
-
 def filled_like(leaf: Array, value: float, dtype: Any) -> Array:
     """`jnp.full_like` that keeps an explicit sharding, which JAX 0.11 drops while tracing."""
     return sharded_like(jnp.full_like(leaf, value, dtype), leaf)
-
-
-def positions(leaf: Array, offset: int, start: Any = 0) -> Array:
-    """`start` plus the position of each entry of a leaf in the whole vector, modulo 2³²."""
-    # A sum of iotas, unlike a reshaped one, is computed shard by shard with no communication.
-    # With `start` in it from the first, no partial sum is worth keeping across a loop over seeds.
-    position = filled_like(leaf, 0, jnp.uint32) + (jnp.uint32(offset % 2**32) + start)
-    stride = 1
-    for axis in reversed(range(leaf.ndim)):
-        shape = [length if other == axis else 1 for other, length in enumerate(leaf.shape)]
-        position += lax.broadcasted_iota(jnp.uint32, shape, axis) * jnp.uint32(stride % 2**32)
-        stride *= leaf.shape[axis]
-    return position
-
-
-def unit_vector(like: Vector, index: Array) -> Vector:
-    """eᵢ, for i = `index`."""
-    if size(like) > 2**32:
-        raise ValueError("Coordinate directions take at most 2**32 parameters. Use rademacher().")
-    return [
-        (positions(leaf, offset) == index.astype(jnp.uint32)).astype(working_dtype(leaf))
-        for leaf, offset in zip(like, offsets(like), strict=True)
-    ]
-
-
-def split_like(flat: Array, like: Vector) -> Vector:
-    """Cuts n numbers into leaves with the shapes and working dtypes of `like`."""
-    pieces = [flat[at : at + leaf.size] for leaf, at in zip(like, offsets(like), strict=True)]
-    return [
-        sharded_like(piece.reshape(leaf.shape).astype(working_dtype(leaf)), leaf)
-        for piece, leaf in zip(pieces, like, strict=True)
-    ]
 
 
 def stacked(scalars: Sequence[Array]) -> Array:

@@ -1,1 +1,1 @@
-"""The loops that run an optimizer to the end."""
+"""Whole runs, and what the two kinds of them share."""

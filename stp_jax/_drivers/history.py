@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stp_jax._arrays.checks import is_traced
+from stp_jax._checks import is_traced
 from stp_jax._drivers.result import History
 from stp_jax._drivers.run import Limits
 

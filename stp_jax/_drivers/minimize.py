@@ -11,22 +11,23 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from stp_jax._arrays import programs, random_bits
-from stp_jax._arrays.checks import is_traced, number
-from stp_jax._arrays.devices import check_mesh
-from stp_jax._drivers.compiled import run_compiled
-from stp_jax._drivers.host import Host
-from stp_jax._drivers.host_run import HostRun
+from stp_jax._arrays import random_bits
+from stp_jax._checks import is_traced, number
+from stp_jax._drivers.compiled.stretches import run_compiled
 from stp_jax._drivers.precision import warn_of_rounded_start
+from stp_jax._drivers.python.host import Host
+from stp_jax._drivers.python.host_run import HostRun
+from stp_jax._drivers.python.rounds import check_not_traced
 from stp_jax._drivers.result import Result
-from stp_jax._drivers.rounds import check_not_traced
 from stp_jax._drivers.run import Limits, Run, read_limits
 from stp_jax._drivers.start import read_start, read_starts
 from stp_jax._drivers.supervision import Watch, supervise
+from stp_jax._evaluation.objective import check_callable
 from stp_jax._methods.adaptive import adaptive
-from stp_jax._step.objective import check_callable
 from stp_jax._step.optimizer import Optimizer, stepper_of
 from stp_jax._step.state import State, check_format
+from stp_jax._transforms import programs
+from stp_jax._transforms.devices import check_mesh
 
 
 def minimize(

@@ -2,7 +2,7 @@
 
 import time
 
-from stp_jax._arrays.checks import INT32_MAX
+from stp_jax._checks import INT32_MAX
 
 # Coming back costs as much as thousands of fast steps, so it happens this seldom.
 SECONDS_A_STRETCH = 0.2

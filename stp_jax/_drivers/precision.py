@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from stp_jax._arrays.checks import is_traced, warn
-from stp_jax._step.space import moving_leaves
+from stp_jax._checks import is_traced, warn
+from stp_jax._space.space import moving_leaves
 from stp_jax._step.stepper import Stepper
 
 _FLOAT64 = 'turn float64 on with jax.config.update("jax_enable_x64", True)'

@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array
 from jax.experimental import io_callback
 
-from stp_jax._arrays.chains import any_chain, least_of_chains, most_of_chains
-from stp_jax._arrays.checks import INT32_MAX, import_extra
-from stp_jax._arrays.shard_types import while_loop
+from stp_jax._checks import INT32_MAX, import_extra
 from stp_jax._drivers.pace import Pace
 from stp_jax._drivers.run import Limits, total_evals
-from stp_jax._step.points import nan_as_worst
+from stp_jax._evaluation.points import nan_as_worst
+from stp_jax._transforms.chains import any_chain, least_of_chains, most_of_chains
+from stp_jax._transforms.shard_types import while_loop
 
 
 class Bar:

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stp_jax._arrays.checks import is_traced
+from stp_jax._checks import is_traced
 from stp_jax._step.state import State
+from stp_jax._transforms import programs
 
 _WORDS = (
     "target reached",
@@ -107,3 +108,8 @@ class Result(NamedTuple):
     status: Status
     state: State
     history: History | None
+
+
+def with_params(result: Result, start: Any) -> Result:
+    """Puts the leaves that did not move back, as the very objects that came in."""
+    return result._replace(params=programs.combine(result.params, *jax.tree.flatten(start)))

@@ -11,11 +11,11 @@ from jax import Array
 from jax.sharding import Mesh
 
 from stp_jax._arrays import random_bits, vectors
-from stp_jax._arrays.checks import is_traced, number, warn, whole_number
 from stp_jax._arrays.vectors import Vector
+from stp_jax._checks import is_traced, number, warn, whole_number
 from stp_jax._drivers.result import Result, status_of
+from stp_jax._space.space import Space
 from stp_jax._step.method import Method
-from stp_jax._step.space import Space
 from stp_jax._step.state import State, saturating_add
 from stp_jax._step.stepper import Stepper
 
@@ -150,15 +150,15 @@ def result_at(method: Method, limits: Limits, space: Space, x: Vector, state: St
     far_out = method.can_converge and _is_far_out(method, space, x, state.value)
     status = status_of(state.value, on_target, converged, far_out)
     counts = state.count, total_evals(state)
-    return Result(space.scatter(x), state.value, *counts, status, state, None)
+    return Result(space.among_fixed(x), state.value, *counts, status, state, None)
 
 
 def _is_far_out(method: Method, space: Space, x: Vector, value: Array) -> Array:
     """Whether the value is about to overflow, or a parameter or its square in stepsizes."""
     flags = [value < float(jnp.finfo(value.dtype).min) / _NEAR_OVERFLOW]
-    lengths = method.first_lengths(space.params, space.moving)
+    lengths = space.spread("initial_stepsize", method.first_lengths(space.params, space.moving))
     for leaf, wide, length in zip(x, vectors.widened(x), lengths, strict=True):
-        unit = jnp.maximum(jnp.asarray(length, wide.dtype).max(), 1)
+        unit = jnp.maximum(length.max().astype(wide.dtype), 1)
         far = unit * (float(jnp.finfo(wide.dtype).max) ** 0.5 / _NEAR_OVERFLOW)
         flags.append(jnp.abs(wide).max() > jnp.minimum(far, float(jnp.finfo(leaf.dtype).max) / 2))
     return vectors.stacked(flags).any()

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stp_jax._arrays.checks import as_array, is_array, is_real, is_traced
+from stp_jax._checks import as_array, is_array, is_real, is_traced
 
 
 def _is_number(value: Any) -> bool:

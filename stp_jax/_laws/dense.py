@@ -11,17 +11,18 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from stp_jax._arrays import random_bits, vectors
-from stp_jax._arrays.fusion import MANY_LEAVES, computed_once, shared_by
+from stp_jax._arrays.layout import Layout
 from stp_jax._arrays.random_bits import Seed, to_normal, to_sign
 from stp_jax._arrays.vectors import Scaled, Vector
 from stp_jax._laws.law import Law, Site
+from stp_jax._transforms.fusion import computed_once
 
 # A CPU vectorizes the last axis, which so few entries do not fill. Under `vmap` they are drawn
 # with the chains last. The 1024 × 10 row of `make bench` shows the gain.
 _FEW_ENTRIES = 15
 
 
-def _draw_flat(seed: Seed, n: int, convert: Callable[[Array], Array]) -> Array:
+def _draw_few(seed: Seed, n: int, convert: Callable[[Array], Array]) -> Array:
     """The n numbers of a direction as one array."""
 
     def draw(seed: Seed, *shape: int) -> Array:
@@ -31,8 +32,6 @@ def _draw_flat(seed: Seed, n: int, convert: Callable[[Array], Array]) -> Array:
 
         return computed_once(numbers)
 
-    if n > _FEW_ENTRIES:
-        return draw(seed)
     few = custom_vmap(draw)
 
     @few.def_vmap
@@ -44,19 +43,25 @@ def _draw_flat(seed: Seed, n: int, convert: Callable[[Array], Array]) -> Array:
 
 @functools.partial(jax.jit, static_argnames=("convert", "unit", "lean"))
 def dense_direction(
-    seed: Seed, like: Vector, convert: Callable[[Array], Array], *, unit: bool, lean: bool
+    seed: Seed,
+    like: Vector,
+    layout: Layout,
+    convert: Callable[[Array], Array],
+    *,
+    unit: bool,
+    lean: bool,
 ) -> Scaled:
     """Independent entries of variance 1/n, or scaled to length 1 exactly if `unit`."""
     n = vectors.size(like)
     if lean:
-        leaves = pieces = random_bits.draw(seed, like, convert)
-    elif n > _FEW_ENTRIES and len(like) <= MANY_LEAVES:
-        leaves = pieces = computed_once(lambda: random_bits.draw(seed, like, convert))
-    else:  # The same numbers, from one generator: one for each leaf is slow to compile.
+        parts = pieces = random_bits.draw(seed, like, convert, layout)
+    elif n > _FEW_ENTRIES:
+        parts = pieces = computed_once(lambda: random_bits.draw(seed, like, convert, layout))
+    else:
         widest = max(map(vectors.working_dtype, like), key=lambda dtype: dtype.itemsize)
-        pieces = [_draw_flat(seed, n, convert).astype(widest)]
-        leaves = shared_by(like, vectors.split_like(pieces[0], like))
-    return Scaled(leaves, lax.rsqrt(vectors.squared_norm(pieces)) if unit else n**-0.5)
+        pieces = [_draw_few(seed, n, convert).astype(widest)]
+        parts = layout.from_flat(pieces[0], like)
+    return Scaled(parts, lax.rsqrt(vectors.squared_norm(pieces)) if unit else n**-0.5)
 
 
 @jax.tree_util.register_dataclass
@@ -65,7 +70,9 @@ class Sphere(Law):
     """Uniform on the unit sphere."""
 
     def _draw(self, seed: Seed, site: Site) -> Scaled:
-        return dense_direction(seed, site.x, to_normal, unit=True, lean=site.lean)
+        return dense_direction(
+            seed, site.x, site.space.layout, to_normal, unit=True, lean=site.lean
+        )
 
 
 @jax.tree_util.register_dataclass
@@ -74,7 +81,9 @@ class Gaussian(Law):
     """N(0, I/n)."""
 
     def _draw(self, seed: Seed, site: Site) -> Scaled:
-        return dense_direction(seed, site.x, to_normal, unit=False, lean=site.lean)
+        return dense_direction(
+            seed, site.x, site.space.layout, to_normal, unit=False, lean=site.lean
+        )
 
 
 @jax.tree_util.register_dataclass
@@ -83,4 +92,4 @@ class Rademacher(Law):
     """±1/√n in each entry."""
 
     def _draw(self, seed: Seed, site: Site) -> Scaled:
-        return dense_direction(seed, site.x, to_sign, unit=False, lean=site.lean)
+        return dense_direction(seed, site.x, site.space.layout, to_sign, unit=False, lean=site.lean)

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stp_jax._arrays import random_bits, vectors
-from stp_jax._arrays.checks import is_traced
+from stp_jax._arrays import random_bits
 from stp_jax._arrays.random_bits import Seed
 from stp_jax._arrays.vectors import Scaled
+from stp_jax._checks import is_traced
 from stp_jax._laws.law import Law, Site
 
 # Loose enough for numbers that were computed in float32.
@@ -33,7 +33,7 @@ class Coordinate(Law):
 
     def _draw(self, seed: Seed, site: Site) -> Scaled:
         sign, index = random_bits.signed_index(seed, site.space.size, self.probs)
-        return Scaled(vectors.unit_vector(site.x, index), sign)
+        return Scaled(site.space.layout.unit_vector(site.x, index), sign)
 
 
 @jax.tree_util.register_dataclass
@@ -53,7 +53,7 @@ class Basis(Law):
 
     def _draw(self, seed: Seed, site: Site) -> Scaled:
         sign, index = random_bits.signed_index(seed, site.space.size, self.probs)
-        return Scaled(vectors.split_like(jnp.asarray(self.matrix)[:, index], site.x), sign)
+        return Scaled(site.space.layout.from_flat(jnp.asarray(self.matrix)[:, index], site.x), sign)
 
 
 def _read_array(name: str, value: Any) -> Any:

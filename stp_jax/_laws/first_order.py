@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from stp_jax._arrays import random_bits, vectors
 from stp_jax._arrays.random_bits import Seed
 from stp_jax._arrays.vectors import Scaled, Vector
+from stp_jax._evaluation.objective import check_callable
 from stp_jax._laws.law import Law, Site, read_direction
-from stp_jax._step.objective import check_callable
-from stp_jax._step.prefix import spread_prefix
+from stp_jax._space.prefix import spread_prefix
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,7 +28,7 @@ class FirstOrder(Law):
             check_callable("grad_fn", self.grad_fn)
             tree = self.grad_fn(site.space.merge(site.x), *extra, *site.args())
             leaves = spread_prefix("grad_fn's result", tree, site.space.params, site.space.moving)
-            gradient = read_direction("grad_fn", leaves, site.x)
+            gradient = read_direction("grad_fn", leaves, site.space)
         # One NaN entry should not take the others with it.
         return list(map(jnp.nan_to_num, gradient))
 
@@ -70,7 +70,9 @@ class GradientCoordinate(FirstOrder):
     def _draw(self, seed: Seed, site: Site) -> Scaled:
         _, index = random_bits.signed_index(seed, site.space.size)
         signs = map(jnp.sign, self._gradient(site))
-        return Scaled(list(map(jnp.multiply, signs, vectors.unit_vector(site.x, index))), 1.0)
+        return Scaled(
+            list(map(jnp.multiply, signs, site.space.layout.unit_vector(site.x, index))), 1.0
+        )
 
 
 @jax.tree_util.register_dataclass

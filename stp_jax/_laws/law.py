@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from stp_jax._arrays import random_bits, vectors
-from stp_jax._arrays.checks import is_array, is_real
 from stp_jax._arrays.random_bits import Seed
 from stp_jax._arrays.vectors import Scaled, Vector
-from stp_jax._step.objective import call_objective
-from stp_jax._step.space import Space, make_space
+from stp_jax._checks import is_array, is_real
+from stp_jax._evaluation.objective import call_objective
+from stp_jax._space.space import Space, make_space
 
 
 class Site(NamedTuple):
@@ -80,8 +80,8 @@ class Law(abc.ABC):
         zeros = jax.tree.map(
             lambda v: jnp.zeros_like(v) if is_array(v) and is_real(v) else v, params
         )
-        leaves = [new.astype(old.dtype) for new, old in zip(direction, space.x, strict=True)]
-        return dataclasses.replace(space, params=zeros).merge(leaves)
+        parts = [new.astype(old.dtype) for new, old in zip(direction, space.x, strict=True)]
+        return dataclasses.replace(space, params=zeros).merge(parts)
 
 
 @jax.tree_util.register_dataclass
@@ -96,26 +96,28 @@ class UserLaw(Law):
         treedef = jax.tree.structure(site.space.params)
         direction = getattr(self.source, "sample", self.source)(
             random_bits.as_key(seed),
-            jax.tree.unflatten(treedef, site.space.scatter(site.x)),
+            jax.tree.unflatten(treedef, site.space.among_fixed(site.x)),
             count=site.count,
-            value_fn=lambda params: site.objective(site.space.clip(jax.tree.leaves(params))),
+            value_fn=lambda params: site.objective(
+                site.space.clip(site.space.layout.pack(jax.tree.leaves(params)))
+            ),
         )
         return Scaled(
-            read_direction("The law in directions", jax.tree.leaves(direction), site.x), 1.0
+            read_direction("The law in directions", jax.tree.leaves(direction), site.space), 1.0
         )
 
 
-def read_direction(source: str, leaves: list[Any], x: Vector) -> Vector:
-    """Leaves that a user's function returned, checked against the moving leaves."""
+def read_direction(source: str, leaves: list[Any], space: Space) -> Vector:
+    """The vector of the leaves that a user's function returned, if they fit the moving ones."""
+    x = space.leaves
     shapes, expected = list(map(jnp.shape, leaves)), [leaf.shape for leaf in x]
     if shapes != expected:
         raise ValueError(
             f"{source} returned leaves of shapes {shapes}, but params has {expected}. "
             "Return a pytree shaped like params."
         )
-    return [
-        jnp.asarray(new, vectors.working_dtype(old)) for new, old in zip(leaves, x, strict=True)
-    ]
+    pairs = zip(leaves, x, strict=True)
+    return space.layout.pack([jnp.asarray(new, vectors.working_dtype(old)) for new, old in pairs])
 
 
 def as_law(directions: Any) -> Law:

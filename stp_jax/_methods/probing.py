@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from stp_jax._arrays.vectors import Displacement, Vector
-from stp_jax._step.evaluation import Pairs
-from stp_jax._step.lines import Lines
+from stp_jax._evaluation.evaluator import Pairs
+from stp_jax._evaluation.points import Point
+from stp_jax._methods.lines import Lines
 from stp_jax._step.method import Step
-from stp_jax._step.points import Point
 
 # Each direction has a seed, a scale and two values in memory, however small the parameters are.
 _MOST_DIRECTIONS = 10**7

@@ -13,18 +13,18 @@ from jax.sharding import Mesh
 
 from stp_jax import directions as laws
 from stp_jax import stepsizes
-from stp_jax._arrays.checks import positive, whole_number
-from stp_jax._arrays.devices import check_mesh
+from stp_jax._checks import positive, whole_number
+from stp_jax._evaluation.evaluator import is_lean
+from stp_jax._evaluation.points import Point, keep_best, nan_as_worst
 from stp_jax._laws.law import Law, Site, as_law
+from stp_jax._methods.lines import Lines, random_lines
 from stp_jax._methods.probing import Probes, check_tau, probe
-from stp_jax._step.evaluation import is_lean
-from stp_jax._step.lines import Lines, random_lines
+from stp_jax._space.space import Space
 from stp_jax._step.method import Memory, Method, Outcome, Step, safe_stepsize
 from stp_jax._step.optimizer import Optimizer, make_optimizer
 from stp_jax._step.parabola import fit_parabola
-from stp_jax._step.points import Point, keep_best, nan_as_worst
 from stp_jax._step.rule import Formula, Line, Rule, Trial
-from stp_jax._step.space import Space
+from stp_jax._transforms.devices import check_mesh
 
 Stepsize: TypeAlias = chex.Numeric | optax.Schedule | Rule
 

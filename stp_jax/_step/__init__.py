@@ -1,1 +1,1 @@
-"""What every optimizer shares: the search space, the state and the evaluation of points."""
+"""The optimizer: its state, its step, and the interfaces of methods and rules."""

@@ -24,12 +24,24 @@ def label_in(memory: dict[str, Any]) -> str:
 
 
 def upgraded(memory: Any, count: Any) -> Any:
-    """The memory with the entries that format 1 lacks. `count` shows the axes of the chains."""
+    """A memory of format 1 in format 2, and any other as it is. `count` shows the chains' axes."""
     if not isinstance(memory, dict) or "failures" in memory or "bounds" in memory:
         return memory
-    mode = label_in(memory).partition("_")[0]
+    mode, memory = label_in(memory).partition("_")[0], dict(memory)
     if mode == "changing":
-        return {**memory, "failures": jnp.zeros_like(count, jnp.int32)}
-    if mode == "fixed" and "learned" in memory:
-        return {**memory, "bounds": jnp.full_like(count, UNKNOWN_BOUNDS, jnp.uint32)}
+        memory["failures"] = jnp.zeros_like(count, jnp.int32)
+    if "learned" in memory:
+        memory["strategies"] = _by_strategy(memory.pop("learned"))
+    if mode == "fixed" and "strategies" in memory:
+        memory["bounds"] = jnp.full_like(count, UNKNOWN_BOUNDS, jnp.uint32)
     return memory
+
+
+def _by_strategy(learned: dict[str, Any]) -> dict[str, Any]:
+    """What `adaptive` had learned in format 1, under the names of format 2."""
+    if "sweep" in learned:
+        return {"pursuit": learned["scatter"], **_by_strategy(learned["sweep"])}
+    if "model" not in learned:
+        return {"pursuit": learned}
+    model = {"reference" if name == "aim" else name: v for name, v in learned["model"].items()}
+    return {"sweep": {**learned, "model": model}}

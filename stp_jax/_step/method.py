@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from stp_jax._arrays.random_bits import Seed
-from stp_jax._step.evaluation import Evaluator
-from stp_jax._step.points import Point
-from stp_jax._step.space import Space
+from stp_jax._evaluation.evaluator import Evaluator
+from stp_jax._evaluation.points import Point
+from stp_jax._space.space import Space
 
 Memory = dict[str, Any]
 
@@ -37,6 +37,14 @@ class Step(NamedTuple):
     evaluate: Evaluator
     changed: Array | None
     stale: Array | bool
+
+    def phase(self, period: Any) -> Array:
+        """The step's place in a cycle of `period` steps, also after `count` has stopped."""
+        return (self.count.astype(jnp.uint32) + self.overflow) % period
+
+    def ends(self, period: Any) -> Array:
+        """Whether this step is the last of such a cycle."""
+        return self.phase(period) == period - 1
 
 
 class Outcome(NamedTuple):

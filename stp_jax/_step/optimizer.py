@@ -8,17 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stp_jax._arrays import programs, random_bits, vectors
-from stp_jax._arrays.checks import is_array, is_traced
-from stp_jax._arrays.debugging import own_arithmetic
-from stp_jax._arrays.devices import on_mesh_of, placed_like
-from stp_jax._step.bounds import read_bounds
-from stp_jax._step.evaluation import Direct, value_if
+from stp_jax._arrays import random_bits, vectors
+from stp_jax._checks import is_array, is_traced
+from stp_jax._evaluation.direct import Direct
+from stp_jax._evaluation.evaluator import value_if
+from stp_jax._evaluation.objective import check_callable, read_value
+from stp_jax._space.bounds import read_bounds
+from stp_jax._space.space import read_flag
 from stp_jax._step.method import Method
-from stp_jax._step.objective import check_callable, read_value
-from stp_jax._step.space import read_flag
 from stp_jax._step.state import State
 from stp_jax._step.stepper import Stepper
+from stp_jax._transforms import programs
+from stp_jax._transforms.debugging import own_arithmetic
+from stp_jax._transforms.devices import on_mesh_of, placed_like
 
 
 class Optimizer:
@@ -49,7 +51,7 @@ class Optimizer:
             known = read_value("value is", jnp.inf if value is None else value)
             # A copy, so that donating the state leaves the caller's value alive.
             state = self._stepper.init(space, known.copy(), fixed=value is not None)
-            return placed_like(space.x, state)
+            return placed_like(space.leaves, state)
 
     def update(
         self, key: chex.PRNGKey, params: Any, state: State, value_fn: Callable[..., Any], *args: Any
@@ -74,9 +76,10 @@ class Optimizer:
                 # The carried value belongs to the point outside, if the centre was moved in.
                 state = state._replace(value=value_if(evaluate, space.is_outside(), x, state.value))
             x, state = self._stepper.step(words, space, x, state, evaluate)
-            leaves = jax.tree.leaves(params)
-            x = list(map(vectors.typed_like, x, (leaves[i] for i in space.moving)))
-        return space.merge(x), state
+            leaves, treedef = jax.tree.flatten(params)
+            pairs = zip(space.among_fixed(x), leaves, strict=True)
+            leaves = [old if new is None else vectors.typed_like(new, old) for new, old in pairs]
+        return jax.tree.unflatten(treedef, leaves), state
 
     def _settings(self) -> Hashable:
         def hashable(leaf: Any) -> Hashable:

@@ -33,6 +33,11 @@ class Parabola(NamedTuple):
         return jnp.where(convex, minimum, -_STRIDE * jnp.sign(self.slope))
 
 
+def is_flat(slope: Array, curvature: Array) -> Array:
+    """Whether the three values on a line were the same."""
+    return (slope == 0) & (curvature == 0)
+
+
 def fit_parabola(centre: Array, plus: Array, minus: Array) -> Parabola:
     """The parabola through the values at t = 0, 1 and -1."""
     slope, curvature = (plus - minus) / 2, (plus - centre) + (minus - centre)

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stp_jax._arrays.checks import INT32_MAX, is_traced
-from stp_jax._arrays.shard_types import on_the_set_mesh, varying_like
 from stp_jax._arrays.vectors import stacked
+from stp_jax._checks import INT32_MAX, is_traced
 from stp_jax._step import formats
+from stp_jax._transforms.shard_types import on_the_set_mesh, varying_like
 
 
 class _Fields(NamedTuple):

@@ -8,17 +8,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from stp_jax._arrays import random_bits
-from stp_jax._arrays.chains import select
 from stp_jax._arrays.vectors import Vector
-from stp_jax._step import formats, nnx_objects
+from stp_jax._evaluation import nnx_objects
+from stp_jax._evaluation.evaluator import Evaluator
+from stp_jax._evaluation.points import Point, is_better, rounding_of
+from stp_jax._space.bounds import Bounds
+from stp_jax._space.mistakes import warn_of_frozen_leaves
+from stp_jax._space.space import Space, make_space, mask_of, moving_leaves
+from stp_jax._step import formats
 from stp_jax._step import state as states
-from stp_jax._step.bounds import Bounds
-from stp_jax._step.evaluation import Evaluator
 from stp_jax._step.method import Method, Step
-from stp_jax._step.mistakes import warn_of_frozen_leaves
-from stp_jax._step.points import Point, is_better, rounding_of
-from stp_jax._step.space import Space, make_space, mask_of, moving_leaves
 from stp_jax._step.state import State
+from stp_jax._transforms.chains import select
 
 # Two compilations of one objective may round differently. A change of this many is no noise.
 _ROUNDINGS = 30

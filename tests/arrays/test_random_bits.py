@@ -9,6 +9,7 @@ from jax.extend.random import threefry_2x32
 
 from stp_jax import directions
 from stp_jax._arrays import random_bits
+from stp_jax._arrays.layout import Layout
 from tests.support import KEY
 
 N = 4096
@@ -74,7 +75,8 @@ def test_runs_of_eight_signs_are_uniform(axis):
 
 def test_numbers_do_not_repeat_after_four_billion_entries():
     seed, leaf = words(1, 2), jnp.zeros(N)
-    near, far = (random_bits.draw_leaf(seed, leaf, at, random_bits.to_sign) for at in (0, 2**32))
+    first_and_last = Layout(shapes=((N,), (2**32 - N,), (N,)), parts=((0,), (2,)))
+    near, far = random_bits.draw(seed, [leaf, leaf], random_bits.to_sign, first_and_last)
     assert abs(near @ far) < 5 * N**0.5
 
 

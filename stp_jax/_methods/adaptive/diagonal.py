@@ -6,36 +6,61 @@ leaf, and its factor moves to where its curvature would equal that mean.
 
 import dataclasses
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from stp_jax._arrays import vectors
+from stp_jax._arrays.layout import Layout
 from stp_jax._arrays.vectors import Vector
+from stp_jax._space.space import Space
 
 # A factor stays within this of 1, either way, which stops one that the objective ignores.
 _RANGE = 1e6
+# A factor for each entry is one more copy of the parameters. Above this size, it also could not
+# be learned within any budget.
+MOST_ENTRIES = 10**6
 
 
 @dataclasses.dataclass(frozen=True)
 class Groups:
-    """The groups of the leaves `like`, entries or whole leaves, visited in blocks of `tau`."""
+    """The groups of a space, entries or whole leaves, visited in blocks of `tau`."""
 
-    like: Vector
+    space: Space
     tau: int
     by_entry: bool
 
     @property
+    def _keeps_entries(self) -> bool:
+        """Whether there is a factor for each entry, even if those of a leaf change together."""
+        return self.space.size <= MOST_ENTRIES
+
+    @property
     def size(self) -> int:
         """The number of groups."""
-        return vectors.size(self.like) if self.by_entry else len(self.like)
+        return self.space.size if self.by_entry else len(self.space.leaves)
 
-    def ones(self) -> Vector:
-        """The factors at the start."""
-        if self.by_entry:
-            return [vectors.filled_like(leaf, 1, jnp.float32) for leaf in self.like]
-        return [jnp.ones((), jnp.float32) for _ in self.like]
+    @property
+    def layout(self) -> Layout:
+        """That of the factors."""
+        return self.space.layout if self._keeps_entries else self.space.layout.one_for_each_leaf()
+
+    def ones(self) -> list[Array]:
+        """The factors at the start, as they are stored."""
+        if self._keeps_entries:
+            return [vectors.filled_like(leaf, 1, jnp.float32) for leaf in self.space.leaves]
+        return [jnp.ones((), jnp.float32) for _ in self.space.leaves]
+
+    def stored(self, factors: Vector) -> list[Array]:
+        """The factors leaf by leaf, so that a state does not depend on how leaves are packed."""
+        return self.space.unpack(factors) if self._keeps_entries else self.layout.unpack(factors)
+
+    def of_entries(self, numbers: Vector) -> Vector:
+        """A number for each factor, in shapes that broadcast to the space's vector."""
+        return numbers if self._keeps_entries else self.space.layout.repeated(numbers)
 
     def next_block(self, block: Array) -> Array:
         """Visits every block in turn, in strides that spread the first visits over all leaves."""
@@ -48,22 +73,28 @@ class Groups:
     def places(self, block: Array) -> Vector:
         """For each factor, which of the block's lines probes its group: `tau` or more for none."""
         if self.by_entry:
-            pairs = zip(self.like, vectors.offsets(self.like), strict=True)
-            numbers = [vectors.positions(leaf, offset).astype(jnp.int32) for leaf, offset in pairs]
+            numbers = [v.astype(jnp.int32) for v in self.layout.positions(self.space.x)]
         else:
-            numbers = [jnp.int32(index) for index in range(self.size)]
+            numbers = self._for_each_leaf(np.arange(self.size, dtype=np.int32))
         ahead = [number - block * self.tau for number in numbers]
         return [jnp.where(place < 0, place + self.size, place) for place in ahead]
 
     def focus(self, block: Array, line: Array) -> Vector:
         """Weights that confine a dense direction to the line's group, at the same length."""
-        n = vectors.size(self.like)
+        n, places = self.space.size, self.places(block)
+        if self.by_entry:
+            return [jnp.where(place == line % self.size, math.sqrt(n), 0) for place in places]
+        lengths = self._for_each_leaf(
+            np.sqrt(n / np.array(self.space.layout.sizes)).astype(np.float32)
+        )
         return [
-            jnp.where(
-                place == line % self.size, math.sqrt(n if self.by_entry else n / leaf.size), 0
-            )
-            for place, leaf in zip(self.places(block), self.like, strict=True)
+            jnp.where(place == line % self.size, length, 0)
+            for place, length in zip(places, lengths, strict=True)
         ]
+
+    def _for_each_leaf(self, numbers: np.ndarray) -> list[Any]:
+        packed: list[Any] = [numbers[list(part)].squeeze() for part in self.layout.parts]
+        return self.space.layout.repeated(packed) if self._keeps_entries else packed
 
     def rescaled(self, factors: Vector, block: Array, changes: Array) -> Vector:
         """The factors, with those of the block multiplied by their lines' `changes`.

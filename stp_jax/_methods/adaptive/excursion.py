@@ -2,7 +2,7 @@
 
 On a sharp ridge or a plateau no step from the best point may succeed, and without steps the metric
 learns nothing. So every other restart takes its first step even if it is worse, and goes on from
-there. The parameters stay at the best point, the home, until the excursion finds a better one.
+there. The parameters stay at the best point, the incumbent, until the excursion finds a better one.
 """
 
 from typing import TypedDict
@@ -10,15 +10,15 @@ from typing import TypedDict
 import jax.numpy as jnp
 from jax import Array
 
-from stp_jax._arrays.chains import select
 from stp_jax._arrays.vectors import Vector, working_dtype
+from stp_jax._evaluation.points import Point
 from stp_jax._methods.adaptive.stall import Stall
-from stp_jax._step.bounds import Box
-from stp_jax._step.points import Point
+from stp_jax._space.bounds import Box
+from stp_jax._transforms.chains import select
 
 
 class Excursion(TypedDict):
-    """Where the search is, if not at home.
+    """Where the search is, if not at the incumbent.
 
     Attributes:
         x: The point.
@@ -33,26 +33,29 @@ class Excursion(TypedDict):
     leaving: Array
 
 
-def at_home(like: Vector) -> Excursion:
+def no_excursion(like: Vector) -> Excursion:
     """No excursion."""
     x = [jnp.zeros_like(leaf, working_dtype(leaf)) for leaf in like]
     return Excursion(x=x, value=jnp.zeros(()), away=jnp.array(False), leaving=jnp.array(False))
 
 
-def centre_of(trip: Excursion, home: Point, box: Box | None) -> Point:
-    """The point that the next step starts from. Bounds that have moved past it end the trip."""
-    x = [leaf.astype(like.dtype) for leaf, like in zip(trip["x"], home.x, strict=True)]
-    away = trip["away"] if box is None else trip["away"] & box.holds(x)
-    return select(away, Point(x, trip["value"]), home)
+def centre_of(excursion: Excursion, incumbent: Point, box: Box | None) -> Point:
+    """The point that the next step starts from. An excursion outside new bounds ends."""
+    x = [leaf.astype(like.dtype) for leaf, like in zip(excursion["x"], incumbent.x, strict=True)]
+    away = excursion["away"] if box is None else excursion["away"] & box.holds(x)
+    return select(away, Point(x, excursion["value"]), incumbent)
 
 
-def value_to_beat(trip: Excursion | None, value: Array) -> Array:
+def value_to_beat(excursion: Excursion | None, value: Array) -> Array:
     """What a trial point must be better than, to be taken."""
-    return value if trip is None else jnp.where(trip["leaving"], jnp.inf, value)
+    return value if excursion is None else jnp.where(excursion["leaving"], jnp.inf, value)
 
 
-def after_step(home: Point, end: Point, before: Stall, after: Stall) -> Excursion:
-    """The excursion after a step that ended at `end`. A restart brings the search home."""
+def after_step(incumbent: Point, end: Point, before: Stall, after: Stall) -> Excursion:
+    """The excursion after a step that ended at `end`. A restart ends it."""
     restarted = after["restarts"] != before["restarts"]
-    away, leaving = (end.value > home.value) & ~restarted, restarted & (after["restarts"] % 2 == 0)
+    away, leaving = (
+        (end.value > incumbent.value) & ~restarted,
+        restarted & (after["restarts"] % 2 == 0),
+    )
     return Excursion(x=end.x, value=end.value, away=away, leaving=leaving)

@@ -1,4 +1,4 @@
-"""The step of `adaptive`: three points on each line, a leap, and the best of them all."""
+"""The step of `adaptive`: three points on each line, a line search, and the best of them all."""
 
 import dataclasses
 import math
@@ -12,26 +12,23 @@ from jax import Array
 from jax.sharding import Mesh
 
 from stp_jax._arrays import vectors
-from stp_jax._arrays.chains import select
-from stp_jax._arrays.checks import as_array, is_real, is_traced, whole_number
-from stp_jax._arrays.devices import check_mesh
 from stp_jax._arrays.vectors import Displacement, Vector
+from stp_jax._checks import as_array, is_real, is_traced, whole_number
+from stp_jax._evaluation.points import Point, is_better, keep_best
 from stp_jax._methods.adaptive import excursion
-from stp_jax._methods.adaptive.either import Either
 from stp_jax._methods.adaptive.fold import folded
-from stp_jax._methods.adaptive.leap import MOST_TRIES, land, tries_at
-from stp_jax._methods.adaptive.scatter import Scatter
+from stp_jax._methods.adaptive.frame import has_full_metric
+from stp_jax._methods.adaptive.line_search import MOST_TRIES, search_line, tries_at
+from stp_jax._methods.adaptive.portfolio import Portfolio, in_charge
 from stp_jax._methods.adaptive.stall import Ending, fall, is_hopeless
-from stp_jax._methods.adaptive.sweep import Sweep
-from stp_jax._methods.probing import check_tau, probe
+from stp_jax._methods.probing import probe
+from stp_jax._space.prefix import spread_prefix
+from stp_jax._space.space import Space
 from stp_jax._step.method import Memory, Method, Outcome, Step, safe_stepsize
 from stp_jax._step.optimizer import Optimizer, make_optimizer
-from stp_jax._step.points import Point, is_better, keep_best
-from stp_jax._step.prefix import fitted, spread_prefix
-from stp_jax._step.space import Space
+from stp_jax._transforms.chains import select
+from stp_jax._transforms.devices import check_mesh
 
-# A full metric takes n² numbers, and 2n evaluations before its first leap.
-_MOST_FOR_FULL_METRIC = 200
 # An objective counts as noisy until the centre's value has held still for this many steps.
 _CALM_STEPS = 20
 
@@ -84,7 +81,7 @@ def _read_scale(scale: Any) -> Any:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Adaptive(Method):
-    """Runs a strategy, which chooses the lines, plans the leap and learns from the outcome."""
+    """Evaluates the lines and the line search of the strategy in charge, and keeps the best."""
 
     initial_stepsize: Any
     tau: int
@@ -92,14 +89,15 @@ class Adaptive(Method):
     can_converge = True
 
     def init(self, space: Space, *, fixed: bool) -> Memory:
-        memory: Memory = {"learned": self._strategy(space, None if fixed else False).init(space.x)}
+        members = in_charge(space, self._scales(space), self.tau, None if fixed else jnp.bool_(0))
+        memory: Memory = {"strategies": Portfolio(members).init()}
         if not fixed:
             memory["calm"] = jnp.int32(_CALM_STEPS)
-        if fixed and space.size <= _MOST_FOR_FULL_METRIC:
-            memory["excursion"] = excursion.at_home(space.x)
-        if space.box is not None and space.size <= _MOST_FOR_FULL_METRIC:
+        if fixed and has_full_metric(space.size):
+            memory["excursion"] = excursion.no_excursion(space.leaves)
+        if space.box is not None and has_full_metric(space.size):
             # The frame lives in unfolded space, so it must know on which side of a fold x lies.
-            memory["mirrored"] = [jnp.zeros_like(leaf, bool) for leaf in space.x]
+            memory["mirrored"] = [jnp.zeros_like(leaf, bool) for leaf in space.leaves]
         return memory
 
     def fitted(self, memory: Memory, fresh: Memory) -> Memory:
@@ -111,16 +109,21 @@ class Adaptive(Method):
         new: Memory = {}
         if step.changed is not None:
             new["calm"] = jnp.where(step.changed, 0, jnp.minimum(memory["calm"] + 1, _CALM_STEPS))
-        strategy = self._strategy(step.space, new["calm"] < _CALM_STEPS if new else None)
+        scales, noisy = self._scales(step.space), new["calm"] < _CALM_STEPS if new else None
+        strategy = Portfolio(in_charge(step.space, scales, self.tau, noisy))
 
-        home, trip, before = step.centre, memory.get("excursion"), memory["learned"]
+        incumbent, before = step.centre, memory["strategies"]
+        trip: Any = memory.get("excursion")
+        pack, unpack = step.space.layout.pack, step.space.unpack
         if trip is not None:
-            step = step._replace(centre=excursion.centre_of(trip, home, step.space.box))
+            trip = {**trip, "x": pack(trip["x"])}
+            step = step._replace(centre=excursion.centre_of(trip, incumbent, step.space.box))
 
         def shift(place: Any, displacement: Displacement) -> Any:
-            return _shifted(step.space, strategy.scales, place, displacement)
+            return _shifted(step.space, scales, place, displacement)
 
-        centre = Point((step.centre.x, memory.get("mirrored")), step.centre.value)
+        sides = pack(memory["mirrored"]) if "mirrored" in memory else None
+        centre = Point((step.centre.x, sides), step.centre.value)
         lines, stepsize = strategy.lines(step, before)
         probes = probe(step, lines, 1.0, lambda by: shift(centre.x, by)[0], self.mesh)
         tried = Point(shift(centre.x, lines.along(probes.index, probes.length)), probes.best.value)
@@ -128,31 +131,34 @@ class Adaptive(Method):
         best = select(taken, tried, centre)
         probes = probes._replace(length=jnp.where(taken, probes.length, 0.0))
 
-        leap, plan = strategy.plan(step, before, lines, probes)
-        origin = centre if leap.from_best is False else select(leap.from_best, best, centre)
-        landing = land(
-            step.evaluate, leap, origin.value, lambda t: shift(origin.x, leap.line.along(0, t))[0]
+        search, planned = strategy.plan(step, before, lines, probes)
+        origin = centre if search.from_best is False else select(search.from_best, best, centre)
+        found = search_line(
+            step.evaluate,
+            search,
+            origin.value,
+            lambda t: shift(origin.x, search.line.along(0, t))[0],
         )
-        landed = Point(shift(origin.x, leap.line.along(0, landing.length)), landing.value)
-        (x, mirrored), value = keep_best(best, landed)
+        searched = Point(shift(origin.x, search.line.along(0, found.length)), found.value)
+        (x, mirrored), value = keep_best(best, searched)
 
         end = Point(x, value)
-        gain, record = fall(step.centre.value, value), fall(home.value, value)
-        new["learned"] = strategy.learn(
-            step, before, plan, Ending(end, landing.length, gain, record)
-        )
+        gain, record = fall(step.centre.value, value), fall(incumbent.value, value)
+        ending = Ending(probes, end, found.length, gain, record)
+        new["strategies"] = strategy.learn(step, planned, ending)
         if mirrored is not None:
-            new["mirrored"] = mirrored
+            new["mirrored"] = unpack(mirrored)
         if trip is not None:
-            new["excursion"] = excursion.after_step(
-                home, end, before["stall"], new["learned"]["stall"]
+            trip = excursion.after_step(
+                incumbent, end, before["sweep"]["stall"], new["strategies"]["sweep"]["stall"]
             )
-            end = keep_best(home, end)
+            new["excursion"] = {**trip, "x": unpack(trip["x"])}
+            end = keep_best(incumbent, end)
         return Outcome(end, safe_stepsize(stepsize), new)
 
     def spare_evals(self, size: int, count: Any) -> Any:
-        # A sweep leaps on its last step alone. Under noise, several lines always get one try.
-        period = math.ceil(size / self.tau) if size <= _MOST_FOR_FULL_METRIC else 1
+        # Only a sweep's last step searches. Under noise, several lines always get one try.
+        period = math.ceil(size / self.tau) if has_full_metric(size) else 1
         tries = tries_at(count) * (count % period == period - 1).astype(np.int32)
         return MOST_TRIES - tries.clip(min=int(self.tau > 1))
 
@@ -161,22 +167,14 @@ class Adaptive(Method):
 
     def converged(self, memory: Memory) -> Array | bool:
         # An objective that may change can always make going on useful again.
-        return "calm" not in memory and is_hopeless(memory["learned"]["stall"])
-
-    def _strategy(self, space: Space, noisy: Any) -> Any:
-        """The strategy for this size. `noisy` is None on a fixed objective."""
-        scales = self._scales(space)
-        if space.size > _MOST_FOR_FULL_METRIC:
-            check_tau(self.tau)
-            return Scatter(scales, self.tau, False if noisy is None else noisy)
-        tau = min(self.tau, space.size)
-        sweep = Sweep(scales, tau)
-        return sweep if noisy is None else Either(noisy, Scatter(scales, tau, True), sweep)
+        if "calm" in memory:
+            return False
+        [strategy] = memory["strategies"].values()
+        return is_hopeless(strategy["stall"])
 
     def _scales(self, space: Space) -> Vector:
         """The initial stepsize of each leaf, cut to a quarter of the box."""
-        entries = self.first_lengths(space.params, space.moving)
-        scales = [fitted("initial_stepsize", *pair) for pair in zip(entries, space.x, strict=True)]
+        scales = space.spread("initial_stepsize", self.first_lengths(space.params, space.moving))
         if space.box is None:
             return scales
         spans = [

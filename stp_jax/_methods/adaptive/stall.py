@@ -5,7 +5,8 @@ from typing import Any, NamedTuple, TypedDict
 import jax.numpy as jnp
 from jax import Array
 
-from stp_jax._step.points import Point, is_better, nan_as_worst, rounding_of
+from stp_jax._evaluation.points import Point, is_better, nan_as_worst, rounding_of
+from stp_jax._methods.probing import Probes
 
 # A difference of this many roundings of the value has one or two sound digits.
 _CLEAR = 30.0
@@ -17,14 +18,16 @@ class Ending(NamedTuple):
     """How a step ended.
 
     Attributes:
-        point: Where.
-        leap: The length of its leap, or 0 if that found nothing.
+        probes: What its trial points found.
+        point: Where it ended.
+        length: The length that its line search chose, or 0 if that found nothing.
         gain: How far the value fell from the step's centre.
         record: How far it fell from the best value so far, which on an excursion is another.
     """
 
+    probes: Probes
     point: Point
-    leap: Array
+    length: Array
     gain: Array
     record: Array
 

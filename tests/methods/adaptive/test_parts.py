@@ -7,13 +7,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from stp_jax._methods.adaptive import frame, scatter, stall, sweep
+from stp_jax._evaluation.direct import Direct
+from stp_jax._methods.adaptive import frame, pursuit, quasi_newton, stall
 from stp_jax._methods.adaptive.diagonal import Groups
 from stp_jax._methods.adaptive.fold import folded
-from stp_jax._methods.adaptive.leap import Leap, land
-from stp_jax._step.evaluation import Direct
+from stp_jax._methods.adaptive.line_search import LineSearch, search_line
+from stp_jax._space.space import make_space
 from stp_jax._step.parabola import fit_parabola
-from stp_jax._step.space import make_space
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -41,7 +41,7 @@ def test_the_secant_change_is_the_bfgs_update(n, seed):
     rng = np.random.default_rng(seed)
     s = rng.normal(size=n)
     y = rng.uniform(0.5, 5, n) * s
-    change = np.asarray(frame.secant_change(s, y))
+    change = np.asarray(quasi_newton.secant_change(s, y))
     hessian = np.eye(n) - np.outer(s, s) / (s @ s) + np.outer(y, y) / (s @ y)
     np.testing.assert_allclose(change.T @ hessian @ change, np.eye(n), atol=1e-12)
     cosines = s @ change / np.linalg.norm(s) / np.linalg.norm(change, axis=0)
@@ -50,7 +50,7 @@ def test_the_secant_change_is_the_bfgs_update(n, seed):
 
 @pytest.mark.parametrize("difference", [[-1.0, 0.0], [0.0, 0.0], [np.nan, 1.0]])
 def test_a_pair_without_positive_curvature_changes_nothing(difference):
-    change = frame.secant_change(jnp.array([1.0, 0.0]), jnp.array(difference))
+    change = quasi_newton.secant_change(jnp.array([1.0, 0.0]), jnp.array(difference))
     np.testing.assert_array_equal(change, np.eye(2))
 
 
@@ -61,25 +61,25 @@ def test_a_random_rotation_is_orthogonal(n):
 
 
 def test_a_reading_softens_the_model_halfway_and_stiffens_it_only_when_far_off():
-    model = {"expected": jnp.ones(3), "aim": jnp.array(1.0)}
+    model = {"expected": jnp.ones(3), "reference": jnp.array(1.0)}
     readings = {"slopes": jnp.ones(3), "curvatures": jnp.array([0.25, 9.0, 1e4])}
-    curvatures, _ = sweep.modelled_curvatures(model, readings, jnp.array(1.1))
+    curvatures, _ = quasi_newton.modelled_curvatures(model, readings, jnp.array(1.1))
     np.testing.assert_allclose(curvatures, [0.5, 1, 100])
 
 
 @pytest.mark.parametrize(("minimum", "evals"), [(1.0, 1), (0.2, 2), (7.0, 2), (300.0, 4)])
-def test_a_leap_finds_the_minimum_of_a_parabola(minimum, evals):
+def test_a_line_search_finds_the_minimum_of_a_parabola(minimum, evals):
     evaluate = Direct("fun", lambda x: (x - minimum) ** 2, make_space(0.0), ())
-    leap = Leap(None, jnp.array(-2 * minimum), jnp.int32(4), from_best=False)
-    landing = land(evaluate, leap, jnp.array(minimum**2), lambda length: [length])
-    np.testing.assert_allclose(landing.length, minimum)
+    search = LineSearch(None, jnp.array(-2 * minimum), jnp.int32(4), from_best=False)
+    found = search_line(evaluate, search, jnp.array(minimum**2), lambda length: [length])
+    np.testing.assert_allclose(found.length, minimum)
     assert evaluate.num_evals == evals
 
 
 @pytest.mark.parametrize("share", [1.0, 0.3])
 def test_the_radius_settles_at_its_share_of_the_way_to_the_vertex(share):
     memory = {"radius": jnp.array(1e-3), "slope": jnp.array(0.0), "curvature": jnp.array(0.0)}
-    tune = jax.jit(scatter.tuned_radius)
+    tune = jax.jit(pursuit.tuned_radius)
     for _ in range(400):
         memory = tune(memory, parabola_of(lambda t: (t - 5) ** 2, memory["radius"]), share, 1e-20)
     np.testing.assert_allclose(memory["radius"], 5 * share, rtol=1e-3)
@@ -87,7 +87,7 @@ def test_the_radius_settles_at_its_share_of_the_way_to_the_vertex(share):
 
 @pytest.mark.parametrize("tau", [1, 4])
 def test_blocks_visit_every_entry(tau):
-    groups = Groups([jnp.zeros((2, 3)), jnp.zeros(4)], tau, by_entry=True)
+    groups = Groups(make_space([jnp.zeros((2, 3)), jnp.zeros(4)]), tau, by_entry=True)
     factors, block = groups.ones(), jnp.int32(0)
     for _ in range(-(-10 // tau)):
         factors, block = (

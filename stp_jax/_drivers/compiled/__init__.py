@@ -1,0 +1,1 @@
+"""Runs of an objective that JAX can trace."""

@@ -1,0 +1,147 @@
+"""A compiled run: in stretches that Python can end, or under a transformation in one piece."""
+
+import contextlib
+import signal
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from stp_jax._checks import is_traced
+from stp_jax._drivers.compiled import loop
+from stp_jax._drivers.history import Log, history_length
+from stp_jax._drivers.pace import Pace
+from stp_jax._drivers.result import History, Result, with_params
+from stp_jax._drivers.run import Run
+from stp_jax._drivers.supervision import Runner, Watch, rescue, supervise
+from stp_jax._step.state import State
+from stp_jax._transforms import programs
+from stp_jax._transforms.devices import on_mesh_of, replicated
+
+
+def run_compiled(run: Run, x0: Any, words: Array, state: State | None, watch: Watch) -> Result:
+    """The whole run of an objective that JAX can trace."""
+    with on_mesh_of((x0, words, run.args)):
+        return _run(run, x0, words, state, watch)
+
+
+def _run(run: Run, x0: Any, words: Array, state: State | None, watch: Watch) -> Result:
+    bound = programs.Bound(run, x0, words)
+    start, verdict = bound(loop.begin, state)
+    mesh = run.stepper.method.mesh
+    is_local = mesh is None or not mesh.is_multi_process
+    if is_local and _python_can_read(start) and not is_traced(watch.max_seconds):
+        if jax.debug_nans.value and np.isnan(start.value).any():
+            with jax.disable_jit():  # As JAX does, to raise at the line that made the NaN.
+                bound(loop.begin, state)
+        placed = start if mesh is None else replicated(start, mesh)
+        runner = _Stretches(bound, x0, placed, small=verdict.small)
+        try:
+            in_stretches = runner.prepare(run)
+        except KeyboardInterrupt as error:
+            rescue(runner, error)
+            raise
+        if in_stretches:
+            return supervise(runner, watch)
+    if watch.should_stop is not None or watch.max_seconds is not None:
+        raise TypeError(
+            f"{'max_seconds' if watch.should_stop is None else 'callback'} needs Python between "
+            "the steps, so it cannot be under jit, vmap or grad, or span several processes. Call "
+            "minimize outside them, or multistart for many starts, or run in parts with state=."
+        )
+    end = bound(loop.go_on, *_centre(start), None)
+    run.limits.or_default(end.sizes.parameters).warn_if_no_step_fits(end.sizes)
+    return with_params(end.result, x0)
+
+
+def _centre(result: Result) -> tuple[list[Array], State]:
+    return jax.tree.leaves(result.params), result.state
+
+
+def _python_can_read(result: Any) -> bool:
+    # Processes that share a program must all stop at one step, which their clocks cannot tell.
+    return all(not is_traced(v) and v.is_fully_addressable for v in jax.tree.leaves(result))
+
+
+@contextlib.contextmanager
+def _ctrl_c_deferred() -> Iterator[None]:
+    """Holds back one Ctrl-C. In a callback of the objective, XLA would make it its own error."""
+    usual = signal.default_int_handler
+    in_main = threading.current_thread() is threading.main_thread()
+    if not in_main or signal.getsignal(signal.SIGINT) is not usual:
+        yield
+        return
+    signal.signal(signal.SIGINT, lambda *_: signal.signal(signal.SIGINT, usual))
+    try:
+        yield
+    finally:
+        if signal.signal(signal.SIGINT, usual) is usual:
+            raise KeyboardInterrupt
+
+
+class _Stretches(Runner):
+    """Calls the loop for a fraction of a second at a time, so that little is ever under way."""
+
+    def __init__(self, bound: programs.Bound, x0: Any, start: Result, *, small: bool) -> None:
+        self._bound, self._x0, self._pace, self._small = bound, x0, Pace(), small
+        self._latest, self._running = start, np.ones(start.value.shape, bool)
+        self._under_way: tuple[int, loop.Reached] | None = None
+        self._log: Log | None = None
+        spread = any(leaf.sharding.num_devices > 1 for leaf in jax.tree.leaves(start))
+        self._placement = jax.tree.map(lambda v: v.sharding, _centre(start)) if spread else None
+
+    def prepare(self, run: Run) -> bool:
+        """Compiles the loop by taking no step. False if Python cannot read what it returns."""
+        reached = self._call(0, 0)
+        if not _python_can_read(reached):
+            return False
+        self.limits = run.limits.or_default(reached.sizes.parameters)
+        self.limits.warn_if_no_step_fits(reached.sizes)
+        self._take(0, reached)
+        if run.history:
+            length = history_length(self.limits, reached.sizes.least_evals, run.chains)
+            self._log = Log(length, History(self._latest.value, self._latest.num_evals))
+        return True
+
+    def running(self) -> np.ndarray:
+        return self._running
+
+    def advance(self, seconds: float) -> None:
+        first = int(np.asarray(self._latest.num_steps)[self._running].min())
+        until = self._pace.next_stop(first, seconds)
+        if self._latest.history is not None:
+            until = min(until, first + self._latest.history.value.shape[-1])
+            self._pace.shorten(until - first)
+        with _ctrl_c_deferred():
+            self._under_way = first, self._call(first, until)
+            self.halt()
+        self._pace.stop()
+
+    def halt(self) -> None:
+        if self._under_way is not None:
+            self._take(*self._under_way)
+
+    def standing(self) -> tuple[Any, Any, Any]:
+        return self._latest.num_steps, self._latest.num_evals, self._latest.value
+
+    def result(self) -> Result:
+        result = self._latest
+        last = History(result.value, result.num_evals)
+        history = None if self._log is None else self._log.history(result.num_steps, last)
+        return with_params(result._replace(history=history), self._x0)
+
+    def _call(self, first: int, until: int) -> loop.Reached:
+        centre = _centre(self._latest)
+        if self._placement is not None:  # Laid out in another way, it would compile again.
+            centre = jax.device_put(centre, self._placement)
+        span = np.int32(first), np.int32(until)
+        return self._bound(loop.go_on, *centre, span, quick=self._small)
+
+    def _take(self, first: int, reached: loop.Reached) -> None:
+        running = np.asarray(reached.running)  # Waits, and raises if the program failed.
+        if self._log is not None and reached.result.history is not None:
+            self._log.write(first, reached.result.history)
+        self._latest, self._running, self._under_way = reached.result, running, None

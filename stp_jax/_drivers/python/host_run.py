@@ -1,0 +1,144 @@
+"""The Python loop that runs a `host` objective."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from stp_jax._checks import is_array
+from stp_jax._drivers.history import Log, history_length
+from stp_jax._drivers.python import unfinished
+from stp_jax._drivers.python.host import as_numpy
+from stp_jax._drivers.python.rounds import Rounds, check_not_traced
+from stp_jax._drivers.result import History, Result, with_params
+from stp_jax._drivers.run import Run
+from stp_jax._drivers.supervision import Runner
+from stp_jax._evaluation import nnx_objects
+from stp_jax._step.state import State
+from stp_jax._transforms.debugging import own_arithmetic
+
+
+class HostChain:
+    """One chain, step by step."""
+
+    def __init__(self, run: Run, x0: Any, words: Array, state: State | None) -> None:
+        self._run, self._has_nnx_args = run, nnx_objects.holds_variables(run.args)
+        self._step_args = nnx_objects.copied(run.args)
+        self.rounds = rounds = Rounds(run.stepper, x0, words, run.limits, stochastic=run.stochastic)
+        if state is not None:
+            unfinished.resume(rounds, state)
+        self._length = run.history and history_length(
+            rounds.limits, rounds.sizes.least_evals, run.chains
+        )
+        self._log: Log | None = None
+        self._decided: tuple[State | None, bool] = None, True
+
+    def is_running(self) -> bool:
+        """Whether there is a step to take or to finish."""
+        at = self.rounds.at
+        if at.num_told < 0:
+            return True
+        if self._decided[0] is not at.state:
+            self._decided = at.state, self.rounds.allows_step(at.state)
+        return self._decided[1]
+
+    def begin(self) -> None:
+        """Finds the centre's value, unless it is known."""
+        if self.rounds.at.num_told < 0:
+            self._evaluate_round()
+        if self._run.history:
+            self._log = Log(self._length, self._entry())
+
+    def step(self) -> None:
+        """Takes a step, or what is left of one."""
+        if self._has_nnx_args:
+            self._step_args = nnx_objects.copied(self._run.args)
+        self._evaluate_round()
+        while self.rounds.at.num_told > 0:
+            self._evaluate_round()
+        if self._log is not None:
+            piece = [np.reshape(entry, 1) for entry in self._entry()]
+            self._log.write(int(self.rounds.at.state.count) - 1, piece)
+
+    def result(self, *, with_note: bool) -> Result:
+        """The result so far, with its `params` as a list. `with_note` adds the unfinished step."""
+        result = self.rounds.result_at(*unfinished.snapshot(self.rounds, with_note=with_note))
+        last = History(result.value, jax.device_put(np.int32(self.rounds.at.num_evals)))
+        log = self._log or (Log(self._length, last) if self._run.history else None)
+        history = None if log is None else log.history(result.num_steps, last)
+        return result._replace(num_evals=last.num_evals, history=history)
+
+    def _entry(self) -> list[np.ndarray]:
+        state = self.rounds.at.state
+        return [np.asarray(state.value), np.asarray(state.num_evals) + 1]
+
+    def _evaluate_round(self) -> None:
+        rounds, objective = self.rounds, self._run.fun
+        points, values = rounds.waiting(), rounds.at.early
+
+        def calls() -> Iterator[tuple[int, tuple[Any, ...]]]:
+            for index in range(points.size):
+                if index not in values:
+                    params = as_numpy(rounds.space.merge(points.point(index)))  # type: ignore
+                    yield index, (params, *self._args())
+
+        objective.evaluate(calls(), into=values)  # type: ignore[attr-defined]
+        rounds.tell(np.array([values[index] for index in range(points.size)]))
+
+    def _args(self) -> tuple[Any, ...]:
+        """As in `update`, NNX objects move on with the centre, and other points get copies."""
+        run = self._run
+        at_centre = run.stochastic and self.rounds.at.num_told == 0
+        copy = self._has_nnx_args and not at_centre
+        args = nnx_objects.copied(self._step_args) if copy else run.args
+        return (self.rounds.key(), *args) if run.stochastic else args
+
+
+class HostRun(Runner):
+    """The chains of a run, which take their steps in turn."""
+
+    def __init__(self, run: Run, x0: Any, words: Array, state: State | None) -> None:
+        check_not_traced(run.args, x0, words, state)
+        self._x0, self._stacked = x0, run.chains is not None
+        starts = [(x0, words, state)]
+        if run.chains is not None:
+            starts = [_row(starts[0], index) for index in range(run.chains)]
+        self.chains = [HostChain(run, *start) for start in starts]
+        rounds = self.chains[0].rounds
+        self.limits = rounds.limits
+        self.limits.warn_if_no_step_fits(rounds.sizes)
+        rounds.compile()
+
+    def running(self) -> np.ndarray:
+        flags = np.array([chain.is_running() for chain in self.chains])
+        return flags if self._stacked else flags[0]
+
+    def begin(self) -> None:
+        for chain in self.chains:
+            chain.begin()
+
+    def advance(self, seconds: float) -> None:
+        for chain in self.chains:
+            if chain.is_running():
+                chain.step()
+
+    def standing(self) -> tuple[Any, Any, Any]:
+        ats = [chain.rounds.at for chain in self.chains]
+        steps, values = [int(at.state.count) for at in ats], [float(at.state.value) for at in ats]
+        return steps, [at.num_evals for at in ats], values
+
+    def result(self) -> Result:
+        with_note = any(unfinished.is_broken(chain.rounds) for chain in self.chains)
+        results = [chain.result(with_note=with_note) for chain in self.chains]
+        if self._stacked:
+            with own_arithmetic():
+                results = [jax.tree.map(lambda *rows: jnp.stack(rows), *results)]
+        return with_params(results[0], self._x0)
+
+
+def _row(tree: Any, index: int) -> Any:
+    with own_arithmetic():
+        return jax.tree.map(lambda leaf: leaf[index] if is_array(leaf) else leaf, tree)

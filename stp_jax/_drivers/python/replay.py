@@ -1,0 +1,171 @@
+"""Running a step round by round, for objectives that are evaluated outside JAX.
+
+A compiled step cannot pause. So it runs again from its beginning after each round, on the values
+told so far, and reports the first round that still lacks them. The methods do not know.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from stp_jax._arrays.vectors import Vector
+from stp_jax._drivers.run import Sizes, objective_key
+from stp_jax._evaluation.evaluator import Evaluator, Pairs, Search, usable
+from stp_jax._step.state import State
+from stp_jax._step.stepper import Stepper
+from stp_jax._transforms.debugging import own_arithmetic
+from stp_jax._transforms.programs import closure_as_data
+
+
+class Listed(NamedTuple):
+    """A round's points, along a leading axis."""
+
+    points: Vector
+
+    @property
+    def size(self) -> int:
+        """The number of points."""
+        return len(self.points[0])
+
+    def point(self, index: int) -> list[np.ndarray]:
+        """The moving leaves of one point, which may be read only."""
+        return [np.asarray(leaf)[index, ...] for leaf in self.points]
+
+    def stacked(self) -> list[np.ndarray]:
+        """A copy of all points."""
+        return list(map(np.array, self.points))
+
+
+class Recipe(NamedTuple):
+    """A round whose points are too large to hold at once: a program that makes each."""
+
+    make: jax.tree_util.Partial
+    lines: Array
+    signs: Array
+
+    @property
+    def size(self) -> int:
+        """The number of points."""
+        return len(self.lines)
+
+    def point(self, index: int) -> list[np.ndarray]:
+        """The moving leaves of one point, which may be read only."""
+        with own_arithmetic():
+            point = self.make(np.asarray(self.lines)[index], np.asarray(self.signs)[index])
+        return list(map(np.asarray, point))
+
+    def stacked(self) -> list[np.ndarray]:
+        """All points, along a leading axis."""
+        stack = [np.empty((self.size, *leaf.shape), leaf.dtype) for leaf in self.point(0)]
+        for index in range(self.size):
+            for rows, leaf in zip(stack, self.point(index), strict=True):
+                rows[index] = leaf
+        return stack
+
+
+def _recipe(pairs: Pairs, lines: Array, signs: Array) -> Recipe:
+    """What `pairs.point` closes over becomes data, which a compiled step can return."""
+    make, closed_over = closure_as_data(pairs.point, lines[0], signs[0])
+    return Recipe(jax.tree_util.Partial(jax.jit(make), closed_over), lines, signs)
+
+
+class Replay(Evaluator):
+    """Reads the first `num_told` values from `told`, and NaN after them.
+
+    Attributes:
+        rounds: The points of each round.
+        waiting: For each round, whether its values are the next to be told.
+    """
+
+    def __init__(self, told: Array, num_told: Array, budget: Array) -> None:
+        super().__init__(budget=budget)
+        self._told, self._num_told = jnp.asarray(told), num_told
+        self.rounds: list[Listed | Recipe] = []
+        self.waiting: list[Array] = []
+
+    def _read(self, index: Array) -> Array:
+        return jnp.where(index < self._num_told, self._told.at[index].get(mode="clip"), jnp.nan)
+
+    def _round(self, points: Listed | Recipe) -> Array:
+        self.rounds.append(points)
+        self.waiting.append(self.num_evals == self._num_told)
+        values = self._read(self.num_evals + jnp.arange(points.size, dtype=jnp.int32))
+        self.spend(points.size)
+        return values
+
+    def value(self, x: Vector) -> Array:
+        return self._round(Listed([leaf[None] for leaf in x]))[0]
+
+    def objective(self, x: Vector) -> Array:
+        raise TypeError(
+            "The law in directions calls the objective, which JAX cannot trace here. "
+            "Give the law a grad_fn, or use one that needs no objective, such as sphere()."
+        )
+
+    def pairs(self, pairs: Pairs) -> tuple[Array, Array]:
+        lines = jnp.tile(jnp.arange(pairs.size, dtype=jnp.int32), 2)
+        signs = jnp.repeat(jnp.array([1.0, -1.0]), pairs.size)
+        if pairs.lean:
+
+            def checked(entry: tuple[Array, Array, Array]) -> Array:
+                line, sign, value = entry
+                return lax.cond(
+                    value < jnp.inf,
+                    lambda: usable(pairs.point(line, sign), value),
+                    lambda: jnp.full_like(value, jnp.inf),
+                )
+
+            values = lax.map(checked, (lines, signs, self._round(_recipe(pairs, lines, signs))))
+        else:
+            points = jax.vmap(pairs.point)(lines, signs)
+            values = jax.vmap(usable)(points, self._round(Listed(points)))
+        return values[: pairs.size], values[pairs.size :]
+
+    def search(self, search: Search, carry: Any) -> Any:
+        first, last = self.num_evals, self.num_evals + self.most_tries(search)
+
+        def wants(loop: tuple[Array, Any]) -> Array:
+            return (loop[0] < last) & search.goes_on(loop[1])
+
+        def tell(loop: tuple[Array, Any]) -> tuple[Array, Any]:
+            index, carry = loop
+            return index + 1, search.tell(carry, usable(search.point(carry), self._read(index)))
+
+        loop = lax.while_loop(
+            lambda loop: wants(loop) & (loop[0] < self._num_told), tell, (jnp.int32(first), carry)
+        )
+        self.num_evals, carry = loop
+        self.max_evals += search.limit
+        self.rounds.append(Listed([leaf[None] for leaf in search.point(carry)]))
+        self.waiting.append(wants(loop) & (self.num_evals == self._num_told))
+        return carry
+
+
+class Replayed(NamedTuple):
+    """A step, as far as its told values lead. Untold values are NaN, so `x` is the best so far."""
+
+    x: Vector
+    state: State
+    rounds: list[Listed | Recipe]
+    waiting: Array
+    key: Array
+    sizes: Sizes
+
+
+def replay(
+    stepper: Stepper, x0: Any, words: Array, centre: tuple[Vector, State], *told: Array
+) -> Replayed:
+    """The step from `centre`. `told` are the arguments of `Replay`."""
+    evaluate, space = Replay(*told), stepper.space(x0)
+    x, state = stepper.step(words, space, *centre, evaluate)
+    return Replayed(
+        x=x,
+        state=state,
+        rounds=evaluate.rounds,
+        waiting=jnp.stack(evaluate.waiting),
+        key=jax.random.key_data(objective_key(words, centre[1].count)),
+        sizes=Sizes(space.size, evaluate.min_evals, evaluate.max_evals),
+    )

@@ -1,0 +1,193 @@
+"""A run that waits in Python for the values of each round."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from stp_jax._arrays import random_bits
+from stp_jax._arrays.vectors import Vector
+from stp_jax._checks import INT32_MAX, is_traced
+from stp_jax._drivers.precision import HiddenGains
+from stp_jax._drivers.python.replay import Listed, Recipe, Replayed, replay
+from stp_jax._drivers.result import Result
+from stp_jax._drivers.run import Limits, objective_key, opening, result_at
+from stp_jax._step.state import State, between_steps
+from stp_jax._step.stepper import Stepper
+from stp_jax._transforms import programs
+from stp_jax._transforms.debugging import own_arithmetic
+from stp_jax._transforms.small_programs import FEW_PARAMETERS
+
+
+class Position(NamedTuple):
+    """Where a run stands. It is replaced as a whole, so that Ctrl-C never finds half of one.
+
+    Attributes:
+        x: The centre of the step at hand.
+        state: The optimizer's state there.
+        told: Room for the values of one step.
+        num_told: How many of them there are, or -1 while the centre has no value.
+        early: The values of the waiting round that have come in, by their point's index.
+        replayed: The step on the told values, if it has been computed.
+    """
+
+    x: Vector
+    state: State
+    told: np.ndarray
+    num_told: int
+    early: dict[int, float]
+    replayed: Replayed | None = None
+
+    @property
+    def num_evals(self) -> int:
+        """The values that the run has had in all."""
+        return int(self.state.num_evals) + 1 + self.num_told + len(self.early)
+
+
+def check_not_traced(*inputs: Any) -> None:
+    """Refuses to start a Python loop under a transformation."""
+    # Under jit even a constant's sum is a tracer.
+    if any(map(is_traced, jax.tree.leaves((inputs, jnp.zeros(()) + 0)))):
+        raise TypeError(
+            "host and AskTell run a Python loop, so they cannot be under jit or vmap. "
+            "Call them outside, and give host an executor to evaluate points in parallel."
+        )
+
+
+class Rounds:
+    """Hands out the points of each round, and takes their values.
+
+    Attributes:
+        at: The run's position.
+        sizes: What a step costs.
+        limits: The run's limits, with the default budget filled in.
+        settings: A checksum of all that decides the points besides the position.
+    """
+
+    def __init__(
+        self, stepper: Stepper, x0: Any, words: Array, limits: Limits | None, *, stochastic: bool
+    ) -> None:
+        check_not_traced(stepper, x0, words, limits)
+        with own_arithmetic():
+            self.space = stepper.space(x0)
+        self._bound, self._fixed = programs.Bound(stepper, x0, words), not stochastic
+        self._method, self._quick = stepper.method, False
+        self._open = _open_changing if stochastic else _open_fixed
+        x, state, _, *checks = self._bound(self._open, self.space.leaves, None)
+        self.settings, self.start_key = map(np.array, checks)
+        self.limits = limits.or_default(self.space.size) if limits else Limits(None, None, None)
+        self.at = Position(x, state, np.zeros(1, state.value.dtype), -1, {})
+        self.sizes = jax.eval_shape(lambda: self._replay(self.at)).sizes
+        self._quick = self.space.size <= FEW_PARAMETERS  # Not before: that call was under a trace.
+        self.at = self.at._replace(told=np.zeros(self.sizes.most_evals, state.value.dtype))
+        self._gains = HiddenGains(resumed=False)
+
+    def resume(self, leaves: list[Any], state: State) -> None:
+        """Goes on from a point between steps. One outside the box moves in, and needs a value."""
+        x, state, unknown, *_ = self._bound(self._open, leaves, between_steps(state))
+        if unknown:
+            state = state._replace(value=self._stored(np.inf))
+        self.at = Position(x, state, np.zeros_like(self.at.told), -int(unknown), {})
+        self._gains = HiddenGains(resumed=int(state.count) > 0)
+
+    def allows_step(self, state: State) -> bool:
+        """Whether the limits and the method let a step begin from `state`."""
+        state, limits = jax.tree.map(np.asarray, state), self.limits
+        if limits.target is not None:
+            # The compiled loop compares in the values' dtype.
+            limits = dataclasses.replace(limits, target=state.value.dtype.type(limits.target))
+        return bool(limits.allow_step(self._method, state, self.sizes))
+
+    def compile(self) -> None:
+        """Compiles the step now, and not when the first round needs it."""
+        jax.block_until_ready(self._replay(self.at).waiting)
+
+    def waiting(self) -> Listed | Recipe:
+        """The points that wait for values."""
+        if self.at.num_told < 0:
+            return Listed([np.asarray(leaf)[None] for leaf in self.at.x])  # type: ignore[misc]
+        current = self._current()
+        return current.rounds[np.asarray(current.waiting).argmax()]
+
+    def key(self) -> np.ndarray:
+        """The raw key that a stochastic objective gets for those points."""
+        words = self.start_key if self.at.num_told < 0 else np.asarray(self._current().key)
+        return random_bits.raw_key(words)
+
+    def tell(self, values: np.ndarray) -> None:
+        """Takes the values of the waiting points, and ends the step if they were its last."""
+        at = self.at
+        if at.num_told < 0:
+            state = at.state._replace(value=self._stored(values[0]))
+            self.at = Position(at.x, state, at.told, 0, {})
+        else:
+            after = self._after(values)
+            replayed = self._replay(after)
+            if np.asarray(replayed.waiting).any():
+                self.at = after._replace(replayed=replayed)
+            else:
+                self.at = Position(replayed.x, replayed.state, at.told, 0, {})
+        if at.num_told == 0 and not self._fixed:
+            self._gains.forget_best()
+        self._gains.see(values)
+
+    def best(self) -> tuple[Vector, Array]:
+        """The best point so far and its value, in the middle of a step or of a round too."""
+        at = self.at
+        if at.early and at.num_told < 0:
+            return at.x, self._stored(at.early[0])
+        if not at.early and at.num_told <= 0:
+            return at.x, at.state.value
+        values = np.array([at.early.get(index, np.nan) for index in range(self.waiting().size)])
+        replayed = self._replay(self._after(values)) if at.early else self._current()
+        return replayed.x, replayed.state.value
+
+    def result_at(self, x: Vector, state: State) -> Result:
+        """The result of ending there, with `params` as a list of leaves."""
+        return self._bound(_result, self.limits, x, between_steps(state))._replace(state=state)
+
+    def _stored(self, value: float) -> Array:
+        with np.errstate(over="ignore"):
+            return jax.device_put(np.array(value, self.at.told.dtype))
+
+    def _after(self, values: np.ndarray) -> Position:
+        at = self.at
+        told, num_told = at.told.copy(), at.num_told + len(values)
+        with np.errstate(over="ignore"):
+            told[at.num_told : num_told] = values
+        return Position(at.x, at.state, told, num_told, {})
+
+    def _current(self) -> Replayed:
+        replayed = self.at.replayed
+        if replayed is None:
+            replayed = self._replay(self.at)
+            self.at = self.at._replace(replayed=replayed)
+        return replayed
+
+    def _replay(self, at: Position) -> Replayed:
+        limit = self.limits.max_evals
+        left = INT32_MAX if limit is None else int(limit) - 1 - int(at.state.num_evals)
+        counts = np.int32(max(at.num_told, 0)), np.int32(left)
+        return self._bound(replay, (at.x, at.state), at.told, *counts, quick=self._quick)
+
+
+def _open(fixed: bool, stepper: Stepper, x0: Any, words: Array, leaves: Any, state: Any) -> Any:
+    space = stepper.space(x0)
+    space = dataclasses.replace(space, x=space.layout.pack(leaves))
+    key = jax.random.key_data(objective_key(words))
+    return *opening(stepper, space, state, fixed=fixed), random_bits.checksum(stepper) ^ key[0], key
+
+
+def _open_fixed(*args: Any) -> Any:
+    return _open(True, *args)
+
+
+def _open_changing(*args: Any) -> Any:
+    return _open(False, *args)
+
+
+def _result(stepper: Stepper, x0: Any, _: Array, limits: Limits, x: Vector, state: State) -> Result:
+    return result_at(stepper.method, limits, stepper.space(x0), x, state)

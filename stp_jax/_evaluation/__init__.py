@@ -1,0 +1,1 @@
+"""Finding and comparing the values of points."""

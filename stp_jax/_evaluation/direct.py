@@ -1,0 +1,98 @@
+"""The evaluator that calls a JAX objective in place."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from stp_jax._arrays.vectors import Vector
+from stp_jax._checks import is_traced
+from stp_jax._evaluation import nnx_objects
+from stp_jax._evaluation.evaluator import Evaluator, Pairs, Search, is_lean, usable
+from stp_jax._evaluation.objective import call_objective
+from stp_jax._space.space import Space
+from stp_jax._transforms.debugging import jit_is_disabled
+from stp_jax._transforms.devices import map_over_mesh
+from stp_jax._transforms.fusion import computed_once, shared_by
+from stp_jax._transforms.shard_types import while_loop
+
+
+class Direct(Evaluator):
+    """Calls an objective that JAX can trace.
+
+    NNX objects among the arguments change when they are used. So each point gets its own copy of
+    them as the step found them, and only the centre gets the caller's: a stream of keys then
+    moves on once a step.
+    """
+
+    def __init__(self, name: str, function: Callable[..., Any], space: Space, args: Any) -> None:
+        super().__init__()
+        self._call_with = lambda x, args: call_objective(name, function, space.merge(x), *args)
+        self._args, self._args_at_start = args, nnx_objects.copied(args)
+        self._lean, self._like = is_lean(space.size), space.x
+
+    def args(self) -> tuple[Any, ...]:
+        return nnx_objects.copied(self._args_at_start)
+
+    def _call(self, x: Vector) -> Array:
+        return self._call_with(x, self.args())
+
+    def value(self, x: Vector) -> Array:
+        self.spend(1)
+        return self._call(x)
+
+    def centre(self, x: Vector) -> Array:
+        self.spend(1)
+        return self._call_with(x, self._args)
+
+    def _trial(self, point: Callable[[], Vector], lean: bool) -> Array:
+        x = computed_once(point) if lean else shared_by(self._like, point)
+        return usable(x, self._call(x))
+
+    def pairs(self, pairs: Pairs) -> tuple[Array, Array]:
+        self.spend(2 * pairs.size)
+
+        def value(index: Any, sign: Any) -> Array:
+            return self._trial(lambda: pairs.point(index, sign), pairs.lean)
+
+        def both_ways(index: Any) -> tuple[Array, Array]:
+            if not pairs.lean:
+                return value(index, 1.0), value(index, -1.0)
+            plus, minus = lax.map(lambda sign: value(index, sign), jnp.array([1.0, -1.0]))
+            return plus, minus
+
+        def each_line(indices: Array) -> tuple[Array, Array]:
+            in_turn = pairs.lean or jit_is_disabled()
+            return lax.map(both_ways, indices) if in_turn else jax.vmap(both_ways)(indices)
+
+        if pairs.size == 1:
+            plus, minus = both_ways(0)
+            return plus[None], minus[None]
+        indices = jnp.arange(pairs.size, dtype=jnp.int32)
+        if pairs.mesh is None or jit_is_disabled():
+            return each_line(indices)
+        return map_over_mesh(each_line, indices, pairs.mesh, gather=True)
+
+    def search(self, search: Search, carry: Any) -> Any:
+        limit = self.most_tries(search)
+
+        def goes_on(loop: tuple[Array, Any]) -> Array:
+            return (loop[0] < limit) & search.goes_on(loop[1])
+
+        def try_next(loop: tuple[Array, Any]) -> tuple[Array, Any]:
+            tried, carry = loop
+            return tried + 1, search.tell(
+                carry, self._trial(lambda: search.point(carry), self._lean)
+            )
+
+        loop = (jnp.int32(0), carry)
+        # Outside jit a Python loop saves compiling a new lax loop on every step.
+        while not is_traced(more := goes_on(loop)) and more:
+            loop = try_next(loop)
+        if is_traced(more):
+            loop = while_loop(goes_on, try_next, loop)
+        self.num_evals += loop[0]
+        self.max_evals += search.limit
+        return loop[1]

@@ -1,0 +1,129 @@
+"""Rounds of evaluations: a method names points, and an evaluator finds their values.
+
+This is the seam between the methods and the drivers. `Direct` calls a JAX objective in place,
+and `Replay` reads the values that Python has told it.
+"""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from stp_jax._arrays import vectors
+from stp_jax._arrays.vectors import Vector
+from stp_jax._evaluation.points import nan_as_worst
+
+# Up to this many parameters, storing directions and evaluating points together is faster.
+_MOST_STORED = 2**21
+
+
+class Pairs(NamedTuple):
+    """A round with two points on each of several lines.
+
+    Attributes:
+        size: The number of lines.
+        point: From a line's index and a sign, ±1, to the point.
+        lean: Whether memory has room for just one point at a time.
+        mesh: The devices to spread the lines over, if any.
+    """
+
+    size: int
+    point: Callable[[Any, Any], Vector]
+    lean: bool
+    mesh: Any = None
+
+
+class Search(NamedTuple):
+    """Rounds of one point each, where each value decides on the next point.
+
+    Attributes:
+        limit: The most points that it may try.
+        goes_on: From the search's carry to whether it wants another point.
+        point: From the carry to that point.
+        tell: From the carry and the point's value to the next carry.
+    """
+
+    limit: int
+    goes_on: Callable[[Any], Array]
+    point: Callable[[Any], Vector]
+    tell: Callable[[Any, Array], Any]
+
+
+def usable(x: Vector, value: Array) -> Array:
+    """The value of a trial point, or +inf if it is NaN or the point is not finite."""
+    if is_lean(vectors.size(x)):
+        # A sum tells the same short of overflow, and needs no array of flags as large as the point.
+        x = [leaf.sum() if leaf.dtype.itemsize >= 4 else leaf for leaf in x]
+    finite = vectors.all_of([jnp.isfinite(leaf) for leaf in x])
+    return jnp.where(finite, nan_as_worst(value), jnp.inf)
+
+
+@dataclasses.dataclass
+class Evaluator(abc.ABC):
+    """Evaluates the rounds of one step while it is traced, and counts them.
+
+    Attributes:
+        num_evals: The evaluations so far. A Python integer unless a search made it vary.
+        min_evals: The least that `num_evals` can be.
+        max_evals: The most that it can be.
+        budget: What is left of the run's evaluations, at which a search stops. None is no limit.
+    """
+
+    num_evals: Any = 0
+    min_evals: int = 0
+    max_evals: int = 0
+    budget: Any = None
+
+    def args(self) -> tuple[Any, ...]:
+        """The objective's other arguments on this step."""
+        return ()
+
+    def most_tries(self, search: Search) -> Any:
+        """The points that a search may try, if it begins now."""
+        if self.budget is None:
+            return search.limit
+        return jnp.minimum(search.limit, self.budget - self.num_evals)
+
+    def spend(self, count: int) -> None:
+        """Counts evaluations that always happen."""
+        self.num_evals += count
+        self.min_evals += count
+        self.max_evals += count
+
+    @abc.abstractmethod
+    def value(self, x: Vector) -> Array:
+        """One round: the objective at `x`, as it came."""
+
+    def centre(self, x: Vector) -> Array:
+        """One round: the `value` with which a step on a changing objective opens."""
+        return self.value(x)
+
+    def objective(self, x: Vector) -> Array:
+        """The objective for a law, which may differentiate it."""
+        return self.value(x)
+
+    def trial(self, x: Vector) -> Array:
+        """One round: the `usable` value at `x`."""
+        return usable(x, self.value(x))
+
+    @abc.abstractmethod
+    def pairs(self, pairs: Pairs) -> tuple[Array, Array]:
+        """One round: the `usable` values for sign +1 and for sign -1, an entry for each line."""
+
+    @abc.abstractmethod
+    def search(self, search: Search, carry: Any) -> Any:
+        """Runs a search on `usable` values, and returns its last carry."""
+
+
+def value_if(evaluate: Evaluator, needed: Array, x: Vector, otherwise: Array) -> Array:
+    """The `usable` value at `x` if `needed`, and `otherwise` at no cost if not."""
+    once = Search(1, lambda c: c[0], lambda c: x, lambda c, value: (jnp.bool_(False), value))
+    return evaluate.search(once, (needed, otherwise.astype(float)))[1].astype(otherwise.dtype)
+
+
+def is_lean(size: int, tau: int = 1) -> bool:
+    """Whether a step is so large that it should hold one trial point, and no direction."""
+    return size > _MOST_STORED or size * tau > 4 * _MOST_STORED

@@ -1,0 +1,45 @@
+"""Comparing points: the one place that decides what is better."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from stp_jax._transforms.chains import select
+
+
+class Point(NamedTuple):
+    """A place, as a rule a list of the moving leaves, and the objective's value there."""
+
+    x: Any
+    value: Array
+
+
+def nan_as_worst(value: Array) -> Array:
+    """The value for comparisons, in which NaN ties with +inf."""
+    return jnp.where(jnp.isnan(value), jnp.inf, value)
+
+
+def is_better(value: Array, than: Array) -> Array:
+    """Whether `value` wins. A tie does not, and NaN never does."""
+    return value < nan_as_worst(than)
+
+
+def rounding_of(value: Array) -> Array:
+    """The rounding error to expect in a value: never 0, and finite whatever the value.
+
+    A float64 that float32 could hold was most likely computed in float32.
+    """
+    info = jnp.finfo(value.dtype)
+    value = jnp.where(jnp.isfinite(value), jnp.abs(value), 1.0)
+    narrow = lax.reduce_precision(value, info.nexp, jnp.finfo(jnp.float32).nmant) == value
+    eps = jnp.where(narrow, float(jnp.finfo(jnp.float32).eps), float(info.eps))
+    return jnp.maximum(eps * value, 100 * float(info.tiny))
+
+
+def keep_best(best: Point, *candidates: Point) -> Point:
+    """The best of the points, and the first of them on a tie."""
+    for candidate in candidates:
+        # Select, don't add 0 * s: that would turn -0.0 into 0.0, and an infinite s into NaN.
+        best = select(is_better(candidate.value, best.value), candidate, best)
+    return best

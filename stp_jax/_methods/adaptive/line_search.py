@@ -1,0 +1,102 @@
+"""The line search that follows the three points, toward the minimum that a model predicts.
+
+It resembles a safeguarded quadratic interpolation search, with values alone after the first slope.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from stp_jax._arrays.vectors import Vector
+from stp_jax._evaluation.evaluator import Evaluator, Search
+from stp_jax._evaluation.points import is_better
+from stp_jax._methods.lines import Lines
+from stp_jax._step.parabola import REACH
+from stp_jax._transforms.chains import select
+
+# Most searches end after one or two tries, but finding a kink takes many.
+MOST_TRIES = 8
+# A budget must keep all the tries in reserve. So a run starts with fewer, and earns one this often.
+_FIRST_TRIES = 4
+_STEPS_A_TRY = 16
+# With the minimum predicted within this factor, going on would gain under a tenth more.
+_NEAR_ENOUGH = 1.3
+# A bracket whose ends are within this factor is not worth narrowing.
+_TIGHT = 1.2
+# After a miss, the next try lies within these shares of it: a steep wall misleads the parabola.
+_BACKTRACK = (0.1, 0.5)
+
+
+class LineSearch(NamedTuple):
+    """A line whose predicted minimum lies at length 1.
+
+    Attributes:
+        line: The line.
+        slope: The objective's derivative along it. Negative, if there is anything to gain.
+        tries: How many points it may take.
+        from_best: Whether it starts from the best of the three points, and not from the centre.
+    """
+
+    line: Lines
+    slope: Array
+    tries: Array
+    from_best: Array | bool
+
+
+def no_search(lines: Lines) -> LineSearch:
+    """A search that tries nothing, with the types of one along `lines`."""
+    line = lines.combined(jnp.zeros(lines.size))
+    return LineSearch(line, jnp.zeros(()), jnp.int32(0), from_best=False)
+
+
+class Found(NamedTuple):
+    """The best length on the line so far, which is 0 if none was better, and its value."""
+
+    length: Array
+    value: Array
+
+
+class _Bracket(NamedTuple):
+    """The best so far, the shortest length that was not better, and the next to try."""
+
+    best: Found
+    too_far: Array
+    length: Array
+    tries: Array
+
+
+def tries_at(count: Any) -> Any:
+    """The most points that the line search of step `count` may try."""
+    return (_FIRST_TRIES + count // _STEPS_A_TRY).clip(max=MOST_TRIES)
+
+
+def search_line(
+    evaluate: Evaluator, search: LineSearch, value: Array, point: Callable[[Array], Vector]
+) -> Found:
+    """Tries length 1, then the vertex of the parabola through what is known, and so on.
+
+    It goes on until the line is seen to bend, since the metric learns nothing from a straight
+    piece. `value` is the objective at length 0, and `point` leads from a length to its point.
+    """
+
+    def tell(bracket: _Bracket, found: Array) -> _Bracket:
+        length = bracket.length
+        # The vertex as a multiple of this length. A value of +inf puts it at 0.
+        excess = (found - value) - search.slope * length
+        vertex = jnp.where(excess > 0, -search.slope * length / (2 * excess), jnp.inf)
+        better = is_better(found, bracket.best.value)
+        best = select(better, Found(length, found), bracket.best)
+        too_far = jnp.where(better, bracket.too_far, length)
+        length *= jnp.where(better, jnp.minimum(vertex, REACH), jnp.clip(vertex, *_BACKTRACK))
+        bracketed = (best.length > 0) & (too_far < jnp.inf)
+        length = jnp.where(bracketed, jnp.sqrt(best.length * too_far), length)
+        done = (better & (vertex < _NEAR_ENOUGH)) | (too_far < _TIGHT * best.length)
+        return _Bracket(best, too_far, length, jnp.where(done, 0, bracket.tries - 1))
+
+    rounds = Search(MOST_TRIES, lambda b: b.tries > 0, lambda b: point(b.length), tell)
+    tries = jnp.where(search.slope < 0, search.tries, 0).astype(jnp.int32)
+    zero = jnp.zeros_like(value)
+    start = _Bracket(Found(zero, value), zero + jnp.inf, zero + 1, tries)
+    return evaluate.search(rounds, start).best

@@ -1,0 +1,1 @@
+"""The search space: which leaves move, and within which box."""

@@ -1,0 +1,1 @@
+"""What we ask of JAX's transformations, flags and compiler."""

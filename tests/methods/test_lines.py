@@ -1,0 +1,43 @@
+"""Large steps draw their directions again instead of storing them."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from examples.benchmarks import memory
+from stp_jax._evaluation import evaluator
+from tests.support import OPTIMIZERS, rugged, trajectory
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "sphere",
+        "coordinate",
+        "finite_difference",
+        "pstp_mean",
+        "pstp_weighted",
+        "adaptive_parallel",
+    ],
+)
+def test_redrawn_directions_give_the_same_run(name, monkeypatch, x64, optimized):
+    x0 = np.linspace(-1, 1, 250)
+    stored = trajectory(OPTIMIZERS[name](250), rugged, x0, 6)
+    monkeypatch.setattr(evaluator, "_MOST_STORED", 0)
+    chex.assert_trees_all_close(
+        trajectory(OPTIMIZERS[name](250), rugged, x0, 6), stored, rtol=1e-5, atol=1e-9
+    )
+
+
+@pytest.mark.parametrize("name", memory.OPTIMIZERS)
+def test_a_large_step_needs_room_for_one_trial_point(name):
+    assert memory.extra_memory(name) <= 1.15
+
+
+@pytest.mark.parametrize("bad", [np.inf, -np.inf, np.nan])
+def test_a_large_point_with_one_bad_entry_is_unusable(bad):
+    x = jnp.zeros(2**22)
+    assert evaluator.usable([x], jnp.array(1.0)) == 1
+    assert jax.jit(evaluator.usable)([x.at[12345].set(bad)], jnp.array(1.0)) == np.inf
