@@ -14,7 +14,7 @@ import stp_jax
 # Most of the suite's time is compilation. So workers, subprocesses and later runs share it.
 _SETTINGS: dict[str, Any] = {
     "jax_compilation_cache_dir": str(Path(__file__).parent / ".jax_cache"),
-    "jax_persistent_cache_min_compile_time_secs": 0,
+    "jax_persistent_cache_min_compile_time_secs": 0.3,
     "jax_traceback_in_locations_limit": 0,
 }
 # On the oldest JAX it is also cut short. `make test-newest` covers the compiler as users run it.

@@ -43,7 +43,7 @@ KEY = jax.random.key(0)
 def miss(shot: dict[str, Any], pause: float = 0.0) -> float:
     """Zero for a shot that hits the mark after 6 s, and NaN if the simulator fails."""
     knobs = [str(float(knob)) for knob in (shot["speed"], shot["angle"], shot["height"], pause)]
-    done = subprocess.run([sys.executable, "-I", "-c", SIMULATOR, *knobs], capture_output=True)
+    done = subprocess.run([sys.executable, "-IS", "-c", SIMULATOR, *knobs], capture_output=True)
     if done.returncode != 0:
         return math.nan
     metres, seconds = map(float, done.stdout.split())

@@ -19,7 +19,7 @@ def run_saved(function: Callable[..., Any], tasks: Iterable[Task], folder: Path)
     missing = [task for task, file in files.items() if not file.exists()]
     # The workers fill the cores already, so more threads in each would only get in the way.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
-    workers = min(os.cpu_count() or 1, 8)
+    workers = min(os.cpu_count() or 1, 8, max(len(missing), 1))
     # Forking a process that runs JAX can deadlock. Fresh workers also free the compiled programs.
     with (
         multiprocessing.get_context("spawn").Pool(workers, maxtasksperchild=300) as pool,

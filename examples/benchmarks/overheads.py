@@ -55,30 +55,45 @@ def tenfold() -> list[list[Any]]:
     return rows
 
 
-def many_leaves(count: int = 500) -> list[list[Any]]:
-    """Seconds to trace and compile one step on many small leaves, beside Adam's."""
+def loss(leaves: list[jax.Array]) -> Any:
+    return sum(jnp.sum((leaf - 2) ** 2) for leaf in leaves)
+
+
+def compiling(step: Any, *arguments: Any) -> float:
+    """Seconds to trace and compile."""
+    jax.clear_caches()
+    began = time.perf_counter()
+    jax.jit(step).lower(*arguments).compile()
+    return time.perf_counter() - began
+
+
+def compiling_ours(opt: stp_jax.Optimizer, params: list[jax.Array]) -> float:
+    return compiling(lambda *pair: opt.update(KEY, *pair, loss), params, opt.init(params))
+
+
+def small_leaves(count: int = 500) -> list[list[Any]]:
+    """One step on many small leaves, beside Adam's."""
     shapes = [(8,), (4, 4), (16,), (3, 5), (), (2, 3, 4), (32,), (8, 8), (7,), (64, 64)]
     params, adam = [jnp.ones(shapes[index % 10]) for index in range(count)], optax.adam(1e-3)
-
-    def loss(leaves: list[jax.Array]) -> Any:
-        return sum(jnp.sum((leaf - 2) ** 2) for leaf in leaves)
 
     def adam_step(params: Any, state: Any) -> Any:
         updates, state = adam.update(jax.grad(loss)(params), state)
         return optax.apply_updates(params, updates), state
 
-    def compiling(step: Any, state: Any) -> float:
-        jax.clear_caches()
-        began = time.perf_counter()
-        jax.jit(step).lower(params, state).compile()
-        return time.perf_counter() - began
-
-    def ours(opt: stp_jax.Optimizer) -> float:
-        return compiling(lambda *pair: opt.update(KEY, *pair, loss), opt.init(params))
-
-    seconds = {"optax Adam": compiling(adam_step, adam.init(params))}
-    seconds |= {"stp": ours(stp_jax.stp()), "adaptive(tau=4)": ours(stp_jax.adaptive(tau=4))}
+    seconds = {
+        "optax Adam": compiling(adam_step, params, adam.init(params)),
+        "stp": compiling_ours(stp_jax.stp(), params),
+        "adaptive(tau=4)": compiling_ours(stp_jax.adaptive(tau=4), params),
+    }
     return [[name, f"{s:.1f}", f"{s / seconds['optax Adam']:.1f}"] for name, s in seconds.items()]
+
+
+def large_leaves(count: int = 100) -> None:
+    params = [jnp.ones((96 + index % 3, 96)) for index in range(count)]
+    fenced = compiling_ours(stp_jax.stp(), params)
+    with mock.patch("stp_jax._transforms.fusion._MANY_PARTS", count):
+        unfenced = compiling_ours(stp_jax.stp(), params)
+    print(f"stp compiles for {count} large leaves in {fenced:.1f} s, or {unfenced:.1f} s unfenced.")
 
 
 def first_call(noisy: bool) -> float:
@@ -151,7 +166,8 @@ def main() -> None:
     print(table(["µs a noisy step", "with the sweep idle", "without it", "ratio"], rows))
     conveniences()
     first_calls()
-    print(table(["One step on 500 leaves", "Seconds to compile", "Over Adam's"], many_leaves()))
+    print(table(["One step on 500 leaves", "Seconds to compile", "Over Adam's"], small_leaves()))
+    large_leaves()
 
 
 if __name__ == "__main__":

@@ -24,7 +24,7 @@ def _across_chains(reduce: Callable[[Array], Array]) -> Callable[[Array], Array]
     """The identity on a scalar, which `vmap` turns into `reduce` over all chains."""
     across = custom_vmap(lambda value: value)
     across.def_vmap(lambda size, batched, value: (across(reduce(value)), False))
-    return across
+    return jax.jit(across)  # Traced and lowered once, for all its uses.
 
 
 any_chain = _across_chains(jnp.any)

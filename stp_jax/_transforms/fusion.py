@@ -35,6 +35,6 @@ def shared_by(parts: Sized, make: Callable[[], T]) -> T:
     """`make()`, computed once if there are many parts to read it.
 
     Copied into a kernel for each of hundreds of large leaves, what leads up to it would take
-    minutes to compile.
+    far longer to compile. `make bench` times that for 100 of them.
     """
     return computed_once(make) if len(parts) > _MANY_PARTS else make()

@@ -19,13 +19,17 @@ def rosenbrock(x):
     return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 
 
-@pytest.mark.parametrize("rounded", [False, True])
 @pytest.mark.parametrize("name", ["rosenbrock", "brown_badly_scaled", "meyer", "osborne_2"])
-def test_standard_problems_are_solved(name, rounded, x64):
+def test_standard_problems_are_solved(name, x64):
     fun, x0, f_min = load(name)
     target = f_min + 1e-5 * (fun(x0) - f_min)
-    objective = (lambda x: fun(x).astype(jnp.float32)) if rounded else fun
-    assert minimize(objective, x0, key=KEY, target=target).status == Status.TARGET_REACHED
+
+    def objective(x, rounded):
+        return jax.lax.select(rounded, jax.lax.reduce_precision(fun(x), 8, 23), fun(x))
+
+    for rounded in (False, True):
+        result = minimize(objective, x0, key=KEY, target=target, args=(np.array(rounded),))
+        assert result.status == Status.TARGET_REACHED
 
 
 def test_a_rotated_ellipsoid_costs_a_few_sweeps_a_dimension(x64):
