@@ -21,6 +21,10 @@ def valley(z: jax.Array) -> jax.Array:
     return jnp.sum(100 * (z[1:] - z[:-1] ** 2) ** 2 + (1 - z[:-1]) ** 2)
 
 
+def chain(x: jax.Array) -> jax.Array:
+    return jnp.sum(x**2) + 2 * jnp.sum(jnp.diff(x) ** 2)
+
+
 # Functions of x and of z, which is x rotated. The least value of each is 0.
 FEW = {
     "ellipsoid": lambda x, z: jnp.sum(weights(z, 6) * z**2),
@@ -31,18 +35,20 @@ FEW = {
     "rough": lambda x, z: jnp.sum(weights(z, 4) * z**2) * (1 + 1e-4 * jnp.sin(1e12 * z.sum())),
     "plateaus": lambda x, z: jnp.sum(jnp.round(z / 3 + 10) ** 2),
     "float32": lambda x, z: valley(z).astype(jnp.float32).astype(float),
-    "wall": lambda x, z: jnp.where(z[0] < 8, valley(z - 6.99), jnp.inf),
+    "ridge": lambda x, z: (x[0] - 3) ** 2 + 100 * jnp.linalg.norm(x[1:] - x[0]),
+    "walls": lambda x, z: jnp.where(jnp.abs(z).max() < 0.01, valley(z * 300), jnp.inf),
     "scales": lambda x, z: valley(x * weights(x, 8) / 1e6),
 }
+FROM_THE_ORIGIN = ("walls", "ridge")
 MANY = {
-    "bowl": lambda x, z: jnp.sum(z**2),
-    "scales": lambda x, z: jnp.sum(weights(x, 6) * x**2),
-    "far": lambda x, z: jnp.sum((x / 1e5 - 1) ** 2),
-    "quartic": lambda x, z: jnp.sum(weights(x, 1) * x**4),
+    "chain": lambda x, z: chain(x),
+    "scales": lambda x, z: chain(weights(x, 3) * x),
+    "far": lambda x, z: chain(x / 1e5 - 1),
 }
 NOISY = {
     "bowl": lambda x, z: jnp.sum(z**2),
     "scales": lambda x, z: jnp.sum(weights(x, 2) * x**2) / 20,
+    "1-norm": lambda x, z: jnp.abs(z).sum(),
 }
 
 
@@ -60,32 +66,21 @@ BEDS = {
     "sweep": Bed(FEW, 8, 20, {
         "all on": {},
         "no secant": {"quasi_newton.secant_change": lambda step, _: jnp.eye(len(step))},
-        "any secant pair": {"quasi_newton._LEAST_COSINE": 0.0},
         "no bound on the model": {"quasi_newton._MOST_DISAGREEMENT": 1e30},
         "no shrinking at a wall": {"quasi_newton._WALL": 1.0},
-        "any curvature believed": {"quasi_newton._FARTHEST": 1e30},
         "no bound on growth": {"quasi_newton.MOST_GROWTH": 1e4, "sweep.MOST_GROWTH": 1e4},
         "one try a search": {"sweep.tries_at": lambda count: jnp.int32(1)},
         "all tries a search": {"line_search._NEAR_ENOUGH": 0.0},
-        "no tight bracket": {"line_search._TIGHT": 0.0},
-        "free backtracking": {"line_search._BACKTRACK": (1e-9, 1.0)},
         "short probes only": {"sweep._PROBE_SHARES": (1e-6, 1e-6)},
         "long probes only": {"sweep._PROBE_SHARES": (1e-2, 1e-2)},
-        "free reference": {"sweep._REFERENCE_RANGE": (0.0, 1e30)},
-        "no brake after a failure": {"sweep._REFERENCE_AFTER_FAILURE": 0.0},
-        "columns below rounding": {"sweep._LEAST_ROUNDINGS": 0.0},
-        "no jitter": {"sweep._JITTER": 0.0},
-        "always patient": {"sweep._PATIENCE": (12, 12)},
-        "never patient": {"sweep._PATIENCE": (2, 2)},
+        "no patience at a wall": {"sweep._PATIENCE_AT_A_WALL": 2},
         "restarts of one size": {"sweep._RESTART_RANGE": (1.0, 1.0)},
-        "no restarts on the axes": {"sweep._AXES_PERIOD": 2**30},
         "no excursions": {"excursion.value_to_beat": lambda excursion, value: value},
     }),
     "pursuit": Bed(MANY, 250, 5, {
         "all on": {},
         "no metric": {"pursuit._MOST_CHANGE": (1.0, 1.0)},
         "fixed radius": {"pursuit._RADIUS_RATE": 0.0},
-        "short reach": {"pursuit._REACH": 10.0},
     }),
     "noise": Bed(NOISY, 8, 20, {
         "all on": {},
@@ -93,6 +88,7 @@ BEDS = {
         "quick metric": {"pursuit._MOST_CHANGE": (30.0, 30.0)},
         "metric every other step": {"pursuit._GROUP_PERIOD": (2, 2)},
         "no running means": {"pursuit._MEAN_RATE": 1.0},
+        "fixed radius": {"pursuit._RADIUS_RATE": 0.0},
         "full steps": {"pursuit._DAMPING": 1.0},
         "no annealing": {"pursuit._ANNEALING": 1e30},
     }, noisy=True),
@@ -112,6 +108,7 @@ def measure(name: str, variant: str) -> list[str]:
     def outcome(index: int, seed: int) -> float:
         rng = np.random.default_rng(1000 + seed)
         x0, rotation = 2 * rng.normal(size=bed.n), np.linalg.qr(rng.normal(size=(bed.n,) * 2))[0]
+        x0 *= list(bed.problems)[index] not in FROM_THE_ORIGIN
         options = {"key": jax.random.key(seed), "args": (rotation, np.int32(index))}
         if bed.noisy:
             result = stp_jax.minimize(on_a_batch, x0, stochastic=True, **options)

@@ -26,10 +26,10 @@ class Parabola(NamedTuple):
     curvature: Array
     known: Array
 
-    def vertex(self, reach: float = REACH) -> Array:
-        """The t of the minimum, within `reach`, or a stride downhill if there is no minimum."""
+    def vertex(self) -> Array:
+        """The t of the minimum, within `REACH`, or a stride downhill if there is no minimum."""
         convex = self.curvature > 0
-        minimum = jnp.clip(-self.slope / jnp.where(convex, self.curvature, 1.0), -reach, reach)
+        minimum = jnp.clip(-self.slope / jnp.where(convex, self.curvature, 1.0), -REACH, REACH)
         return jnp.where(convex, minimum, -_STRIDE * jnp.sign(self.slope))
 
 

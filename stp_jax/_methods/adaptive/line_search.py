@@ -23,10 +23,8 @@ _FIRST_TRIES = 4
 _STEPS_A_TRY = 16
 # With the minimum predicted within this factor, going on would gain under a tenth more.
 _NEAR_ENOUGH = 1.3
-# A bracket whose ends are within this factor is not worth narrowing.
-_TIGHT = 1.2
-# After a miss, the next try lies within these shares of it: a steep wall misleads the parabola.
-_BACKTRACK = (0.1, 0.5)
+# After a miss, the next try is at least this share of it: a wall misleads the parabola.
+_LEAST_BACKTRACK = 0.1
 
 
 class LineSearch(NamedTuple):
@@ -89,10 +87,12 @@ def search_line(
         better = is_better(found, bracket.best.value)
         best = select(better, Found(length, found), bracket.best)
         too_far = jnp.where(better, bracket.too_far, length)
-        length *= jnp.where(better, jnp.minimum(vertex, REACH), jnp.clip(vertex, *_BACKTRACK))
+        length *= jnp.where(
+            better, jnp.minimum(vertex, REACH), jnp.maximum(vertex, _LEAST_BACKTRACK)
+        )
         bracketed = (best.length > 0) & (too_far < jnp.inf)
         length = jnp.where(bracketed, jnp.sqrt(best.length * too_far), length)
-        done = (better & (vertex < _NEAR_ENOUGH)) | (too_far < _TIGHT * best.length)
+        done = better & (vertex < _NEAR_ENOUGH)
         return _Bracket(best, too_far, length, jnp.where(done, 0, bracket.tries - 1))
 
     rounds = Search(MOST_TRIES, lambda b: b.tries > 0, lambda b: point(b.length), tell)

@@ -39,8 +39,6 @@ _MEAN_RATE = 0.1
 _GROUP_PERIOD = (2, 10)
 # A probe changes its group's factor by at most this: on a steady objective, and under noise.
 _MOST_CHANGE = (30.0, 1.2)
-# A single entry's minimum may lie this many radii away, since slopes differ widely among entries.
-_REACH = 1e3
 # The radius stays within this of the initial stepsize, either way.
 _RADIUS_RANGE = 1e18
 # An idle period counts as this many idle sweeps, so five of them are convergence.
@@ -122,7 +120,7 @@ class Pursuit(Strategy[Memory]):
         """Heads for the sum of the lines' vertices, or under noise along their slopes."""
         parabola = fit_parabola(step.centre.value, probes.plus, probes.minus)
         typical = jnp.maximum(memory["slope"], jnp.abs(parabola.slope).mean())
-        weights = jnp.where(self.noisy, -_ratio(parabola.slope, typical), parabola.vertex(_REACH))
+        weights = jnp.where(self.noisy, -_ratio(parabola.slope, typical), parabola.vertex())
         # Under noise the radius is already the step to take, and one line has nothing to add.
         tries = jnp.where(self.noisy, int(self.tau > 1), tries_at(step.count))
         slope = jnp.sum(weights * parabola.slope)

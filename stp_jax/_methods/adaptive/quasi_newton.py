@@ -19,10 +19,6 @@ _MOST_DISAGREEMENT = 1e2
 _WALL = 16.0
 # A column grows by at most this in a sweep, and that is how fast one on a plateau grows.
 MOST_GROWTH = 10.0
-# Curvature that puts the minimum further than this many radii away is only rounding.
-_FARTHEST = 1e6
-# A secant pair more nearly orthogonal than this is mostly error.
-_LEAST_COSINE = 1e-4
 
 
 class Model(TypedDict):
@@ -60,7 +56,7 @@ def modelled_curvatures(model: Model, readings: Readings, value: Array) -> tuple
     slopes, measured = jnp.abs(readings["slopes"]), readings["curvatures"]
     flat, walled = is_flat(readings["slopes"], readings["curvatures"]), jnp.isinf(measured)
     # Where a line curves down, the minimum lies as far ahead as a parabola can be trusted.
-    seen = jnp.maximum(jnp.abs(measured), slopes / jnp.where(measured > 0, _FARTHEST, REACH))
+    seen = jnp.maximum(jnp.abs(measured), jnp.where(measured > 0, 0, slopes / REACH))
     floor = least_clear(value)
     seen = jnp.maximum(seen, floor / 8)
 
@@ -72,7 +68,7 @@ def modelled_curvatures(model: Model, readings: Readings, value: Array) -> tuple
     softened = jnp.minimum(model["expected"], jnp.sqrt(model["expected"]) * jnp.sqrt(seen))
     softened = jnp.clip(softened, seen / _MOST_DISAGREEMENT, seen * _MOST_DISAGREEMENT)
     # Between two kinks a line is straight, which says nothing of how far off the next kink is.
-    straight = jnp.abs(measured) < jnp.maximum(floor, slopes / _FARTHEST)
+    straight = jnp.abs(measured) < floor
     unmoved = jnp.minimum(model["expected"], jnp.maximum(slopes, floor))
     curvatures = jnp.where(first, seen, jnp.where(straight, unmoved, softened))
     curvatures = jnp.where(flat, reference / MOST_GROWTH**2, curvatures)
@@ -123,5 +119,4 @@ def secant_change(step: Array, difference: Array) -> Array:
     # Turning the nearest axis leaves those that took no part in the step as they are.
     nearest = jnp.arange(len(step)) == jnp.argmax(jnp.abs(along))
     change = reflected(change, along + jnp.where(nearest, jnp.sign(along), 0))
-    sound = curvature > _LEAST_COSINE * jnp.linalg.norm(response)
-    return jnp.where(sound & jnp.isfinite(change).all(), change, identity)
+    return jnp.where((curvature > 0) & jnp.isfinite(change).all(), change, identity)

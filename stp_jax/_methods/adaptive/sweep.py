@@ -35,21 +35,17 @@ from stp_jax._transforms.fusion import computed_once
 # The probes' second differences are this share of the last gain a column. Short probes see
 # between kinks, and long ones see past noise and plateaus. Every third restart has long ones.
 _PROBE_SHARES = (1e-6, 1e-2)
-# The most that the reference falls and rises in a sweep, and its fall after a failed search.
-_REFERENCE_RANGE = (1e-8, 1e2)
-_REFERENCE_AFTER_FAILURE = 1e-2
 # A column is no shorter than this many roundings of the parameters that it moves,
 _LEAST_ROUNDINGS = 8.0
 # and no longer than this many times their size, which stops one that the objective ignores.
 _MOST_SIZES = 1e4
-# A probe is up to this share shorter or longer than its column, so that no run stays on a lattice.
+# A probe is up to this share shorter or longer than its column, so that each key has its path.
 _JITTER = 0.2
-# Idle sweeps before a restart: once the reference is down to rounding, and in any case.
-_PATIENCE = (2, 12)
+# Idle sweeps before a restart, and the same while columns still shrink away from a wall.
+_PATIENCE = 2
+_PATIENCE_AT_A_WALL = 12
 # A restart's columns are between these multiples of the initial stepsize.
 _RESTART_RANGE = (0.03, 3.0)
-# One restart in this many is on the axes, where a single sweep can find any scales.
-_AXES_PERIOD = 4
 
 
 class Memory(StrategyMemory):
@@ -94,7 +90,7 @@ class Sweep(Strategy[Memory]):
             model = updated(old, readings, jnp.fmin(step.centre.value, probes.best.value))
             # Columns that have shrunk onto a plateau have nothing more to show.
             flat = is_flat(readings["slopes"], readings["curvatures"])
-            idle = jnp.where((flat & (old["last_slopes"] != 0)).any(), _PATIENCE[1], idle)
+            idle = jnp.where((flat & (old["last_slopes"] != 0)).any(), _PATIENCE, idle)
             newton = newton_step(model)
             return (
                 model,
@@ -124,7 +120,7 @@ class Sweep(Strategy[Memory]):
 
         share = jnp.where(stall["restarts"] % 3 != 1, *_PROBE_SHARES)
         wanted = share * stall["gain"] / self.space.size
-        reference = _next_reference(old["reference"], wanted, ending.length, flat)
+        reference = _next_reference(old["reference"], wanted, flat)
         reference = jnp.maximum(reference, floor)
         lengths = jnp.minimum(jnp.sqrt(reference / old["expected"]), MOST_GROWTH)
         lengths = jnp.minimum(jnp.maximum(lengths, shortest), longest)
@@ -137,9 +133,8 @@ class Sweep(Strategy[Memory]):
         )
         moved = ending.length * newton_step(old) / lengths
 
-        exhausted = ((reference <= floor) | (lengths <= shortest).all()) & ~flat & ~walled
         broken = ~jnp.isfinite(model["frame"]).all() | ~(end.value < jnp.inf)
-        patience = jnp.where(broken, 0, jnp.where(exhausted, *_PATIENCE))
+        patience = jnp.where(broken, 0, jnp.where(walled, _PATIENCE_AT_A_WALL, _PATIENCE))
         review, restart = stalls.reviewed(stall, end.value, patience)
         model = when(restart, lambda model: self._restarted(step, model, end.value), model)
         return Memory(model=model, readings={**readings, "moved": moved}, stall=review)
@@ -211,15 +206,10 @@ class Sweep(Strategy[Memory]):
         # With no finite value yet, the way out may be far.
         top = jnp.where(value < jnp.inf, high, math.log(_MOST_SIZES))
         scales = jnp.exp(low + (top - low) * (uniform + 1) / 2) * self._flat_scales(step.centre.x)
-        on_axes = random_bits.bits(seed, jnp.uint32(2**32 - 2)) % _AXES_PERIOD == 0
-        n = step.space.size
-        frame = scales[:, None] * jnp.where(on_axes, jnp.eye(n), random_rotation(seed, n))
+        frame = scales[:, None] * random_rotation(seed, self.space.size)
         return jax.tree.map(jnp.zeros_like, model) | {"frame": frame}
 
 
-def _next_reference(reference: Array, wanted: Array, length: Array, on_plateau: Array) -> Array:
+def _next_reference(reference: Array, wanted: Array, on_plateau: Array) -> Array:
     """Moves toward `wanted`. On a plateau, shorter probes would see even less."""
-    factor = jnp.maximum(wanted / reference, jnp.where(length > 0, 0, _REFERENCE_AFTER_FAILURE))
-    return reference * jnp.clip(
-        jnp.where(on_plateau, jnp.maximum(factor, 1), factor), *_REFERENCE_RANGE
-    )
+    return jnp.clip(wanted, jnp.where(on_plateau, reference, 0), reference * MOST_GROWTH**2)

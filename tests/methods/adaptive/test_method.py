@@ -103,6 +103,22 @@ def test_parameters_of_very_different_sizes(n, start):
     assert result.status == Status.TARGET_REACHED
 
 
+def test_probes_stay_clear_of_the_rounding_of_large_parameters():
+    def fun(x):
+        return rosenbrock(x - 1000)
+
+    runs = [minimize(fun, np.full(4, 1e3), key=k, target=1e-4) for k in jax.random.split(KEY, 5)]
+    assert max(run.num_evals for run in runs) < 1000
+
+
+def test_chains_from_one_start_part_at_once():
+    keys = jax.random.split(KEY)
+    paths = jax.vmap(lambda key: trajectory(adaptive(), rosenbrock, jnp.full(2, 3.0), 2, key)[0])(
+        keys
+    )
+    assert np.all(paths[0, -1] != paths[1, -1])
+
+
 def test_initial_stepsizes_may_be_a_prefix():
     fun = Recorder(lambda x: 0.0)
     opt = adaptive({"big": 1e3, "small": 1e-3})

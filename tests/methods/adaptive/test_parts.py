@@ -76,6 +76,12 @@ def test_a_line_search_finds_the_minimum_of_a_parabola(minimum, evals):
     assert evaluate.num_evals == evals
 
 
+def test_a_line_search_backs_off_from_a_wall():
+    evaluate = Direct("fun", lambda x: jnp.where(x < 0.05, -x, jnp.inf), make_space(0.0), ())
+    search = LineSearch(None, jnp.array(-1.0), jnp.int32(8), from_best=False)
+    assert 0.04 < search_line(evaluate, search, jnp.array(0.0), lambda t: [t]).length < 0.05
+
+
 @pytest.mark.parametrize("share", [1.0, 0.3])
 def test_the_radius_settles_at_its_share_of_the_way_to_the_vertex(share):
     memory = {"radius": jnp.array(1e-3), "slope": jnp.array(0.0), "curvature": jnp.array(0.0)}
