@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from stp_jax._arrays.vectors import Vector
@@ -29,12 +30,17 @@ class Direct(Evaluator):
 
     def __init__(self, name: str, function: Callable[..., Any], space: Space, args: Any) -> None:
         super().__init__()
-        self._call_with = lambda x, args: call_objective(name, function, space.merge(x), *args)
+        self._name, self._function, self._space = name, function, space
         self._args, self._args_at_start = args, nnx_objects.copied(args)
-        self._lean, self._like = is_lean(space.size), space.x
+        self._lean = is_lean(space.size)
 
     def args(self) -> tuple[Any, ...]:
         return nnx_objects.copied(self._args_at_start)
+
+    def _call_with(self, x: Vector, args: tuple[Any, ...]) -> Array:
+        value = call_objective(self._name, self._function, self._space.merge(x), *args)
+        # Or a sum over all leaves, like weight decay, would be compiled for each use of the value.
+        return shared_by(self._space.leaves, lambda: value)
 
     def _call(self, x: Vector) -> Array:
         return self._call_with(x, self.args())
@@ -48,11 +54,12 @@ class Direct(Evaluator):
         return self._call_with(x, self._args)
 
     def _trial(self, point: Callable[[], Vector], lean: bool) -> Array:
-        x = computed_once(point) if lean else shared_by(self._like, point)
+        x = computed_once(point) if lean else shared_by(self._space.x, point)
         return usable(x, self._call(x))
 
     def pairs(self, pairs: Pairs) -> tuple[Array, Array]:
         self.spend(2 * pairs.size)
+        signs = np.array([1, -1], jnp.result_type(float))
 
         def value(index: Any, sign: Any) -> Array:
             return self._trial(lambda: pairs.point(index, sign), pairs.lean)
@@ -60,12 +67,15 @@ class Direct(Evaluator):
         def both_ways(index: Any) -> tuple[Array, Array]:
             if not pairs.lean:
                 return value(index, 1.0), value(index, -1.0)
-            plus, minus = lax.map(lambda sign: value(index, sign), jnp.array([1.0, -1.0]))
+            plus, minus = lax.map(lambda sign: value(index, sign), signs)
             return plus, minus
 
         def each_line(indices: Array) -> tuple[Array, Array]:
-            in_turn = pairs.lean or jit_is_disabled()
-            return lax.map(both_ways, indices) if in_turn else jax.vmap(both_ways)(indices)
+            if pairs.lean or jit_is_disabled():
+                return lax.map(both_ways, indices)
+            # One batch for both signs, so that the objective is compiled once.
+            values = jax.vmap(jax.vmap(value, (None, 0)), (0, None))(indices, signs)
+            return values[:, 0], values[:, 1]
 
         if pairs.size == 1:
             plus, minus = both_ways(0)
