@@ -109,7 +109,11 @@ def test_a_stored_state_opens_whole_and_goes_on(version, layout):
     chex.assert_trees_all_equal_shapes_and_dtypes(pair, start)
     lone = "sweep" if LAYOUTS[layout][1] <= 200 else "pursuit"
     for name, leaf in by_name(fields).items():
-        assert_same_bits(by_name(pair[1])[in_format_2(name, lone)], leaf)
+        if (version, layout) == (1, "adaptive_by_leaf") and ".factors." in name:
+            [factors] = pair[1].memory["strategies"]["pursuit"]["factors"]
+            assert np.all(leaf == factors[int(name[-1])])
+        else:
+            assert_same_bits(by_name(pair[1])[in_format_2(name, lone)], leaf)
     rtol = 1e-2 if layout == "rgf" else 1e-3  # Its differences of close values amplify rounding.
     np.testing.assert_allclose(stepped(step, pair, 3)[0]["w"], expected, rtol=rtol, atol=1e-4)
 

@@ -66,10 +66,6 @@ class Layout:
         """The position of each leaf's first entry in the whole vector."""
         return [0, *itertools.accumulate(self.sizes[:-1])]
 
-    def one_for_each_leaf(self) -> "Layout":
-        """The same parts, of a vector that has one number for each leaf."""
-        return Layout(((),) * len(self.shapes), self.parts)
-
     def pack(self, leaves: Sequence[Any]) -> Vector:
         """The parts."""
         return [
@@ -103,12 +99,9 @@ class Layout:
 
         return list(map(of_part, self.parts))
 
-    def repeated(self, numbers: Vector) -> Vector:
-        """A packed vector of `one_for_each_leaf`, in shapes that broadcast to this one's parts."""
-        return [
-            array if len(part) == 1 else array[self._owners(part)]
-            for part, array in zip(self.parts, numbers, strict=True)
-        ]
+    def repeated(self, numbers: Array) -> Vector:
+        """A number for each leaf, in shapes that broadcast to the parts."""
+        return [numbers[part[0] if len(part) == 1 else self._owners(part)] for part in self.parts]
 
     def positions(self, x: Vector, start: Any = 0) -> Vector:
         """`start` plus the position of each entry in the whole vector, modulo 2³²."""
@@ -148,7 +141,7 @@ class Layout:
         return flat[np.argsort(np.concatenate(list(map(self._table, self.parts))))]
 
     def _owners(self, part: tuple[int, ...]) -> np.ndarray:
-        return np.repeat(np.arange(len(part)), [self.sizes[index] for index in part])
+        return np.repeat(part, [self.sizes[index] for index in part])
 
     def _table(self, part: tuple[int, ...]) -> np.ndarray:
         return np.concatenate([self.starts[i] + np.arange(self.sizes[i]) for i in part])

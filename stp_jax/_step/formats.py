@@ -27,21 +27,26 @@ def upgraded(memory: Any, count: Any) -> Any:
     """A memory of format 1 in format 2, and any other as it is. `count` shows the chains' axes."""
     if not isinstance(memory, dict) or "failures" in memory or "bounds" in memory:
         return memory
-    mode, memory = label_in(memory).partition("_")[0], dict(memory)
-    if mode == "changing":
+    name, memory = label_in(memory), dict(memory)
+    if name.startswith("changing"):
         memory["failures"] = jnp.zeros_like(count, jnp.int32)
-    if "learned" in memory:
-        memory["strategies"] = _by_strategy(memory.pop("learned"))
-    if mode == "fixed" and "strategies" in memory:
-        memory["bounds"] = jnp.full_like(count, UNKNOWN_BOUNDS, jnp.uint32)
+    if name and "learned" in memory:
+        memory["strategies"] = _by_strategy(memory.pop("learned"), name, jnp.shape(count))
+        if name.startswith("fixed"):
+            memory["bounds"] = jnp.full_like(count, UNKNOWN_BOUNDS, jnp.uint32)
     return memory
 
 
-def _by_strategy(learned: dict[str, Any]) -> dict[str, Any]:
-    """What `adaptive` had learned in format 1, under the names of format 2."""
+def _by_strategy(learned: dict[str, Any], name: str, chains: tuple[int, ...]) -> dict[str, Any]:
+    """What `adaptive` had learned in format 1, as format 2 holds it. `name` is the `label`."""
     if "sweep" in learned:
-        return {"pursuit": learned["scatter"], **_by_strategy(learned["sweep"])}
-    if "model" not in learned:
-        return {"pursuit": learned}
-    model = {"reference" if name == "aim" else name: v for name, v in learned["model"].items()}
-    return {"sweep": {**learned, "model": model}}
+        return {"pursuit": learned["scatter"], **_by_strategy(learned["sweep"], name, chains)}
+    if "model" in learned:
+        model = {"reference" if key == "aim" else key: v for key, v in learned["model"].items()}
+        return {"sweep": {**learned, "model": model}}
+    factors, (mode, size, _) = learned["factors"], name.split("_")
+    if int(size[1:]) > 10**6 or (mode == "changing" and len(factors) > 1):
+        # One factor was learned for each leaf, though a small model repeated it for each entry.
+        firsts = [jnp.reshape(factor, (*chains, -1))[..., 0] for factor in factors]
+        factors = [jnp.stack(firsts, axis=-1)]
+    return {"pursuit": {**learned, "factors": factors}}

@@ -6,7 +6,6 @@ leaf, and its factor moves to where its curvature would equal that mean.
 
 import dataclasses
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,6 @@ import numpy as np
 from jax import Array
 
 from stp_jax._arrays import vectors
-from stp_jax._arrays.layout import Layout
 from stp_jax._arrays.vectors import Vector
 from stp_jax._space.space import Space
 
@@ -34,33 +32,27 @@ class Groups:
     by_entry: bool
 
     @property
-    def _keeps_entries(self) -> bool:
-        """Whether there is a factor for each entry, even if those of a leaf change together."""
-        return self.space.size <= MOST_ENTRIES
-
-    @property
     def size(self) -> int:
         """The number of groups."""
         return self.space.size if self.by_entry else len(self.space.leaves)
 
-    @property
-    def layout(self) -> Layout:
-        """That of the factors."""
-        return self.space.layout if self._keeps_entries else self.space.layout.one_for_each_leaf()
-
     def ones(self) -> list[Array]:
-        """The factors at the start, as they are stored."""
-        if self._keeps_entries:
+        """The factors at the start, as they are stored: like the leaves, or as one array."""
+        if self.by_entry:
             return [vectors.filled_like(leaf, 1, jnp.float32) for leaf in self.space.leaves]
-        return [jnp.ones((), jnp.float32) for _ in self.space.leaves]
+        return [jnp.ones(self.size, jnp.float32)]
+
+    def packed(self, stored: list[Array]) -> Vector:
+        """The stored factors as a step works on them."""
+        return self.space.layout.pack(stored) if self.by_entry else stored
 
     def stored(self, factors: Vector) -> list[Array]:
-        """The factors leaf by leaf, so that a state does not depend on how leaves are packed."""
-        return self.space.unpack(factors) if self._keeps_entries else self.layout.unpack(factors)
+        """The reverse of `packed`, so that a state does not depend on how leaves are packed."""
+        return self.space.unpack(factors) if self.by_entry else factors
 
     def of_entries(self, numbers: Vector) -> Vector:
         """A number for each factor, in shapes that broadcast to the space's vector."""
-        return numbers if self._keeps_entries else self.space.layout.repeated(numbers)
+        return numbers if self.by_entry else self.space.layout.repeated(numbers[0])
 
     def next_block(self, block: Array) -> Array:
         """Visits every block in turn, in strides that spread the first visits over all leaves."""
@@ -73,9 +65,9 @@ class Groups:
     def places(self, block: Array) -> Vector:
         """For each factor, which of the block's lines probes its group: `tau` or more for none."""
         if self.by_entry:
-            numbers = [v.astype(jnp.int32) for v in self.layout.positions(self.space.x)]
+            numbers = [v.astype(jnp.int32) for v in self.space.layout.positions(self.space.x)]
         else:
-            numbers = self._for_each_leaf(np.arange(self.size, dtype=np.int32))
+            numbers = [jnp.arange(self.size, dtype=jnp.int32)]
         ahead = [number - block * self.tau for number in numbers]
         return [jnp.where(place < 0, place + self.size, place) for place in ahead]
 
@@ -84,17 +76,8 @@ class Groups:
         n, places = self.space.size, self.places(block)
         if self.by_entry:
             return [jnp.where(place == line % self.size, math.sqrt(n), 0) for place in places]
-        lengths = self._for_each_leaf(
-            np.sqrt(n / np.array(self.space.layout.sizes)).astype(np.float32)
-        )
-        return [
-            jnp.where(place == line % self.size, length, 0)
-            for place, length in zip(places, lengths, strict=True)
-        ]
-
-    def _for_each_leaf(self, numbers: np.ndarray) -> list[Any]:
-        packed: list[Any] = [numbers[list(part)].squeeze() for part in self.layout.parts]
-        return self.space.layout.repeated(packed) if self._keeps_entries else packed
+        lengths = np.sqrt(n / np.array(self.space.layout.sizes)).astype(np.float32)
+        return [jnp.where(places[0] == line % self.size, lengths, 0)]
 
     def rescaled(self, factors: Vector, block: Array, changes: Array) -> Vector:
         """The factors, with those of the block multiplied by their lines' `changes`.

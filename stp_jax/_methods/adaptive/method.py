@@ -89,7 +89,9 @@ class Adaptive(Method):
     can_converge = True
 
     def init(self, space: Space, *, fixed: bool) -> Memory:
-        members = in_charge(space, self._scales(space), self.tau, None if fixed else jnp.bool_(0))
+        members = in_charge(
+            space, self._scales(space), self.tau, None if fixed else jnp.bool_(False)
+        )
         memory: Memory = {"strategies": Portfolio(members).init()}
         if not fixed:
             memory["calm"] = jnp.int32(_CALM_STEPS)

@@ -95,7 +95,7 @@ class Pursuit(Strategy[Memory]):
         # With few entries, ±1 directions are too few, so normal ones are worth their cost.
         convert = random_bits.to_normal if has_full_metric(n) else random_bits.to_sign
 
-        factors = groups.layout.pack(memory["factors"])
+        factors = groups.packed(memory["factors"])
 
         def draw(line: Array, seed: Seed) -> Scaled:
             layout, unit = step.space.layout, has_full_metric(n)
@@ -142,7 +142,7 @@ class Pursuit(Strategy[Memory]):
 
         most = jnp.where(self.noisy, _MOST_CHANGE[1], _MOST_CHANGE[0])
         changes = factor_changes(parabola, memory["curvature"], floor, most)
-        factors = groups.layout.pack(memory["factors"])
+        factors = groups.packed(memory["factors"])
         factors = select(grouped, groups.rescaled(factors, memory["block"], changes), factors)
         memory = {
             **memory,
