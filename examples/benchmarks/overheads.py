@@ -80,11 +80,12 @@ def small_leaves(count: int = 500) -> list[list[Any]]:
         updates, state = adam.update(jax.grad(loss)(params), state)
         return optax.apply_updates(params, updates), state
 
-    seconds = {
-        "optax Adam": compiling(adam_step, params, adam.init(params)),
-        "stp": compiling_ours(stp_jax.stp(), params),
-        "adaptive(tau=4)": compiling_ours(stp_jax.adaptive(tau=4), params),
-    }
+    def in_turn() -> list[float]:
+        ours = [compiling_ours(opt, params) for opt in (stp_jax.stp(), stp_jax.adaptive(tau=4))]
+        return [compiling(adam_step, params, adam.init(params)), *ours]
+
+    best = map(min, in_turn(), in_turn())
+    seconds = dict(zip(("optax Adam", "stp", "adaptive(tau=4)"), best, strict=True))
     return [[name, f"{s:.1f}", f"{s / seconds['optax Adam']:.1f}"] for name, s in seconds.items()]
 
 

@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from stp_jax._arrays.vectors import Vector, filled_like, working_dtype
+from stp_jax._checks import is_traced
 from stp_jax._transforms.devices import placed_as, sharded_like, uncut
 from stp_jax._transforms.fusion import computed_once
 
@@ -73,19 +74,30 @@ class Layout:
             for part in self.parts
         ]
 
-    def unpack(self, x: Sequence[Any], like: Sequence[Array] | None = None) -> list[Any]:
+    def offsets(self) -> list[Any]:
+        """Where the leaves of each packed part begin in it, hidden from the compiler.
+
+        A slice is then the same kernel for all leaves of one shape, and XLA compiles it once.
+        `make bench` times the compilation for 500 leaves.
+        """
+
+        def of_part(part: tuple[int, ...]) -> list[Any]:
+            sizes = [self.sizes[index] for index in part[:-1]]
+            starts = list(map(np.uint32, itertools.accumulate(sizes, initial=0)))
+            return computed_once(lambda: starts) if is_traced(jnp.zeros(()) + 0) else starts
+
+        return [of_part(part) if len(part) > 1 else None for part in self.parts]
+
+    def unpack(self, x: Sequence[Any], like: Sequence[Array], offsets: list[Any]) -> list[Any]:
         """The leaves, placed `like` others. NumPy parts give views, and may have leading axes."""
         found = {}
-        for part, array in zip(self.parts, x, strict=True):
+        for part, array, starts in zip(self.parts, x, offsets, strict=True):
             if len(part) == 1:
                 found[part[0]] = array
-                continue
-            shapes = tuple(self.shapes[index] for index in part)
-            if isinstance(array, np.ndarray):
-                pieces = _split(array, shapes)
+            elif isinstance(array, np.ndarray):
+                found.update(zip(part, _split(array, [self.shapes[i] for i in part]), strict=True))
             else:
-                pieces = _cut(array, shapes, like and [like[index] for index in part])
-            found.update(zip(part, pieces, strict=True))
+                found.update(zip(part, _cut(array, starts, [like[i] for i in part]), strict=True))
         return [found[index] for index in range(len(self.shapes))]
 
     def spread(self, entries: Sequence[Any]) -> Vector:
@@ -175,26 +187,22 @@ def _split(flat: Any, shapes: Sequence[tuple[int, ...]]) -> list[Any]:
     return [v.reshape(flat.shape[:-1] + shape) for v, shape in zip(pieces, shapes, strict=True)]
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _cut(flat: Array, shapes: tuple[tuple[int, ...], ...], like: list[Array] | None) -> list[Array]:
-    pieces = _sliced(flat, shapes)
-    return pieces if like is None else list(map(placed_as, pieces, like))
+@jax.jit
+def _cut(flat: Array, starts: list[Array], like: list[Array]) -> list[Array]:
+    pieces = _sliced(tuple(leaf.shape for leaf in like), flat, starts)
+    return list(map(placed_as, pieces, like))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _sliced(flat: Array, shapes: tuple[tuple[int, ...], ...]) -> list[Array]:
-    # With its offset hidden, a slice is the same kernel for all leaves of one shape, and XLA
-    # compiles it once. `make bench` times the compilation for 500 leaves.
-    sizes = list(map(math.prod, shapes))
-    offsets = list(map(np.uint32, [0, *itertools.accumulate(sizes[:-1])]))
-    flat, offsets = computed_once(lambda: (flat, offsets))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _sliced(shapes: tuple[tuple[int, ...], ...], flat: Array, starts: list[Array]) -> list[Array]:
+    whole = computed_once(lambda: flat)
     return [
-        lax.dynamic_slice(flat, (offset,), (size,)).reshape(shape)
-        for offset, size, shape in zip(offsets, sizes, shapes, strict=True)
+        lax.dynamic_slice(whole, (start,), (math.prod(shape),)).reshape(shape)
+        for start, shape in zip(starts, shapes, strict=True)
     ]
 
 
 @_sliced.defjvp
 def _sliced_tangents(shapes: Any, primals: Any, tangents: Any) -> Any:
     # The transpose of each dynamic slice would be as large as the whole.
-    return _sliced(primals[0], shapes), _split(tangents[0], shapes)
+    return _sliced(shapes, *primals), _split(tangents[0], shapes)

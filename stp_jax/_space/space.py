@@ -27,6 +27,7 @@ class Space:
         moving: The indices of the moving leaves, in `jax.tree.leaves` order.
         leaves: Those leaves.
         layout: How they are packed.
+        offsets: Its `offsets`, which all points share.
         x: The vector of them, which is all that a method sees.
         box: Its bounds, if there are any.
     """
@@ -35,6 +36,7 @@ class Space:
     moving: tuple[int, ...]
     leaves: list[Array]
     layout: Layout
+    offsets: list[Any]
     x: Vector
     box: Box | None
 
@@ -45,7 +47,7 @@ class Space:
 
     def unpack(self, x: list[Any]) -> list[Any]:
         """The moving leaves of a point."""
-        return self.layout.unpack(x, self.leaves)
+        return self.layout.unpack(x, self.leaves, self.offsets)
 
     def spread(self, name: str, entries: list[Any]) -> Vector:
         """A setting's entry for each moving leaf, as arrays that broadcast to the parts of `x`."""
@@ -92,10 +94,10 @@ def make_space(params: Any, mask: Any = None, bounds: Bounds | None = None) -> S
     leaves = [jnp.asarray(given[index], jnp.result_type(given[index])) for index in moving]
     layout = Layout.of(leaves)
     x = layout.pack(leaves)
-    if bounds is None:
-        return Space(params, moving, leaves, layout, x, None)
-    bounds.check(params, moving)
-    return Space(params, moving, leaves, layout, x, bounds.box(params, moving, layout, x))
+    if bounds is not None:
+        bounds.check(params, moving)
+    box = None if bounds is None else bounds.box(params, moving, layout, x)
+    return Space(params, moving, leaves, layout, layout.offsets(), x, box)
 
 
 def moving_leaves(params: Any, mask: Any) -> tuple[int, ...]:

@@ -34,10 +34,18 @@ def test_each_entry_keeps_its_value_and_its_position(kinds):
     def views(leaves):
         x = plan.pack(leaves)
         flat = plan.to_flat([part.astype(jnp.int32) for part in x])
-        return x, plan.unpack(x), plan.positions(x), flat, plan.from_flat(flat, x)
+        return (
+            x,
+            plan.unpack(x, leaves, plan.offsets()),
+            plan.positions(x),
+            flat,
+            plan.from_flat(flat, x),
+        )
 
     x, leaves, positions, flat, again = jax.device_get(views(numbered))
-    assert_same_bits((leaves, plan.unpack(x), again), (numbered, numbered, x))
+    assert_same_bits(
+        (leaves, plan.unpack(x, leaves, plan.offsets()), again), (numbered, numbered, x)
+    )
     chex.assert_trees_all_equal((positions, flat), (x, np.arange(n)))
 
 
