@@ -42,13 +42,18 @@ def lenient():
         yield
 
 
-@pytest.fixture(autouse=True)
+@pytest.fixture(autouse=True, scope="module")
 def _free_compiled_programs():
     """Thousands of live programs can exhaust a process's memory maps, of which Linux has 65,530."""
     yield
     with contextlib.suppress(FileNotFoundError):
-        if Path("/proc/self/maps").read_bytes().count(b"\n") > 40_000:
+        if Path("/proc/self/maps").read_bytes().count(b"\n") > 30_000:
             gc.unfreeze()
             jax.clear_caches()
             gc.collect()
-    gc.freeze()  # Leak checks collect garbage again and again. This spares them all that is old.
+
+
+@pytest.fixture(autouse=True)
+def _freeze_old_objects():
+    """Leak checks collect garbage again and again. This spares them all that is old."""
+    gc.freeze()
