@@ -1,5 +1,6 @@
 """Eight virtual devices give one device's results, and say little to each other."""
 
+import functools
 import re
 
 import chex
@@ -24,9 +25,14 @@ def mesh_of(kind, shape=(8,)):
     return jax.make_mesh(shape, ("a", "b")[: len(shape)], axis_types=(kind,) * len(shape))
 
 
+@functools.cache
+def step_of(opt):
+    return jax.jit(lambda params, state: opt.update(KEY, params, state, bowl))
+
+
 def collectives(function, *args):
-    """The name of each collective in the compiled program, and the size of its largest array."""
-    found = re.findall(COLLECTIVE, jax.jit(function).lower(*args).compile().as_text())
+    """The name of each collective in a jitted function, and the size of its largest array."""
+    found = re.findall(COLLECTIVE, function.lower(*args).compile().as_text())
     sizes = lambda types: [np.prod(eval(dims)) for dims in re.findall(r"\[[\d,]*\]", types)]  # noqa: E731
     return [(name, max(sizes(types))) for types, name in found]
 
@@ -43,7 +49,7 @@ def test_chains_on_a_mesh(kind, chains, x64):
     chex.assert_trees_all_close((spread[:5], spread.history), (alone[:5], alone.history), rtol=1e-7)
     if chains == 16:
         assert len(spread.params.sharding.device_set) == 8
-        assert not collectives(run, starts)
+        assert not collectives(jax.jit(run), starts)
 
 
 @any_mesh
@@ -69,7 +75,7 @@ def test_directions_on_a_mesh_send_only_their_values(kind, make, x64):
 
     x0 = np.linspace(-1, 1, 300)
     chex.assert_trees_all_close(run(x0)[:4], run(x0, None)[:4], rtol=1e-7)
-    assert max(size for _, size in collectives(run, x0)) <= 2 * 16
+    assert max(size for _, size in collectives(jax.jit(run), x0)) <= 2 * 16
 
 
 @any_mesh
@@ -84,20 +90,18 @@ def test_directions_on_a_mesh_send_only_their_values(kind, make, x64):
 def test_sharded_parameters_stay_sharded(kind, name, rows, x64, monkeypatch):
     monkeypatch.setattr(evaluator, "_MOST_STORED", 2**12)  # So 512 rows are drawn again.
     opt, mesh = OPTIMIZERS[name](None, lower=-1), mesh_of(kind)
+    step = step_of(opt)
     params = {"w": np.linspace(0, 2, rows * 16).reshape(rows, 16), "b": np.ones(3)}
     specs = {"w": PartitionSpec(None, "a"), "b": PartitionSpec()}
     sharded = jax.device_put(params, jax.tree.map(lambda spec: NamedSharding(mesh, spec), specs))
 
-    def step(params, state):
-        return opt.update(KEY, params, state, bowl)
-
     def two_steps(params):
-        return jax.jit(step)(*jax.jit(step)(params, opt.init(params, value=bowl(params))))[0]
+        return step(*step(params, opt.init(params, value=bowl(params))))[0]
 
     moved = two_steps(sharded)
     assert moved["w"].sharding.is_equivalent_to(sharded["w"].sharding, 2)
     chex.assert_trees_all_close(jax.device_get(moved), two_steps(params), rtol=1e-6, atol=1e-9)
-    found = collectives(step, sharded, opt.init(sharded, value=0.0))
+    found = collectives(step, sharded, opt.init(sharded, value=bowl(sharded)))
     assert {name for name, _ in found} == {"all-reduce"}
 
 
@@ -108,11 +112,8 @@ def test_small_leaves_keep_their_sharding_and_a_large_one_among_them_is_not_gath
     params = [*np.ones((16, 8), np.float32), np.ones(2**14, np.float32)]
     params = jax.device_put(params, [NamedSharding(mesh, spec) for spec in specs])
 
-    def step(params, state):
-        return opt.update(KEY, params, state, bowl)
-
-    state = opt.init(params, value=bowl(params))
-    for new, old in zip(jax.jit(step)(params, state)[0], params, strict=True):
+    step, state = step_of(opt), opt.init(params, value=bowl(params))
+    for new, old in zip(step(params, state)[0], params, strict=True):
         assert new.sharding.is_equivalent_to(old.sharding, 1)
     assert max(size for _, size in collectives(step, params, state)) <= 16 * 8
 
@@ -133,7 +134,8 @@ def test_directions_on_a_mesh_that_is_in_use(kind, n, how):
 
     def run(mesh, centre):
         options = {"optimizer": stp_jax.adaptive(tau=16, mesh=mesh), "max_steps": 2}
-        fun, args = (lambda x: shifted(x, centre), ()) if how == "closure" else (shifted, (centre,))
+        closed = how == "closure" and mesh is not None
+        fun, args = (lambda x: shifted(x, centre), ()) if closed else (shifted, (centre,))
         return stp_jax.minimize(fun, np.zeros(n), key=KEY, args=args, **options).params
 
     with jax.set_mesh(None if how == "args" else mesh):

@@ -107,7 +107,7 @@ def test_same_key_gives_the_same_run_in_scan_minimize_and_vmap(name, x64):
     def run(key):
         return stp_jax.minimize(rugged, x0, key=key, optimizer=opt, max_steps=8)
 
-    single, batch = run(KEY), jax.vmap(run)(jnp.stack([jax.random.key(1), KEY]))
+    single, batch = run(KEY), jax.jit(jax.vmap(run))(jnp.stack([jax.random.key(1), KEY]))
     np.testing.assert_allclose(single.params, xs[-1], rtol=1e-8)
     np.testing.assert_allclose(batch.params[1], xs[-1], rtol=1e-8)
     assert single.num_evals == batch.num_evals[1] == states.num_evals[-1] + 1

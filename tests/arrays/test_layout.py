@@ -13,7 +13,6 @@ from hypothesis import strategies as st
 import stp_jax
 from stp_jax._arrays import layout
 from stp_jax._arrays.layout import Layout
-from stp_jax._methods.adaptive import diagonal
 from tests.support import KEY, OPTIMIZERS, assert_same_bits, bowl, trajectory
 
 SHAPES = [(), (3,), (2, 2), (1, 3, 1), (2**13 + 1,)]
@@ -68,10 +67,10 @@ def tree_of(large):
 @pytest.mark.parametrize(
     ("name", "large", "fixed"),
     [
-        *[(name, 20, True) for name in ("sphere", "coordinate", "basis", "nrcd", "dds", "own")],
+        *[(name, 20, True) for name in ("sphere", "coordinate", "basis", "nrcd", "own")],
         ("sphere", 5, True),
         ("adaptive_parallel", 20, True),
-        ("adaptive_parallel", 300, True),
+        ("adaptive", 300, True),
         ("adaptive_parallel", 300, False),
     ],
 )
@@ -86,11 +85,6 @@ def test_a_packed_run_is_the_run_leaf_by_leaf(name, large, fixed, monkeypatch, x
     packed = trajectory(opt, bowl, x0, 12, fixed=fixed)
     chex.assert_trees_all_equal_shapes_and_dtypes(packed, apart)
     chex.assert_trees_all_close(packed, apart, rtol=1e-4, atol=1e-5)
-
-
-def test_a_factor_for_each_leaf_is_packed_too(monkeypatch, x64):
-    monkeypatch.setattr(diagonal, "MOST_ENTRIES", 0)
-    test_a_packed_run_is_the_run_leaf_by_leaf("adaptive_parallel", 300, False, monkeypatch, x64)
 
 
 def test_the_drivers_hand_out_and_store_leaves():

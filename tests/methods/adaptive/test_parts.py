@@ -41,7 +41,7 @@ def test_the_secant_change_is_the_bfgs_update(n, seed):
     rng = np.random.default_rng(seed)
     s = rng.normal(size=n)
     y = rng.uniform(0.5, 5, n) * s
-    change = np.asarray(quasi_newton.secant_change(s, y))
+    change = np.asarray(jax.jit(quasi_newton.secant_change)(s, y))
     hessian = np.eye(n) - np.outer(s, s) / (s @ s) + np.outer(y, y) / (s @ y)
     np.testing.assert_allclose(change.T @ hessian @ change, np.eye(n), atol=1e-12)
     cosines = s @ change / np.linalg.norm(s) / np.linalg.norm(change, axis=0)
@@ -119,9 +119,9 @@ def test_only_a_long_run_of_idle_periods_is_hopeless():
 @given(st.floats(0.01, 3.99), st.floats(-20, 20), st.floats(-20, 20), st.sampled_from([4, np.inf]))
 def test_folded_steps_stay_in_the_box_and_add_up(x, first, second, upper):
     def move(x, step):
-        return folded(*map(jnp.float64, (x, step, 0, upper, 0.5)))
+        return map(np.asarray, jax.jit(folded)(*map(np.float64, (x, step, 0, upper, 0.5))))
 
     middle, mirrored = move(x, first)
     end, _ = move(middle, -second if mirrored else second)
     assert 0 <= middle <= upper
-    np.testing.assert_allclose(end, move(x, first + second)[0], atol=1e-6)
+    np.testing.assert_allclose(end, next(move(x, first + second)), atol=1e-6)
