@@ -25,9 +25,6 @@ if jax.__version_info__ < (0, 11):
         "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
         "--xla_cpu_parallel_codegen_split_count=1",
     )
-# The compiler frees and takes memory all the time. With these, the workers' allocator keeps it.
-os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**30))
-os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**25))
 for name, setting in _SETTINGS.items():
     jax.config.update(name, setting)
     os.environ[name.upper()] = str(setting)
