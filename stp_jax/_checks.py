@@ -16,6 +16,11 @@ INT32_MAX = 2**31 - 1
 _PACKAGES = ("stp_jax", "jax")
 
 
+def is_under_jit() -> bool:
+    """Whether a program is being traced. Then even a constant's sum is a tracer."""
+    return is_traced(jnp.zeros(()) + 0)
+
+
 def is_traced(value: Any) -> bool:
     """Whether `value` is known only at run time."""
     return isinstance(value, jax.core.Tracer)

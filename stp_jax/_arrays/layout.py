@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from stp_jax._arrays.vectors import Vector, filled_like, working_dtype
-from stp_jax._checks import is_traced
+from stp_jax._checks import is_under_jit
 from stp_jax._transforms.devices import placed_as, sharded_like, uncut
 from stp_jax._transforms.fusion import computed_once
 
@@ -84,7 +84,7 @@ class Layout:
         def of_part(part: tuple[int, ...]) -> list[Any]:
             sizes = [self.sizes[index] for index in part[:-1]]
             starts = list(map(np.uint32, itertools.accumulate(sizes, initial=0)))
-            return computed_once(lambda: starts) if is_traced(jnp.zeros(()) + 0) else starts
+            return computed_once(lambda: starts) if is_under_jit() else starts
 
         return [of_part(part) if len(part) > 1 else None for part in self.parts]
 

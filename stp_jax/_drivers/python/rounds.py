@@ -4,13 +4,12 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from stp_jax._arrays import random_bits
 from stp_jax._arrays.vectors import Vector
-from stp_jax._checks import INT32_MAX, is_traced
+from stp_jax._checks import INT32_MAX, is_traced, is_under_jit
 from stp_jax._drivers.precision import HiddenGains
 from stp_jax._drivers.python.replay import Listed, Recipe, Replayed, replay
 from stp_jax._drivers.result import Result
@@ -49,8 +48,7 @@ class Position(NamedTuple):
 
 def check_not_traced(*inputs: Any) -> None:
     """Refuses to start a Python loop under a transformation."""
-    # Under jit even a constant's sum is a tracer.
-    if any(map(is_traced, jax.tree.leaves((inputs, jnp.zeros(()) + 0)))):
+    if is_under_jit() or any(map(is_traced, jax.tree.leaves(inputs))):
         raise TypeError(
             "host and AskTell run a Python loop, so they cannot be under jit or vmap. "
             "Call them outside, and give host an executor to evaluate points in parallel."

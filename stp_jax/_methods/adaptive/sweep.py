@@ -64,7 +64,7 @@ class Sweep(Strategy[Memory]):
     def init(self) -> Memory:
         """Starts on the axes, where scales differ most and bounds lie."""
         zeros = lambda: jnp.zeros(self.space.size)  # noqa: E731  # Donation needs distinct arrays.
-        frame = jnp.diag(self._flat_scales(self.space.x))
+        frame = jnp.diag(self._flat_scales())
         return Memory(
             model=Model(
                 frame=frame, expected=zeros(), reference=jnp.zeros(()), last_slopes=zeros()
@@ -159,8 +159,8 @@ class Sweep(Strategy[Memory]):
 
         return computed_once(draw)
 
-    def _flat_scales(self, x: Vector) -> Array:
-        pairs = zip(self.scales, x, strict=True)
+    def _flat_scales(self) -> Array:
+        pairs = zip(self.scales, self.space.x, strict=True)
         return self.space.layout.to_flat([jnp.broadcast_to(s, part.shape) for s, part in pairs])
 
     def _read(self, step: Step, readings: Readings, lines: Lines, probes: Probes) -> Readings:
@@ -193,7 +193,7 @@ class Sweep(Strategy[Memory]):
         rounding = sum(
             float(jnp.finfo(leaf.dtype).eps) * s for leaf, s in zip(x, sizes, strict=True)
         )
-        size = sum(sizes) + product(self._flat_scales(x), shape)
+        size = sum(sizes) + product(self._flat_scales(), shape)
         length = largest * jnp.sum(shape**2, axis=0)
         return _LEAST_ROUNDINGS * rounding / length, _MOST_SIZES * size / length
 
@@ -205,7 +205,7 @@ class Sweep(Strategy[Memory]):
         )
         # With no finite value yet, the way out may be far.
         top = jnp.where(value < jnp.inf, high, math.log(_MOST_SIZES))
-        scales = jnp.exp(low + (top - low) * (uniform + 1) / 2) * self._flat_scales(step.centre.x)
+        scales = jnp.exp(low + (top - low) * (uniform + 1) / 2) * self._flat_scales()
         frame = scales[:, None] * random_rotation(seed, self.space.size)
         return jax.tree.map(jnp.zeros_like, model) | {"frame": frame}
 
