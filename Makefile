@@ -43,7 +43,11 @@ bench: $(VENV)/has-bench ## Measure speed beside evosax, and memory beside Adam
 	$(BIN)/python -m examples.benchmarks.overheads
 	$(BIN)/python -m examples.benchmarks.memory
 
-compare: $(VENV)/has-bench ## Count evaluations beside CMA-ES and SciPy, and redraw their figure
+compare: $(VENV)/has-compare ## Count evaluations beside other solvers. Results are saved as they come
+	$(BIN)/python -m examples.benchmarks.coco
+	$(BIN)/python -m examples.benchmarks.noise
+	$(BIN)/python -m examples.benchmarks.control
+	$(BIN)/python -m examples.benchmarks.cutest
 	$(BIN)/python -m examples.benchmarks.evaluations
 	$(BIN)/python -m examples.benchmarks.large
 	$(BIN)/python -m examples.benchmarks.ablation

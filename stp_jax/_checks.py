@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 INT32_MAX = 2**31 - 1
-_PACKAGES = ("stp_jax", "jax")
+_PACKAGES = ("stp_jax", "jax", "scipy")
 
 
 def is_under_jit() -> bool:
@@ -97,8 +97,9 @@ def whole_number(name: str, value: Any, minimum: int = 1) -> int:
 
 
 def warn(message: str) -> None:
-    """A warning that points at the user's call, however deep in this package or JAX it arises."""
-    inner = tuple(os.path.dirname(sys.modules[name].__file__ or "") + os.sep for name in _PACKAGES)
+    """A warning that points at the user's call, past the frames of this package, JAX and SciPy."""
+    loaded = [sys.modules[name] for name in _PACKAGES if name in sys.modules]
+    inner = tuple(os.path.dirname(module.__file__ or "") + os.sep for module in loaded)
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(inner):
         frame, level = frame.f_back, level + 1

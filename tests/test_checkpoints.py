@@ -88,13 +88,34 @@ def opened(file):
 def in_format_2(name, lone):
     """The name that an entry has today. `lone` is the strategy, where there is but one."""
     for old, new in [
-        (r"learned\.scatter", "strategies.pursuit"),
         (r"learned\.sweep", "strategies.sweep"),
         ("learned", f"strategies.{lone}"),
         (r"\.aim", ".reference"),
     ]:
         name = re.sub(old, new, name)
     return name
+
+
+def assert_whole(fields, state, lone):
+    """All that `adaptive` had learned is in the state. Its tally of restarts is not."""
+    today, strategies = by_name(state), state.memory.get("strategies")
+    for name, leaf in by_name(fields).items():
+        if re.search(r"learned.*\.factors\.", name) and "calm" in state.memory and lone != "sweep":
+            assert np.all(leaf == strategies["pursuit"]["factors"][0][int(name[-1])])
+        elif not re.search(r"learned.*(scatter|stall\.(record|futile|restarts))", name):
+            assert_same_bits(today[in_format_2(name, lone)], leaf)
+    if scatter := fields["memory"].get("learned", {}).get("scatter"):
+        lengths = scatter["radius"] * np.concatenate(scatter["factors"])
+        frame = strategies["population"]["frame"]
+        np.testing.assert_allclose(frame * np.sqrt(len(frame)), np.diag(lengths), rtol=1e-6)
+
+
+def assert_goes_on(version, layout, start, end, expected):
+    if version < FORMAT_VERSION and layout.startswith("adaptive"):  # It promises no path.
+        assert bowl(end) < bowl(start)
+    else:
+        rtol = 1e-2 if layout == "rgf" else 1e-3  # Differences of close values amplify rounding.
+        np.testing.assert_allclose(end["w"], expected, rtol=rtol, atol=1e-4)
 
 
 every_format = pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
@@ -107,15 +128,29 @@ def test_a_stored_state_opens_whole_and_goes_on(version, layout):
     (params, fields), expected = opened(FOLDER / f"v{version}_{layout}.npz")
     pair = params, stp_jax.State(**fields)
     chex.assert_trees_all_equal_shapes_and_dtypes(pair, start)
-    lone = "sweep" if LAYOUTS[layout][1] <= 200 else "pursuit"
-    for name, leaf in by_name(fields).items():
-        if (version, layout) == (1, "adaptive_by_leaf") and ".factors." in name:
-            [factors] = pair[1].memory["strategies"]["pursuit"]["factors"]
-            assert np.all(leaf == factors[int(name[-1])])
-        else:
-            assert_same_bits(by_name(pair[1])[in_format_2(name, lone)], leaf)
-    rtol = 1e-2 if layout == "rgf" else 1e-3  # Its differences of close values amplify rounding.
-    np.testing.assert_allclose(stepped(step, pair, 3)[0]["w"], expected, rtol=rtol, atol=1e-4)
+    assert_whole(fields, pair[1], "sweep" if LAYOUTS[layout][1] <= 200 else "pursuit")
+    assert_goes_on(version, layout, params, stepped(step, pair, 3)[0], expected)
+
+
+@pytest.mark.parametrize("layout", [name for name in LAYOUTS if name.startswith("adaptive")])
+def test_chains_of_format_1_are_upgraded_one_by_one(layout):
+    (_, fields), _ = opened(FOLDER / f"v1_{layout}.npz")
+    twice = lambda tree: jax.tree.map(lambda leaf: np.stack([leaf, leaf]), tree)  # noqa: E731
+    assert_same_bits(stp_jax.State(**twice(fields)), twice(stp_jax.State(**fields)))
+
+
+def test_an_orbax_folder_of_the_first_release_goes_on_under_noise():
+    with ocp.StandardCheckpointer() as checkpointer:
+        params, fields = checkpointer.restore(FOLDER / "v1_orbax")
+    state = stp_jax.State(**fields)
+    assert_whole(fields, state, "sweep")
+
+    def noisy(params, key):
+        return bowl(jax.tree.map(lambda v: v + jax.random.normal(key, v.shape) / 100, params))
+
+    end = stp_jax.minimize(noisy, params, key=KEY, state=state, stochastic=True, max_steps=200)
+    assert (state.count, end.num_steps) == (10, 200)
+    assert bowl(end.params) < bowl(params) / 100
 
 
 @pytest.mark.parametrize("layout", ["sphere_changing", "adaptive_bounded"])
@@ -129,7 +164,7 @@ def test_a_pickle_of_format_1_goes_on_in_a_scan_and_in_minimize(layout):
     options = {"optimizer": OPTIMIZERS[name](n, **box), "stochastic": not fixed, "max_steps": 11}
     result = stp_jax.minimize(lambda p, *_: bowl(p) ** 2, params, key=KEY, state=state, **options)
     for end in (scanned[0], result.params):
-        np.testing.assert_allclose(end["w"], expected, rtol=1e-3, atol=1e-4)
+        assert_goes_on(1, layout, params, end, expected)
 
 
 def test_a_result_and_its_optimizer_as_the_first_release_pickled_them():
@@ -156,6 +191,22 @@ def test_a_stored_search_opens_and_goes_on(version):
     state, expected = opened(FOLDER / f"v{version}_ask_tell.npz")
     np.testing.assert_allclose(new_search(state).ask(), expected, rtol=1e-4)
     assert np.all(new_search(state, lower=4.0).ask() >= 4)
+
+
+@pytest.mark.parametrize("handed_out", [4, 1])
+def test_points_that_a_noisy_search_of_format_1_handed_out_can_be_told(handed_out):
+    def search(state):
+        return stp_jax.AskTell(opt, [3.0, -1.0], key=KEY, state=state, stochastic=True)
+
+    opt = stp_jax.adaptive(tau=2)
+    state, points = opened(FOLDER / f"v1_ask_tell_noisy_{handed_out}.npz")
+    going_on = search(search(state).state)
+    before = 1 + state["optimizer"]["num_evals"] + state["num_told"]
+    going_on.tell(jax.vmap(bowl)(points))
+    assert going_on.num_evals == before + handed_out
+    for _ in range(200):
+        going_on.tell(jax.vmap(bowl)(going_on.ask()))
+    assert bowl(going_on.params) < 0.01
 
 
 def write(layout, tree, following):

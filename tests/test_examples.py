@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from examples import cartpole, demo, simulator, train_accuracy, tune_optax, two_processes
-from examples.benchmarks import evaluations, speed
+from examples import demo, pendulum, simulator, train_accuracy, tune_optax, two_processes
+from examples.benchmarks import coco, evaluations, noise, speed
 from examples.paper import beds
 
 ROOT = Path(__file__).parent.parent
@@ -28,8 +28,8 @@ def test_tuning(optimized):
     assert tune_optax.main(30) > 0.9
 
 
-def test_cartpole_is_solved(tmp_path, lenient, optimized):
-    assert cartpole.main(plot=tmp_path / "curve.png") >= cartpole.SOLVED
+def test_the_pendulum_swings_up(tmp_path, lenient, optimized):
+    assert pendulum.main(3, tmp_path / "curve.png")["adaptive"] > -400  # Hanging gets about −1200.
 
 
 def test_simulator_ends_as_if_it_had_not_been_killed(capsys):
@@ -77,3 +77,8 @@ def test_the_speed_benchmark_runs(tmp_path, capsys, lenient):
 def test_the_comparison_counts_up_to_the_target(solver):
     runs = evaluations.solve(solver, "unimodal", "f1", 5)
     assert all(5 < evals < 2000 for evals, _ in runs)
+
+
+def test_the_rough_beds_score_a_run_on_the_sphere():
+    assert coco.shares("pycma", 1, 2, 1)[-1] == 1
+    assert noise.digits("pycma", "sphere", "relative", 1e-4, 1) == noise.MOST_DIGITS

@@ -1,6 +1,7 @@
 """`adaptive` with one mechanism off at a time: `python -m examples.benchmarks.ablation`."""
 
 import contextlib
+import functools
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
@@ -11,6 +12,7 @@ import numpy as np
 
 import stp_jax
 from examples.tasks import run_saved, table
+from stp_jax._methods.adaptive import ranks, visits
 
 
 def weights(z: jax.Array, decades: float) -> jax.Array:
@@ -25,31 +27,75 @@ def chain(x: jax.Array) -> jax.Array:
     return jnp.sum(x**2) + 2 * jnp.sum(jnp.diff(x) ** 2)
 
 
+def ripples(z: jax.Array) -> jax.Array:
+    return jnp.sum(z**2 + 10 - 10 * jnp.cos(2 * jnp.pi * z))
+
+
+def wells(z: jax.Array) -> jax.Array:
+    """Twenty bowls, of which the deepest is one of the narrowest."""
+    centres = 2 * np.random.default_rng(0).normal(size=(20, len(z)))
+    return jnp.min(jnp.sum((z - centres) ** 2, 1) * np.linspace(2, 1, 20) + np.linspace(0, 2, 20))
+
+
+def on_a_batch(exact: Any, x: jax.Array, key: jax.Array) -> jax.Array:
+    return exact(x - jax.random.normal(key, x.shape))
+
+
+def with_own_noise(relative: float, additive: float) -> Any:
+    """Noise that the points of a step do not share, though they have one key."""
+
+    def noisy(exact: Any, x: jax.Array, key: jax.Array) -> jax.Array:
+        bits = jax.lax.bitcast_convert_type(x, jnp.uint32).sum(dtype=jnp.uint32)
+        noise = jax.random.normal(jax.random.fold_in(key, bits))
+        return exact(x) * (1 + relative * noise) + additive * noise
+
+    return noisy
+
+
 # Functions of x and of z, which is x rotated. The least value of each is 0.
-FEW = {
+LOCAL = {
     "ellipsoid": lambda x, z: jnp.sum(weights(z, 6) * z**2),
     "valley": lambda x, z: valley(z),
-    "quartic": lambda x, z: jnp.sum(weights(z, 2) * z**4) * 1e6,
     "1-norm": lambda x, z: jnp.abs(z).sum(),
     "max-norm": lambda x, z: jnp.abs(weights(z, 1) * z).max(),
-    "rough": lambda x, z: jnp.sum(weights(z, 4) * z**2) * (1 + 1e-4 * jnp.sin(1e12 * z.sum())),
-    "plateaus": lambda x, z: jnp.sum(jnp.round(z / 3 + 10) ** 2),
-    "float32": lambda x, z: valley(z).astype(jnp.float32).astype(float),
+    "grainy": lambda x, z: jnp.sum(weights(z, 4) * z**2) * (1 + 1e-4 * jnp.sin(1e12 * z.sum())),
     "ridge": lambda x, z: (x[0] - 3) ** 2 + 100 * jnp.linalg.norm(x[1:] - x[0]),
-    "walls": lambda x, z: jnp.where(jnp.abs(z).max() < 0.01, valley(z * 300), jnp.inf),
+    "cell": lambda x, z: jnp.where(jnp.abs(z).max() < 0.01, valley(z * 300), jnp.inf),
     "scales": lambda x, z: valley(x * weights(x, 8) / 1e6),
 }
-FROM_THE_ORIGIN = ("walls", "ridge")
+ROUGH = {
+    "terraces": lambda x, z: jnp.sum(weights(z, 3) * jnp.round(3 * z) ** 2),
+    "plateaus": lambda x, z: jnp.sum(jnp.round(z / 10 + 3) ** 2),
+    "wall": lambda x, z: jnp.where(z[0] <= 1, jnp.sum((z - 3) ** 2) - 4, jnp.inf),
+    "ripples": lambda x, z: ripples(z),
+    "ripples on the axes": lambda x, z: ripples(x),
+    "wells": lambda x, z: wells(z),
+}
+FROM_THE_ORIGIN = ("cell", "ridge", "wall")
 MANY = {
     "chain": lambda x, z: chain(x),
     "scales": lambda x, z: chain(weights(x, 3) * x),
     "far": lambda x, z: chain(x / 1e5 - 1),
 }
+# Under noise, a problem is such a function and the way in which it is seen.
 NOISY = {
-    "bowl": lambda x, z: jnp.sum(z**2),
-    "scales": lambda x, z: jnp.sum(weights(x, 2) * x**2) / 20,
-    "1-norm": lambda x, z: jnp.abs(z).sum(),
+    "valley, relative 0.01": (LOCAL["valley"], with_own_noise(0.01, 0)),
+    "ellipsoid, additive 0.1": (LOCAL["ellipsoid"], with_own_noise(0, 0.1)),
+    "1-norm, additive 0.1": (LOCAL["1-norm"], with_own_noise(0, 0.1)),
+    "bowl, minibatch": (lambda x, z: jnp.sum(z**2), on_a_batch),
 }
+MANY_NOISY = {
+    "bowl": (lambda x, z: jnp.sum(z**2), on_a_batch),
+    "scales": (lambda x, z: jnp.sum(weights(x, 2) * x**2) / 20, on_a_batch),
+}
+
+
+def unranked(*args: Any, **options: Any) -> Any:
+    return ranks.rates_of(*args, **options)._replace(rank_one=0.0, rank_mu=0.0)
+
+
+def luckiest(*args: Any, ranked: Any = visits.ranked) -> Any:
+    return ranked(*args[:-1], noisy=False)
 
 
 class Bed(NamedTuple):
@@ -63,31 +109,42 @@ class Bed(NamedTuple):
 
 
 BEDS = {
-    "sweep": Bed(FEW, 8, 20, {
+    "sweep": Bed(LOCAL, 8, 20, {
         "all on": {},
         "no secant": {"quasi_newton.secant_change": lambda step, _: jnp.eye(len(step))},
         "no bound on the model": {"quasi_newton._MOST_DISAGREEMENT": 1e30},
         "no shrinking at a wall": {"quasi_newton._WALL": 1.0},
-        "no bound on growth": {"quasi_newton.MOST_GROWTH": 1e4, "sweep.MOST_GROWTH": 1e4},
         "one try a search": {"sweep.tries_at": lambda count: jnp.int32(1)},
-        "all tries a search": {"line_search._NEAR_ENOUGH": 0.0},
-        "short probes only": {"sweep._PROBE_SHARES": (1e-6, 1e-6)},
-        "long probes only": {"sweep._PROBE_SHARES": (1e-2, 1e-2)},
+        "long probes": {"sweep._PROBE_SHARE": 1e-2},
+        "blind to grain": {"roughness._MOST_GRAIN": 0.0},
+        "no end to a crawl": {"roughness.crawl": lambda *_: 0.0},
         "no patience at a wall": {"sweep._PATIENCE_AT_A_WALL": 2},
-        "restarts of one size": {"sweep._RESTART_RANGE": (1.0, 1.0)},
-        "no excursions": {"excursion.value_to_beat": lambda excursion, value: value},
     }),
+    "turns": Bed(ROUGH, 5, 20, {
+        "all on": {},
+        "no population": {"population._MOST_PARAMETERS": 0},
+        "no shape from ranks": {"population.rates_of": unranked},
+        "no shape from curvatures": {"shape._CURVATURE_RATE": 0.0},
+        "no widening on ties": {"population._FLAT_GROWTH": 0.0},
+        "populations of one size": {"schedule._GROWTH": 1.0},
+        "no excursions": {"excursion.value_to_beat": lambda excursion, value: value},
+        "no scan": {"scan.Scan.has_ended": lambda *_: jnp.array(True)},
+    }),
+    "noise": Bed(NOISY, 8, 20, {
+        "all on": {},
+        "noise not measured": {"noise.level_after": lambda level, error: level},
+        "probes not sized by it": {"sweep._CLEAR_OF_NOISE": 0.0},
+        "metric not handed on": {"schedule._CLEAR_FALL": np.inf},
+        "population not grown": {"population._MATTERS": np.inf},
+        "luckiest point taken": {"visits.ranked": luckiest},
+    }, noisy=True),
     "pursuit": Bed(MANY, 250, 5, {
         "all on": {},
         "no metric": {"pursuit._MOST_CHANGE": (1.0, 1.0)},
         "fixed radius": {"pursuit._RADIUS_RATE": 0.0},
     }),
-    "noise": Bed(NOISY, 8, 20, {
+    "noisy pursuit": Bed(MANY_NOISY, 250, 5, {
         "all on": {},
-        "no metric": {"pursuit._MOST_CHANGE": (1.0, 1.0)},
-        "quick metric": {"pursuit._MOST_CHANGE": (30.0, 30.0)},
-        "metric every other step": {"pursuit._GROUP_PERIOD": (2, 2)},
-        "no running means": {"pursuit._MEAN_RATE": 1.0},
         "fixed radius": {"pursuit._RADIUS_RATE": 0.0},
         "full steps": {"pursuit._DAMPING": 1.0},
         "no annealing": {"pursuit._ANNEALING": 1e30},
@@ -98,12 +155,15 @@ BEDS = {
 def measure(name: str, variant: str) -> list[str]:
     """How many runs reach 1e-6 and their median cost, or under noise the median true value."""
     bed = BEDS[name]
+    functions = [p[0] if bed.noisy else p for p in bed.problems.values()]
 
     def exact(x: jax.Array, rotation: jax.Array, index: jax.Array) -> jax.Array:
-        return jax.lax.switch(index, list(bed.problems.values()), x, rotation @ x)
+        return jax.lax.switch(index, functions, x, rotation @ x)
 
-    def on_a_batch(x: jax.Array, key: jax.Array, *args: jax.Array) -> jax.Array:
-        return exact(x - jax.random.normal(key, x.shape), *args)
+    def noisy(x: jax.Array, key: jax.Array, rotation: jax.Array, index: jax.Array) -> jax.Array:
+        at = functools.partial(exact, rotation=rotation, index=index)
+        views = [functools.partial(view, at) for _, view in bed.problems.values()]
+        return jax.lax.switch(index, views, x, key)
 
     def outcome(index: int, seed: int) -> float:
         rng = np.random.default_rng(1000 + seed)
@@ -111,9 +171,9 @@ def measure(name: str, variant: str) -> list[str]:
         x0 *= list(bed.problems)[index] not in FROM_THE_ORIGIN
         options = {"key": jax.random.key(seed), "args": (rotation, np.int32(index))}
         if bed.noisy:
-            result = stp_jax.minimize(on_a_batch, x0, stochastic=True, **options)
+            result = stp_jax.minimize(noisy, x0, stochastic=True, **options)
             return float(jax.jit(exact)(result.params, *options["args"]))
-        result = stp_jax.minimize(exact, x0, target=1e-6, **options)
+        result = stp_jax.minimize(exact, x0, target=1e-6, max_evals=2000 * bed.n, **options)
         return int(result.num_evals) if result.value <= 1e-6 else np.inf
 
     with jax.enable_x64(True), contextlib.ExitStack() as patches:

@@ -24,19 +24,26 @@ BEDS = {
 
 
 class Case(NamedTuple):
-    """A problem to solve. `spread` is the first standard deviation that CMA-ES is given."""
+    """A problem to solve.
+
+    Attributes:
+        spread: The first standard deviation that CMA-ES is given.
+        reach: CMA-ES restarts from anywhere within this of `x0`, in each entry.
+        flaw: "noisy", "truncated", "failures" or "", for the solvers that can be told.
+    """
 
     fun: Callable[[np.ndarray], float]
     x0: np.ndarray
     target: float
     budget: int
     spread: float
+    reach: float = 0.0
+    flaw: str = ""
 
 
 def make_case(bed: str, name: str, n: int, seed: int) -> Case:
     if bed in ("unimodal", "multimodal"):
-        bbob = cocoex.BareProblem("bbob", int(name[1:]), n, seed)
-        return Case(bbob, np.zeros(n), bbob.best_value() + 1e-6, 2000 * n, spread=2.0)
+        return bbob_case(int(name[1:]), n, seed, precision=1e-6)
     fun, x0, f_min = _standard(name)
     target = f_min + 1e-5 * (fun(x0) - f_min)
     if bed == "float32":
@@ -44,6 +51,11 @@ def make_case(bed: str, name: str, n: int, seed: int) -> Case:
             lambda x: _in_float32(fun(x)), x0, _in_float32(target), 1000 * (len(x0) + 1), 1.0
         )
     return Case(fun, x0, target, 1000 * (len(x0) + 1), spread=1.0)
+
+
+def bbob_case(number: int, n: int, instance: int, precision: float) -> Case:
+    bbob = cocoex.BareProblem("bbob", number, n, instance)
+    return Case(bbob, np.zeros(n), bbob.best_value() + precision, 2000 * n, spread=2.0, reach=4.0)
 
 
 def _in_float32(value: float) -> float:
@@ -67,10 +79,14 @@ class Counted:
 
     def __init__(self, case: Case) -> None:
         self.case, self.calls, self.solved = case, 0, False
+        self.best_x, self.records = case.x0, [(0, np.inf)]
 
     def __call__(self, x: np.ndarray) -> float:
         self.calls += 1
         value = float(self.case.fun(np.asarray(x, np.float64)))
+        if value < self.records[-1][1]:
+            self.best_x = np.array(x, np.float64)
+            self.records.append((self.calls, value))
         self.solved = value <= self.case.target
         if self.solved or self.calls >= self.case.budget:
             raise Finished

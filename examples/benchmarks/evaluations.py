@@ -1,8 +1,6 @@
 """Evaluations to a target beside other solvers: `python -m examples.benchmarks.evaluations`."""
 
-import contextlib
 import time
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +8,8 @@ import jax
 import numpy as np
 from matplotlib.figure import Figure
 
-from examples.benchmarks.beds import BEDS, Counted, Finished, make_case
-from examples.benchmarks.solvers import SOLVERS
+from examples.benchmarks.beds import BEDS, Counted, make_case
+from examples.benchmarks.solvers import answer
 from examples.tasks import run_saved, table
 from stp_jax import profiles
 
@@ -23,31 +21,27 @@ TITLES = {
     "unimodal": "BBOB unimodal, n = 5 and 20",
     "multimodal": "BBOB multimodal, n = 5",
 }
-COLORS = (
-    "black",
-    "gray",
-    "tab:blue",
-    "tab:red",
-    "tab:orange",
-    "tab:green",
-    "tab:olive",
-    "tab:purple",
-)
+COLORS = {
+    "adaptive": "black",
+    "paper STP": "tab:blue",
+    "pycma": "tab:red",
+    "evosax CMA_ES": "tab:orange",
+    "Nelder-Mead": "tab:green",
+    "Powell": "tab:olive",
+    "BFGS": "tab:purple",
+}
 
 
 def solve(solver: str, bed: str, name: str, n: int) -> list[tuple[float, float]]:
     """The evaluations and seconds of each seed's run, or infinity where it failed."""
     runs = []
-    with jax.enable_x64(True), warnings.catch_warnings(action="ignore"):
-        for seed in SEEDS:
+    for seed in SEEDS:
+        with jax.enable_x64(True):
             fun, began = Counted(make_case(bed, name, n, seed)), time.perf_counter()
-            with contextlib.suppress(Finished):
-                SOLVERS[solver](fun, seed)
-            runs.append(
-                (fun.calls, time.perf_counter() - began) if fun.solved else (np.inf, np.inf)
-            )
-            if len(runs) == 2 and np.isinf(runs).all():
-                break  # The median of three is a failure already.
+            answer(solver, fun, seed)
+        runs.append((fun.calls, time.perf_counter() - began) if fun.solved else (np.inf, np.inf))
+        if len(runs) == 2 and np.isinf(runs).all():
+            break  # The median of three is a failure already.
     return runs
 
 
@@ -67,19 +61,16 @@ def summary(medians: dict[str, np.ndarray]) -> list[list[Any]]:
 
 
 def main(folder: Path = Path("results/evaluations"), figures: Path = Path("docs/figures")) -> None:
-    solvers = {
-        bed: [s for s in SOLVERS if s != "multistart" or bed == "multimodal"] for bed in BEDS
-    }
-    tasks = [(solver, bed, *case) for bed in BEDS for solver in solvers[bed] for case in BEDS[bed]]
+    tasks = [(solver, bed, *case) for bed in BEDS for solver in COLORS for case in BEDS[bed]]
     saved = run_saved(solve, tasks, folder)
     figure = Figure(figsize=(10, 7), layout="constrained")
-    styles = {solver: {"color": color} for solver, color in zip(SOLVERS, COLORS, strict=True)}
+    styles = {solver: {"color": color} for solver, color in COLORS.items()}
     for bed, ax in zip(BEDS, figure.subplots(2, 2).flat, strict=True):
         medians = {
             solver: np.transpose(
                 [np.median(saved[solver, bed, *case], axis=0) for case in BEDS[bed]]
             )
-            for solver in solvers[bed]
+            for solver in COLORS
         }
         found = profiles.performance_profiles({solver: row[0] for solver, row in medians.items()})
         profiles.plot(found, ax, styles=styles).get_legend().remove()

@@ -16,23 +16,30 @@ from examples.benchmarks.speed import STEPSIZE, Timed, build, evosax, quadratic,
 from examples.benchmarks.speed import through_minimize as run
 from examples.tasks import table
 from stp_jax import directions
-from stp_jax._methods.adaptive import method, portfolio
+from stp_jax._methods.adaptive import schedule
 
 KEY = jax.random.key(0)
 RADEMACHER = stp_jax.stp(STEPSIZE, directions.rademacher())
 
 
 def against_cma(chains: int, n: int) -> list[Any]:
-    """Microseconds an evaluation, over a run that ends before `adaptive` converges."""
+    """Microseconds an evaluation, over short runs that begin with each strategy."""
     population, generations = 4 + int(3 * jnp.log(n)), 200 // chains + 3
+
+    def in_the_population(key: jax.Array, x: jax.Array) -> Any:
+        state = stp_jax.adaptive().init(x, value=quadratic(x))
+        state.memory["schedule"]["leader"] = jnp.int32(schedule.POPULATION)
+        return stp_jax.minimize(quadratic, x, key=key, state=state, max_steps=10 * n)
+
     runs = {
-        "adaptive": build(run(stp_jax.adaptive(), 10 * n), chains, n),
+        "sweep": build(run(stp_jax.adaptive(), 10 * n), chains, n),
+        "population": build(in_the_population, chains, n),
         "cma": build(evosax(CMA_ES(population, jnp.zeros(n)), generations), chains, n),
     }
     race(runs)
-    ours = runs["adaptive"].seconds / float(runs["adaptive"].run().num_evals.sum()) * 1e6
-    theirs = runs["cma"].seconds / (chains * population * generations) * 1e6
-    return [f"{chains} × {n}", f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.2f}"]
+    theirs = runs.pop("cma").seconds / (chains * population * generations) * 1e6
+    ours = [one.seconds / float(one.run().num_evals.sum()) * 1e6 for one in runs.values()]
+    return [f"{chains} × {n}", f"{theirs:.2f}", *(f"{t:.2f} ({t / theirs:.2f})" for t in ours)]
 
 
 def tenfold() -> list[list[Any]]:
@@ -117,19 +124,12 @@ def first_calls() -> None:
 
 
 def idle_strategy(chains: int, n: int) -> list[Any]:
-    """Microseconds a step under noise, with the sweep standing by and with no sweep at all."""
-
-    def chain(key: jax.Array, x: jax.Array) -> Any:
-        def fun(x: jax.Array, key: jax.Array) -> jax.Array:
-            return quadratic(x) + jax.random.key_data(key)[0] / 2.0**32
-
-        return stp_jax.minimize(fun, x, key=key, stochastic=True, max_steps=steps)
-
-    steps, everyone = 4000 // chains, portfolio.in_charge
-    runs = {"both": build(chain, chains, n)}
+    """Microseconds a step of pursuit, with the population standing by and with none at all."""
+    steps = 200
+    runs = {"both": build(run(stp_jax.adaptive(), steps), chains, n)}
     jax.clear_caches()
-    with mock.patch.object(method, "in_charge", lambda *args: [(everyone(*args)[-1][0], True)]):
-        runs["alone"] = build(chain, chains, n)
+    with mock.patch("stp_jax._methods.adaptive.population._MOST_PARAMETERS", 0):
+        runs["alone"] = build(run(stp_jax.adaptive(), steps), chains, n)
     race(runs)
     both, alone = (one.seconds / steps * 1e6 for one in runs.values())
     return [f"{chains} × {n}", f"{both:.1f}", f"{alone:.1f}", f"{both / alone:.2f}"]
@@ -161,10 +161,10 @@ def conveniences() -> None:
 
 def main() -> None:
     rows = [against_cma(chains, n) for chains in (1, 64) for n in (10, 100)]
-    print(table(["µs an evaluation", "adaptive", "evosax CMA_ES", "ratio"], rows), flush=True)
+    print(table(["µs an evaluation", "evosax CMA_ES", "sweep", "population"], rows), flush=True)
     print(table(["Ten times the", "Times the time", "Seconds to compile"], tenfold()), flush=True)
-    rows = [idle_strategy(chains, n) for chains in (1, 16) for n in (10, 100)]
-    print(table(["µs a noisy step", "with the sweep idle", "without it", "ratio"], rows))
+    rows = [idle_strategy(chains, n) for chains in (1, 16) for n in (300, 3000)]
+    print(table(["µs a step", "with the population idle", "without it", "ratio"], rows))
     conveniences()
     first_calls()
     print(table(["One step on 500 leaves", "Seconds to compile", "Over Adam's"], small_leaves()))

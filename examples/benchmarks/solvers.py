@@ -1,7 +1,12 @@
-"""The solvers. Each runs until it gives up, or until the counted objective stops it."""
+"""The solvers. Each runs until it gives up, or until the counted objective stops it.
 
+Under noise the lowest value is mostly luck, so a solver that keeps a better estimate returns that.
+"""
+
+import contextlib
 import functools
 import itertools
+import warnings
 from typing import Any
 
 import cma
@@ -11,18 +16,14 @@ import scipy.optimize
 from evosax.algorithms import CMA_ES
 
 import stp_jax
-from examples.benchmarks.beds import Counted
+from examples.benchmarks.beds import Counted, Finished
 
 
-def adaptive(fun: Counted, seed: int) -> None:
-    stp_jax.minimize(stp_jax.host(fun), fun.case.x0, key=jax.random.key(seed), max_evals=10**9)
-
-
-def multistart(fun: Counted, seed: int) -> None:
-    """Twenty starts in BBOB's box, with a twentieth of the budget each."""
-    starts = np.random.default_rng(seed).uniform(-4, 4, (20, len(fun.case.x0)))
-    share = fun.case.budget // len(starts)
-    stp_jax.multistart(stp_jax.host(fun), starts, key=jax.random.key(seed), max_evals=share)
+def adaptive(fun: Counted, seed: int) -> Any:
+    noisy = fun.case.flaw == "noisy"
+    options = {"stochastic": noisy, "max_evals": fun.case.budget - 1 if noisy else 10**9}
+    objective = stp_jax.host(lambda x, *key: fun(x))
+    return stp_jax.minimize(objective, fun.case.x0, key=jax.random.key(seed), **options).params
 
 
 def paper_stp(fun: Counted, seed: int) -> None:
@@ -40,10 +41,42 @@ def _directions(seed: int, n: int, steps: int) -> jax.Array:
     return jax.vmap(lambda count: law.sample(key, np.zeros(n), count=count))(np.arange(steps))
 
 
-def pycma(fun: Counted, seed: int) -> None:
-    """With restarts that double the population."""
-    options = {"seed": seed, "verbose": -9, "verb_log": 0}
-    cma.fmin2(fun, fun.case.x0, fun.case.spread, options, restarts=9)
+def pycma(fun: Counted, seed: int) -> Any:
+    """With restarts that double the population. Under noise, one run that returns its mean."""
+    case, options = fun.case, {"seed": seed, "verbose": -9, "verb_log": 0}
+    if case.flaw == "noisy":
+        strategy = cma.CMAEvolutionStrategy(case.x0, case.spread, options)
+        with contextlib.suppress(Finished):
+            while True:
+                points = strategy.ask()
+                strategy.tell(points, list(map(fun, points)))
+        return strategy.result.xfavorite
+    rng = np.random.default_rng(seed)
+
+    def start() -> np.ndarray:
+        return case.x0 + (fun.calls > 0) * rng.uniform(-case.reach, case.reach, len(case.x0))
+
+    cma.fmin2(fun, start, case.spread, options, restarts=9)
+    return None
+
+
+def py_bobyqa(fun: Counted, seed: int) -> Any:
+    """With its noise option on any flawed objective. It needs finite values, so a failed trial
+    gets the worst so far."""
+    import pybobyqa
+
+    worst = -np.inf
+
+    def finite(x: np.ndarray) -> float:
+        nonlocal worst
+        value = fun(x)
+        worst = max(worst, value) if value < np.inf else worst
+        return min(value, worst) if worst > -np.inf else 1e30
+
+    np.random.seed(seed)
+    options = {"maxfun": fun.case.budget - 1, "objfun_has_noise": bool(fun.case.flaw)}
+    with contextlib.suppress(np.linalg.LinAlgError, ValueError):
+        return pybobyqa.solve(finite, fun.case.x0, rhoend=1e-12, do_logging=False, **options).x
 
 
 @functools.cache
@@ -65,18 +98,30 @@ def evosax_cma(fun: Counted, seed: int) -> None:
 def from_scipy(method: str, **options: Any) -> Any:
     """With tolerances of zero, so that it does not stop short of the target."""
     options |= {"maxiter": 10**9}
-    return lambda fun, seed: scipy.optimize.minimize(
-        fun, fun.case.x0, method=method, options=options
-    )
+
+    def solver(fun: Counted, seed: int) -> None:
+        scipy.optimize.minimize(fun, fun.case.x0, method=method, options=options)
+
+    return solver
 
 
 SOLVERS = {
     "adaptive": adaptive,
-    "multistart": multistart,
     "paper STP": paper_stp,
     "pycma": pycma,
     "evosax CMA_ES": evosax_cma,
     "Nelder-Mead": from_scipy("Nelder-Mead", adaptive=True, xatol=0, fatol=0, maxfev=10**9),
     "Powell": from_scipy("Powell", xtol=1e-8, ftol=0, maxfev=10**9),
     "BFGS": from_scipy("BFGS", gtol=0),
+    "COBYQA": from_scipy("COBYQA", final_tr_radius=1e-12, maxfev=10**9),
+    "Py-BOBYQA": py_bobyqa,
 }
+
+
+def answer(solver: str, fun: Counted, seed: int) -> np.ndarray:
+    """Runs a solver in float64. Returns its point, or else the best that it has evaluated."""
+    x = None
+    quiet = warnings.catch_warnings(action="ignore")
+    with jax.enable_x64(True), quiet, contextlib.suppress(Finished):
+        x = SOLVERS[solver](fun, seed)
+    return fun.best_x if x is None else np.array(x)

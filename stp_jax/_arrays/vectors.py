@@ -58,6 +58,17 @@ class Unfused(NamedTuple):
         return [jnp.where(b == 0, a, a + b) for a, b in zip(x, self.step.entries(), strict=True)]
 
 
+class Sum(NamedTuple):
+    """Two displacements, added to each other before they are added to a point."""
+
+    first: Vector
+    second: Displacement
+
+    def added_to(self, x: Vector) -> Vector:
+        """`x` plus both."""
+        return list(map(jnp.add, x, self.second.added_to(self.first)))
+
+
 def working_dtype(leaf: Any) -> Any:
     """The dtype of arithmetic on a leaf: its own, but at least float32."""
     return leaf.dtype if leaf.dtype.itemsize >= 4 else jnp.dtype(jnp.float32)

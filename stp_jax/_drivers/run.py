@@ -79,7 +79,8 @@ class Limits:
 
     def _has_room(self, method: Method, state: State, sizes: Sizes) -> Any:
         left = self.evals_left(state)
-        sure = left >= sizes.most_evals - method.spare_evals(sizes.parameters, state.count)
+        spare = method.spare_evals(sizes.parameters, state.count, state.memory)
+        sure = left >= sizes.most_evals - spare
         # A search that the budget cuts short leaves the path of a longer run. So a step takes that
         # risk only where the budget would otherwise go largely unused.
         small = (state.count < 2) | (left > self.max_evals // 2)
@@ -162,6 +163,19 @@ def _is_far_out(method: Method, space: Space, x: Vector, value: Array) -> Array:
         far = unit * (float(jnp.finfo(wide.dtype).max) ** 0.5 / _NEAR_OVERFLOW)
         flags.append(jnp.abs(wide).max() > jnp.minimum(far, float(jnp.finfo(leaf.dtype).max) / 2))
     return vectors.stacked(flags).any()
+
+
+def warn_of_noise(method: Method, state: State) -> bool:
+    """Speaks up if an objective that was declared fixed has proved noisy. Returns whether."""
+    found = bool(np.asarray(method.found_noise(state.memory)).any())
+    if found:
+        warn(
+            "The objective is noisy: its value at the best point changed when it was evaluated "
+            "again. So the best value is partly luck, and the run cannot converge. Give "
+            "stochastic=True to minimize (fun then gets a key), to AskTell, or in the options of "
+            "scipy_method."
+        )
+    return found
 
 
 def total_evals(state: State) -> Array:

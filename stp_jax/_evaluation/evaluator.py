@@ -15,6 +15,7 @@ from jax import Array
 from stp_jax._arrays import vectors
 from stp_jax._arrays.vectors import Vector
 from stp_jax._evaluation.points import nan_as_worst
+from stp_jax._transforms.chains import select
 
 # Up to this many parameters, storing directions and evaluating points together is faster.
 _MOST_STORED = 2**21
@@ -50,6 +51,23 @@ class Search(NamedTuple):
     goes_on: Callable[[Any], Array]
     point: Callable[[Any], Vector]
     tell: Callable[[Any, Array], Any]
+
+
+def in_turn(first: Search, second: Search) -> Search:
+    """One search and then another, within the second's limit. Its carry is the pair of theirs.
+
+    They share one loop, so the objective is compiled once for both.
+    """
+
+    def point(pair: Any) -> Vector:
+        return select(first.goes_on(pair[0]), first.point(pair[0]), second.point(pair[1]))
+
+    def tell(pair: Any, value: Array) -> Any:
+        one, two = pair
+        early, late = (first.tell(one, value), two), (one, second.tell(two, value))
+        return select(first.goes_on(one), early, late)
+
+    return Search(second.limit, lambda p: first.goes_on(p[0]) | second.goes_on(p[1]), point, tell)
 
 
 def usable(x: Vector, value: Array) -> Array:

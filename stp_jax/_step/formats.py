@@ -4,6 +4,8 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from stp_jax._step import adaptive_format
+
 FORMAT_VERSION = 2
 # What `memory["bounds"]` holds if the state does not say under which bounds it was made.
 UNKNOWN_BOUNDS = 0
@@ -31,22 +33,7 @@ def upgraded(memory: Any, count: Any) -> Any:
     if name.startswith("changing"):
         memory["failures"] = jnp.zeros_like(count, jnp.int32)
     if name and "learned" in memory:
-        memory["strategies"] = _by_strategy(memory.pop("learned"), name, jnp.shape(count))
+        memory = adaptive_format.upgraded(memory, int(name.split("_")[1][1:]), jnp.shape(count))
         if name.startswith("fixed"):
             memory["bounds"] = jnp.full_like(count, UNKNOWN_BOUNDS, jnp.uint32)
     return memory
-
-
-def _by_strategy(learned: dict[str, Any], name: str, chains: tuple[int, ...]) -> dict[str, Any]:
-    """What `adaptive` had learned in format 1, as format 2 holds it. `name` is the `label`."""
-    if "sweep" in learned:
-        return {"pursuit": learned["scatter"], **_by_strategy(learned["sweep"], name, chains)}
-    if "model" in learned:
-        model = {"reference" if key == "aim" else key: v for key, v in learned["model"].items()}
-        return {"sweep": {**learned, "model": model}}
-    factors, (mode, size, _) = learned["factors"], name.split("_")
-    if int(size[1:]) > 10**6 or (mode == "changing" and len(factors) > 1):
-        # One factor was learned for each leaf, though a small model repeated it for each entry.
-        firsts = [jnp.reshape(factor, (*chains, -1))[..., 0] for factor in factors]
-        factors = [jnp.stack(firsts, axis=-1)]
-    return {"pursuit": {**learned, "factors": factors}}

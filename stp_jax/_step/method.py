@@ -79,12 +79,16 @@ class Method(abc.ABC):
         """About how far the first steps go in each moving leaf: a number or an array."""
         return [1.0] * len(moving)
 
-    def spare_evals(self, size: int, count: Any) -> Any:
+    def spare_evals(self, size: int, count: Any, memory: Memory) -> Any:
         """How many of the evaluations that its searches allow, step `count` is sure to leave."""
         return 0
 
     def converged(self, memory: Memory) -> Array | bool:
         """Whether going on is useless."""
+        return False
+
+    def found_noise(self, memory: Memory) -> Array | bool:
+        """Whether an objective that was declared fixed has given two values at one point."""
         return False
 
 

@@ -15,7 +15,7 @@ from stp_jax._drivers.compiled import loop
 from stp_jax._drivers.history import Log, history_length
 from stp_jax._drivers.pace import Pace
 from stp_jax._drivers.result import History, Result, with_params
-from stp_jax._drivers.run import Run
+from stp_jax._drivers.run import Run, warn_of_noise
 from stp_jax._drivers.supervision import Runner, Watch, rescue, supervise
 from stp_jax._step.state import State
 from stp_jax._transforms import programs
@@ -45,7 +45,9 @@ def _run(run: Run, x0: Any, words: Array, state: State | None, watch: Watch) -> 
             rescue(runner, error)
             raise
         if in_stretches:
-            return supervise(runner, watch)
+            result = supervise(runner, watch)
+            warn_of_noise(run.stepper.method, result.state)
+            return result
     if watch.should_stop is not None or watch.max_seconds is not None:
         raise TypeError(
             f"{'max_seconds' if watch.should_stop is None else 'callback'} needs Python between "

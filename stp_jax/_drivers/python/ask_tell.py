@@ -17,6 +17,7 @@ from stp_jax._drivers.result import Status
 from stp_jax._drivers.start import read_start
 from stp_jax._evaluation.objective import as_float
 from stp_jax._space.prefix import path_names
+from stp_jax._step.adaptive_format import asked_other_points
 from stp_jax._step.optimizer import Optimizer, stepper_of
 from stp_jax._step.state import State, check_format
 
@@ -57,7 +58,8 @@ class AskTell:
         warn_of_rounded_start(self._stepper, x0)
         self._rounds = Rounds(self._stepper, x0, words, None, stochastic=stochastic)
         self._arguments = {"opt": opt, "x0": x0, "key": np.array(words), "stochastic": stochastic}
-        self._asked = False
+        # `_owed` counts points that an earlier release handed out, and that this one would not.
+        self._asked, self._owed = False, 0
         if state is not None:
             self._restore(state)
 
@@ -70,7 +72,7 @@ class AskTell:
         leaves, treedef = jax.tree.flatten(space.params)
         pairs = zip(space.among_fixed(waiting.stacked()), leaves, strict=True)
         points = [_repeated(old, waiting.size) if new is None else new for new, old in pairs]
-        self._asked = True
+        self._asked, self._owed = True, 0
         return jax.tree.unflatten(treedef, points)
 
     def tell(self, values: Any) -> None:
@@ -80,9 +82,12 @@ class AskTell:
         """
         if not self._asked:
             raise RuntimeError("tell came before ask. Call ask, and tell the values of its points.")
-        values = _read_values(values, self._rounds.waiting().size)
-        self._asked = False
-        self._rounds.tell(values)
+        values = _read_values(values, self._owed or self._rounds.waiting().size)
+        owed, self._asked, self._owed = self._owed, False, 0
+        if owed:
+            self._rounds.count(owed)
+        else:
+            self._rounds.tell(values)
 
     @property
     def params(self) -> Any:
@@ -123,6 +128,7 @@ class AskTell:
             "told": at.told,
             "num_told": np.int32(at.num_told),
             "asked": self._asked,
+            "owed": np.int32(self._owed),
             "key_check": self._rounds.start_key,
             "settings": self._rounds.settings,
             "best": {"params": self._by_number(best), "value": value},
@@ -141,14 +147,17 @@ class AskTell:
 
     def _restore(self, saved: Any) -> None:
         rounds = self._rounds
-        saved = self._checked(saved)
+        given, saved = saved, self._checked(saved)
         state, num_told = State(**saved["optimizer"]), int(saved["num_told"])
         rounds.resume(_in_order(saved["params"]), state)
         moved = rounds.at.state.num_evals != state.num_evals
         if saved["settings"] == rounds.settings and not moved:
             state = rounds.at.state._replace(value=jax.device_put(state.value))
             rounds.at = Position(rounds.at.x, state, saved["told"], num_told, {})
-            self._asked = bool(saved["asked"])
+            self._asked, self._owed = bool(saved["asked"]), int(saved["owed"])
+            if num_told > 0 and asked_other_points(given["optimizer"]["memory"]):
+                self._owed = (rounds.waiting().size if num_told == 1 else 1) * self._asked
+                rounds.count(0)
             return
         # The told values belong to points that these settings would not ask for.
         num_evals = state.num_evals + np.int32(max(num_told, 0))
@@ -169,7 +178,7 @@ class AskTell:
             memory = self._stepper.method.fitted(state.memory, fresh["optimizer"]["memory"])
             # Format 1 has no more than the centre, and is taken to have had these settings.
             centre = {"params": saved["params"], "value": state.value}
-            defaults = {"settings": fresh["settings"], "best": centre}
+            defaults = {"settings": fresh["settings"], "best": centre, "owed": np.int32(0)}
             saved = defaults | saved | {"optimizer": state._replace(memory=memory)._asdict()}
         if layout(saved) != layout(fresh):
             raise ValueError(

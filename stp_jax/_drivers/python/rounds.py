@@ -13,7 +13,7 @@ from stp_jax._checks import INT32_MAX, is_traced, is_under_jit
 from stp_jax._drivers.precision import HiddenGains
 from stp_jax._drivers.python.replay import Listed, Recipe, Replayed, replay
 from stp_jax._drivers.result import Result
-from stp_jax._drivers.run import Limits, objective_key, opening, result_at
+from stp_jax._drivers.run import Limits, objective_key, opening, result_at, warn_of_noise
 from stp_jax._step.state import State, between_steps
 from stp_jax._step.stepper import Stepper
 from stp_jax._transforms import programs
@@ -72,7 +72,7 @@ class Rounds:
         with own_arithmetic():
             self.space = stepper.space(x0)
         self._bound, self._fixed = programs.Bound(stepper, x0, words), not stochastic
-        self._method, self._quick = stepper.method, False
+        self._method, self._quick, self._warned = stepper.method, False, False
         self._open = _open_changing if stochastic else _open_fixed
         x, state, _, *checks = self._bound(self._open, self.space.leaves, None)
         self.settings, self.start_key = map(np.array, checks)
@@ -128,9 +128,16 @@ class Rounds:
                 self.at = after._replace(replayed=replayed)
             else:
                 self.at = Position(replayed.x, replayed.state, at.told, 0, {})
+                self._warned = self._warned or warn_of_noise(self._method, replayed.state)
         if at.num_told == 0 and not self._fixed:
             self._gains.forget_best()
         self._gains.see(values)
+
+    def count(self, evaluations: int) -> None:
+        """Counts evaluations that are of no use, and begins the step at hand again."""
+        at = self.at
+        num_evals = jax.device_put(np.int32(at.num_evals - 1 + evaluations))
+        self.at = Position(at.x, at.state._replace(num_evals=num_evals), at.told, 0, {})
 
     def best(self) -> tuple[Vector, Array]:
         """The best point so far and its value, in the middle of a step or of a round too."""

@@ -18,6 +18,7 @@ from stp_jax._drivers.result import Status
 from stp_jax._drivers.run import Run, read_limits
 from stp_jax._drivers.supervision import Watch, supervise
 from stp_jax._methods.adaptive import adaptive
+from stp_jax._methods.adaptive.method import is_at_a_minimum
 from stp_jax._step.optimizer import stepper_of
 from stp_jax._step.state import State
 
@@ -50,6 +51,7 @@ def scipy_method(
     maxiter: int | None = None,
     seed: Any = 0,
     initial_stepsize: Any = 1.0,
+    stochastic: bool = False,
     disp: bool = False,
     **others: Any,
 ) -> Any:
@@ -68,11 +70,14 @@ def scipy_method(
             It may raise `StopIteration` to end the run.
         tol: Ends the run once 6(n+1) steps in a row have gained at most `tol·max(1, |f|)`, and at
             most that share of the whole gain. By default the threshold is 1e-15, or that share of
-            the whole gain if this is below 1.
+            the whole gain if this is below 1. Unless the objective has proved smooth there, a
+            wider search must also have found nothing better.
         maxfev: A hard limit on the evaluations. With neither limit, min(1000(n+1), 10⁶).
         maxiter: A limit on the steps, each of which tries one direction.
         seed: An integer, or a `numpy.random.Generator` to draw one from. None draws a fresh one.
         initial_stepsize: As in `adaptive`: a number, or one for each entry.
+        stochastic: Says that `fun` is noisy. It gets no key. The run then returns its best
+            estimate when the budget is spent, and never reports success.
         disp: Prints why the run ended.
         **others: Derivatives are ignored, and unknown options get a warning.
 
@@ -97,12 +102,12 @@ def scipy_method(
     lower, upper = _read_bounds(bounds, len(x0))
     maxfev, maxiter = _read_limit("maxfev", maxfev, 1), _read_limit("maxiter", maxiter, 0)
     monitor = _Monitor(callback, tol, len(x0))
-    objective = Host(_in_this_precision(lambda x: _unboxed(fun(x, *args))), None)
+    objective = Host(_in_this_precision(lambda x, *_: _unboxed(fun(x, *args))), None)
 
     with jax.enable_x64(True):
         stepper = stepper_of(adaptive(initial_stepsize, lower=lower, upper=upper))
         limits = read_limits(maxfev, maxiter, None, static=True)
-        run = Run(objective, stepper, (), limits)
+        run = Run(objective, stepper, (), limits, bool(stochastic))
         words = random_bits.key_words(jax.random.key(_read_seed(seed)))
         runner = HostRun(run, x0, words, None)
         rounds = runner.chains[0].rounds
@@ -140,7 +145,7 @@ class _Monitor:
 
     def should_stop(self, x: np.ndarray, state: State) -> bool:
         value = float(state.value)
-        if self._has_settled(value, np.abs(x).max()):
+        if self._has_settled(value, np.abs(x).max()) and is_at_a_minimum(state.memory):
             self.status = 0
         try:
             self._call_back(x, value, state)

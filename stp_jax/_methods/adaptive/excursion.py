@@ -1,7 +1,7 @@
 """Restarts that leave the best point behind for a while.
 
-On a sharp ridge or a plateau no step from the best point may succeed, and without steps the metric
-learns nothing. So every other restart takes its first step even if it is worse, and goes on from
+On a ridge, on a plateau or in one minimum of many, no step from the best point may succeed. So a
+sweep that restarts takes its first step even if it is worse, and goes on from
 there. The parameters stay at the best point, the incumbent, until the excursion finds a better one.
 """
 
@@ -12,8 +12,7 @@ from jax import Array
 
 from stp_jax._arrays.vectors import Vector, working_dtype
 from stp_jax._evaluation.points import Point
-from stp_jax._methods.adaptive.stall import Stall
-from stp_jax._space.bounds import Box
+from stp_jax._space.space import Space
 from stp_jax._transforms.chains import select
 
 
@@ -39,9 +38,10 @@ def no_excursion(like: Vector) -> Excursion:
     return Excursion(x=x, value=jnp.zeros(()), away=jnp.array(False), leaving=jnp.array(False))
 
 
-def centre_of(excursion: Excursion, incumbent: Point, box: Box | None) -> Point:
+def centre_of(excursion: Excursion, incumbent: Point, space: Space) -> Point:
     """The point that the next step starts from. An excursion outside new bounds ends."""
-    x = [leaf.astype(like.dtype) for leaf, like in zip(excursion["x"], incumbent.x, strict=True)]
+    parts, box = space.layout.pack(excursion["x"]), space.box
+    x = [part.astype(like.dtype) for part, like in zip(parts, incumbent.x, strict=True)]
     away = excursion["away"] if box is None else excursion["away"] & box.holds(x)
     return select(away, Point(x, excursion["value"]), incumbent)
 
@@ -51,11 +51,9 @@ def value_to_beat(excursion: Excursion | None, value: Array) -> Array:
     return value if excursion is None else jnp.where(excursion["leaving"], jnp.inf, value)
 
 
-def after_step(incumbent: Point, end: Point, before: Stall, after: Stall) -> Excursion:
-    """The excursion after a step that ended at `end`. A restart ends it."""
-    restarted = after["restarts"] != before["restarts"]
-    away, leaving = (
-        (end.value > incumbent.value) & ~restarted,
-        restarted & (after["restarts"] % 2 == 0),
-    )
-    return Excursion(x=end.x, value=end.value, away=away, leaving=leaving)
+def after_step(
+    space: Space, incumbent: Point, end: Point, ended: Array, leaving: Array
+) -> Excursion:
+    """The excursion after a step to `end`. It is over if the turn has `ended`."""
+    away = (end.value > incumbent.value) & ~ended
+    return Excursion(x=space.unpack(end.x), value=end.value, away=away, leaving=leaving)

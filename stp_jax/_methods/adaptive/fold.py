@@ -6,8 +6,31 @@ p = z²/4w within w of the bound and p = |z| − w beyond. In z, a minimum on th
 ordinary smooth minimum at 0.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
+
+from stp_jax._arrays import vectors
+from stp_jax._arrays.vectors import Displacement, Vector
+from stp_jax._space.space import Space
+
+
+def shifted(space: Space, scales: Vector, place: Any, displacement: Displacement) -> Any:
+    """Where a displacement leads from a place: a point, and its side of each fold if kept."""
+    x, mirrored = place
+    if space.box is None:
+        return space.shift(x, displacement), None
+    steps = displacement.added_to(list(map(jnp.zeros_like, vectors.widened(x))))
+    if mirrored is not None:
+        steps = [
+            step * (1 - 2 * flip.astype(step.dtype))
+            for flip, step in zip(mirrored, steps, strict=True)
+        ]
+    widths = [scale.astype(step.dtype) for scale, step in zip(scales, steps, strict=True)]
+    moves = map(folded, vectors.widened(x), steps, *map(vectors.widened, space.box), widths)
+    points, crossed = map(list, zip(*moves, strict=True))
+    return space.settle(points), mirrored and list(map(jnp.logical_xor, mirrored, crossed))
 
 
 def folded(x: Array, step: Array, lower: Array, upper: Array, width: Array) -> tuple[Array, Array]:

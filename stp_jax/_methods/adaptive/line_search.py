@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from stp_jax._arrays.vectors import Vector
-from stp_jax._evaluation.evaluator import Evaluator, Search
+from stp_jax._evaluation.evaluator import Search
 from stp_jax._evaluation.points import is_better
 from stp_jax._methods.lines import Lines
 from stp_jax._step.parabola import REACH
@@ -34,19 +34,17 @@ class LineSearch(NamedTuple):
         line: The line.
         slope: The objective's derivative along it. Negative, if there is anything to gain.
         tries: How many points it may take.
-        from_best: Whether it starts from the best of the three points, and not from the centre.
     """
 
     line: Lines
     slope: Array
     tries: Array
-    from_best: Array | bool
 
 
 def no_search(lines: Lines) -> LineSearch:
     """A search that tries nothing, with the types of one along `lines`."""
     line = lines.combined(jnp.zeros(lines.size))
-    return LineSearch(line, jnp.zeros(()), jnp.int32(0), from_best=False)
+    return LineSearch(line, jnp.zeros(()), jnp.int32(0))
 
 
 class Found(NamedTuple):
@@ -56,7 +54,7 @@ class Found(NamedTuple):
     value: Array
 
 
-class _Bracket(NamedTuple):
+class Bracket(NamedTuple):
     """The best so far, the shortest length that was not better, and the next to try."""
 
     best: Found
@@ -70,16 +68,16 @@ def tries_at(count: Any) -> Any:
     return (_FIRST_TRIES + count // _STEPS_A_TRY).clip(max=MOST_TRIES)
 
 
-def search_line(
-    evaluate: Evaluator, search: LineSearch, value: Array, point: Callable[[Array], Vector]
-) -> Found:
+def searching(
+    search: LineSearch, value: Array, point: Callable[[Array], Vector]
+) -> tuple[Search, Bracket]:
     """Tries length 1, then the vertex of the parabola through what is known, and so on.
 
     It goes on until the line is seen to bend, since the metric learns nothing from a straight
     piece. `value` is the objective at length 0, and `point` leads from a length to its point.
     """
 
-    def tell(bracket: _Bracket, found: Array) -> _Bracket:
+    def tell(bracket: Bracket, found: Array) -> Bracket:
         length = bracket.length
         # The vertex as a multiple of this length. A value of +inf puts it at 0.
         excess = (found - value) - search.slope * length
@@ -93,10 +91,10 @@ def search_line(
         bracketed = (best.length > 0) & (too_far < jnp.inf)
         length = jnp.where(bracketed, jnp.sqrt(best.length * too_far), length)
         done = better & (vertex < _NEAR_ENOUGH)
-        return _Bracket(best, too_far, length, jnp.where(done, 0, bracket.tries - 1))
+        return Bracket(best, too_far, length, jnp.where(done, 0, bracket.tries - 1))
 
     rounds = Search(MOST_TRIES, lambda b: b.tries > 0, lambda b: point(b.length), tell)
     tries = jnp.where(search.slope < 0, search.tries, 0).astype(jnp.int32)
     zero = jnp.zeros_like(value)
-    start = _Bracket(Found(zero, value), zero + jnp.inf, zero + 1, tries)
-    return evaluate.search(rounds, start).best
+    start = Bracket(Found(zero, value), zero + jnp.inf, zero + 1, tries)
+    return rounds, start

@@ -1,4 +1,4 @@
-"""The step of `adaptive`: three points on each line, a line search, and the best of them all."""
+"""`adaptive`: its settings, its memory, and the order of things within a step."""
 
 import dataclasses
 import math
@@ -11,26 +11,22 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from stp_jax._arrays import vectors
-from stp_jax._arrays.vectors import Displacement, Vector
+from stp_jax._arrays.vectors import Vector
 from stp_jax._checks import as_array, is_real, is_traced, whole_number
-from stp_jax._evaluation.points import Point, is_better, keep_best
-from stp_jax._methods.adaptive import excursion
-from stp_jax._methods.adaptive.fold import folded
+from stp_jax._evaluation.points import keep_best
+from stp_jax._methods.adaptive import evidence, excursion, roughness, schedule, visits
+from stp_jax._methods.adaptive import noise as noises
 from stp_jax._methods.adaptive.frame import has_full_metric
-from stp_jax._methods.adaptive.line_search import MOST_TRIES, search_line, tries_at
-from stp_jax._methods.adaptive.portfolio import Portfolio, in_charge
-from stp_jax._methods.adaptive.stall import Ending, fall, is_hopeless
-from stp_jax._methods.probing import probe
+from stp_jax._methods.adaptive.line_search import MOST_TRIES, tries_at
+from stp_jax._methods.adaptive.noise import CALM_STEPS, Noise
+from stp_jax._methods.adaptive.population import has_population
+from stp_jax._methods.adaptive.portfolio import Portfolio
+from stp_jax._methods.adaptive.trials import Trials
 from stp_jax._space.prefix import spread_prefix
 from stp_jax._space.space import Space
 from stp_jax._step.method import Memory, Method, Outcome, Step, safe_stepsize
 from stp_jax._step.optimizer import Optimizer, make_optimizer
-from stp_jax._transforms.chains import select
 from stp_jax._transforms.devices import check_mesh
-
-# An objective counts as noisy until the centre's value has held still for this many steps.
-_CALM_STEPS = 20
 
 
 def adaptive(
@@ -44,8 +40,9 @@ def adaptive(
 ) -> Optimizer:
     """A three-point method that learns its stepsize and the problem's shape. Nothing to tune.
 
-    Up to 200 parameters it learns a full metric, up to 10⁶ a scale for each entry, and beyond that
-    one for each leaf. It notices noise, restarts after a stall, and reports convergence.
+    It begins as a local search, which up to 200 parameters learns a full metric. On noise,
+    plateaus, walls and many minima it turns to a population. It restarts after a stall, and reports
+    convergence once the restarts agree.
 
     Args:
         initial_stepsize: About how far the minimum might lie from the start: a number, an array
@@ -81,7 +78,7 @@ def _read_scale(scale: Any) -> Any:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Adaptive(Method):
-    """Evaluates the lines and the line search of the strategy in charge, and keeps the best."""
+    """Evaluates the points of the strategy in charge, and keeps the best."""
 
     initial_stepsize: Any
     tau: int
@@ -89,16 +86,20 @@ class Adaptive(Method):
     can_converge = True
 
     def init(self, space: Space, *, fixed: bool) -> Memory:
-        members = in_charge(
-            space, self._scales(space), self.tau, None if fixed else jnp.bool_(False)
-        )
+        n, scales = space.size, self._scales(space)
+        members = schedule.in_charge(space, scales, self.tau, Noise(not fixed), schedule.LOCAL)
         memory: Memory = {"strategies": Portfolio(members).init()}
+        if fixed or has_population(n):
+            memory |= {"schedule": schedule.new_schedule(), "evidence": evidence.no_evidence()}
         if not fixed:
-            memory["calm"] = jnp.int32(_CALM_STEPS)
-        if fixed and has_full_metric(space.size):
+            memory["calm"] = jnp.int32(CALM_STEPS)
+        if not fixed and has_population(n):
+            memory["echo"] = noises.no_echo(space.leaves)
+        if fixed and has_full_metric(n):
             memory["excursion"] = excursion.no_excursion(space.leaves)
-        if space.box is not None and has_full_metric(space.size):
-            # The frame lives in unfolded space, so it must know on which side of a fold x lies.
+        # A frame lives in unfolded space, so it must know on which side of a fold x lies. Beside a
+        # pursuit that is kept with or without bounds, as a state of format 1 does not tell.
+        if space.box is not None if has_full_metric(n) else has_population(n):
             memory["mirrored"] = [jnp.zeros_like(leaf, bool) for leaf in space.leaves]
         return memory
 
@@ -108,71 +109,76 @@ class Adaptive(Method):
         return {name: entry for name, entry in memory.items() if name != "mirrored"}
 
     def step(self, step: Step, memory: Memory) -> Outcome:
-        new: Memory = {}
-        if step.changed is not None:
-            new["calm"] = jnp.where(step.changed, 0, jnp.minimum(memory["calm"] + 1, _CALM_STEPS))
-        scales, noisy = self._scales(step.space), new["calm"] < _CALM_STEPS if new else None
-        strategy = Portfolio(in_charge(step.space, scales, self.tau, noisy))
-
-        incumbent, before = step.centre, memory["strategies"]
-        trip: Any = memory.get("excursion")
-        pack, unpack = step.space.layout.pack, step.space.unpack
+        space, scales, incumbent = step.space, self._scales(step.space), step.centre
+        noise, new = noises.sensed(step, memory)
+        leader = memory["schedule"]["leader"] if "schedule" in memory else schedule.LOCAL
+        portfolio = Portfolio(schedule.in_charge(space, scales, self.tau, noise, leader))
+        trip, seen = memory.get("excursion"), memory.get("evidence")
         if trip is not None:
-            trip = {**trip, "x": pack(trip["x"])}
-            step = step._replace(centre=excursion.centre_of(trip, incumbent, step.space.box))
+            step = step._replace(centre=excursion.centre_of(trip, incumbent, space))
 
-        def shift(place: Any, displacement: Displacement) -> Any:
-            return _shifted(step.space, scales, place, displacement)
-
-        sides = pack(memory["mirrored"]) if "mirrored" in memory else None
-        centre = Point((step.centre.x, sides), step.centre.value)
-        lines, stepsize = strategy.lines(step, before)
-        probes = probe(step, lines, 1.0, lambda by: shift(centre.x, by)[0], self.mesh)
-        tried = Point(shift(centre.x, lines.along(probes.index, probes.length)), probes.best.value)
-        taken = is_better(tried.value, excursion.value_to_beat(trip, centre.value))
-        best = select(taken, tried, centre)
-        probes = probes._replace(length=jnp.where(taken, probes.length, 0.0))
-
-        search, planned = strategy.plan(step, before, lines, probes)
-        origin = centre if search.from_best is False else select(search.from_best, best, centre)
-        found = search_line(
-            step.evaluate,
-            search,
-            origin.value,
-            lambda t: shift(origin.x, search.line.along(0, t))[0],
+        proposal = portfolio.lines(step, memory["strategies"])
+        sides = (
+            space.layout.pack(memory["mirrored"]) if space.box and "mirrored" in memory else None
         )
-        searched = Point(shift(origin.x, search.line.along(0, found.length)), found.value)
-        (x, mirrored), value = keep_best(best, searched)
-
-        end = Point(x, value)
-        gain, record = fall(step.centre.value, value), fall(incumbent.value, value)
-        ending = Ending(probes, end, found.length, gain, record)
-        new["strategies"] = strategy.learn(step, planned, ending)
-        if mirrored is not None:
-            new["mirrored"] = unpack(mirrored)
-        if trip is not None:
-            trip = excursion.after_step(
-                incumbent, end, before["sweep"]["stall"], new["strategies"]["sweep"]["stall"]
+        trials = Trials(step, scales, sides, proposal, portfolio.local.searches_from_best)
+        probed = trials.probed(excursion.value_to_beat(trip, step.centre.value), self.mesh)
+        search, planned = portfolio.plan(step, memory["strategies"], proposal.lines, probed.probes)
+        repeat = None
+        if step.changed is None:
+            repeat = visits.Repeat(
+                incumbent.x, visits.MOST_REPEATS * _ones(memory["evidence"]["due"])
             )
-            new["excursion"] = {**trip, "x": unpack(trip["x"])}
-            end = keep_best(incumbent, end)
-        return Outcome(end, safe_stepsize(stepsize), new)
+        elif proposal.generation is not None:
+            repeat = noises.repeat_of(step, memory["echo"], noise, proposal.generation)
+        ending, sides, again = trials.finished(probed, search, repeat, noise.present)
 
-    def spare_evals(self, size: int, count: Any) -> Any:
-        # Only a sweep's last step searches. Under noise, several lines always get one try.
+        end = ending.point
+        if trip is not None:
+            ending = ending._replace(negligible=evidence.negligible(memory["evidence"], end.value))
+        new["strategies"] = portfolio.learn(step, planned, ending)
+        if sides is not None:
+            new["mirrored"] = space.unpack(sides)
+        if again is not None and step.changed is None:
+            seen = evidence.after_check(memory["evidence"], again, incumbent.value)
+        elif again is not None:
+            new["echo"] = noises.next_echo(
+                step, memory["echo"], noise, again[-1], ending.probes, end
+            )
+        kept = end if trip is None else keep_best(incumbent, end)
+        if seen is not None:
+            turns = schedule.Turns(memory["schedule"], seen, new["strategies"])
+            turns, ended, leaving = schedule.after_step(
+                step, portfolio, turns, end.value, kept.value
+            )
+            new |= turns._asdict()
+            if trip is not None:
+                new["excursion"] = excursion.after_step(space, incumbent, end, ended, leaving)
+        return Outcome(kept, safe_stepsize(proposal.stepsize), new)
+
+    def spare_evals(self, size: int, count: Any, memory: Memory) -> Any:
+        # Only a sweep's last step searches. Under noise, a pursuit's lines always get one try.
         period = math.ceil(size / self.tau) if has_full_metric(size) else 1
-        tries = tries_at(count) * (count % period == period - 1).astype(np.int32)
-        return MOST_TRIES - tries.clip(min=int(self.tau > 1))
+        most = tries_at(count) * _ones(count % period == period - 1)
+        if "schedule" in memory:
+            leader, visited = memory["schedule"]["leader"], visits.visits_of(min(self.tau, size))
+            most = most * _ones(leader == schedule.LOCAL) + visited * _ones(
+                leader == schedule.POPULATION
+            )
+            most += (
+                1 if "calm" in memory else visits.MOST_REPEATS * _ones(memory["evidence"]["due"])
+            )
+        return MOST_TRIES - most.clip(max=MOST_TRIES)
 
     def first_lengths(self, params: Any, moving: Sequence[int]) -> list[Any]:
         return spread_prefix("initial_stepsize", self.initial_stepsize, params, moving)
 
     def converged(self, memory: Memory) -> Array | bool:
         # An objective that may change can always make going on useful again.
-        if "calm" in memory:
-            return False
-        [strategy] = memory["strategies"].values()
-        return is_hopeless(strategy["stall"])
+        return "calm" not in memory and evidence.has_converged(memory["evidence"])
+
+    def found_noise(self, memory: Memory) -> Array | bool:
+        return "calm" not in memory and memory["evidence"]["unsteady"]
 
     def _scales(self, space: Space) -> Vector:
         """The initial stepsize of each leaf, cut to a quarter of the box."""
@@ -188,18 +194,24 @@ class Adaptive(Method):
         ]
 
 
-def _shifted(space: Space, scales: Vector, place: Any, displacement: Displacement) -> Any:
-    """Where a displacement leads from a place: a point, and its side of each fold if kept."""
-    x, mirrored = place
-    if space.box is None:
-        return space.shift(x, displacement), None
-    steps = displacement.added_to(list(map(jnp.zeros_like, vectors.widened(x))))
-    if mirrored is not None:
-        steps = [
-            step * (1 - 2 * flip.astype(step.dtype))
-            for flip, step in zip(mirrored, steps, strict=True)
-        ]
-    widths = [scale.astype(step.dtype) for scale, step in zip(scales, steps, strict=True)]
-    moves = map(folded, vectors.widened(x), steps, *map(vectors.widened, space.box), widths)
-    points, crossed = map(list, zip(*moves, strict=True))
-    return space.settle(points), mirrored and list(map(jnp.logical_xor, mirrored, crossed))
+def _ones(flag: Any) -> Any:
+    """A JAX or NumPy flag as 0 or 1."""
+    return flag.astype(np.int32)
+
+
+def is_at_a_minimum(memory: Memory) -> bool:
+    """Whether a run that gains next to nothing is known to be at a minimum, if only a local one.
+
+    It is if the first search has not stalled yet, if a population has found the same, or if the
+    sweep's model has fitted to the end.
+    """
+    if "calm" in memory or not evidence.is_checked(memory["evidence"]):
+        return False
+    populations = memory["schedule"]["size"]
+    if memory["evidence"]["record"] == np.inf or memory["evidence"]["confirmed"]:
+        return True
+    if "sweep" not in memory["strategies"]:
+        return False
+    seen = memory["strategies"]["sweep"]["roughness"]
+    fitted = roughness.is_smooth(seen) and roughness.fits_now(seen) and seen["grain"] == 0
+    return bool(fitted and populations <= 1 and memory["evidence"]["score"] == 0)

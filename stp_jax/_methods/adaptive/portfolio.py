@@ -1,59 +1,55 @@
-"""The strategies of a run, and which of them is in charge."""
+"""The strategies of a run, behind the interface of one."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple, cast
 
+import jax.numpy as jnp
 from jax import Array
 
-from stp_jax._arrays.vectors import Vector
-from stp_jax._checks import is_traced
-from stp_jax._methods.adaptive.frame import has_full_metric
 from stp_jax._methods.adaptive.line_search import LineSearch, no_search
-from stp_jax._methods.adaptive.pursuit import Pursuit
-from stp_jax._methods.adaptive.stall import Ending
-from stp_jax._methods.adaptive.strategy import Strategy
-from stp_jax._methods.adaptive.sweep import Sweep
+from stp_jax._methods.adaptive.strategy import Ending, LocalSearch, Proposal, Strategy, Turn
+from stp_jax._methods.adaptive.visits import Generation
 from stp_jax._methods.lines import Lines
 from stp_jax._methods.probing import Probes
-from stp_jax._space.space import Space
 from stp_jax._step.method import Memory, Step
-from stp_jax._transforms.chains import blank_unless, when
+from stp_jax._transforms.chains import blank_unless, select, when
 
 
-def in_charge(
-    space: Space, scales: Vector, tau: int, noisy: Array | None
-) -> list[tuple[Strategy[Any], Array | bool]]:
-    """Each strategy that a run may need, and whether it leads this step. Exactly one does.
+class Member(NamedTuple):
+    """A strategy, and whether it leads this step. Plain False if it never can."""
 
-    `noisy` says whether the centre's value has changed lately, and is None on a fixed objective.
-    """
-    if not has_full_metric(space.size):
-        return [(Pursuit(space, scales, tau, False if noisy is None else noisy), True)]
-    tau = min(tau, space.size)
-    if noisy is None:
-        return [(Sweep(space, scales, tau), True)]
-    return [(Sweep(space, scales, tau), ~noisy), (Pursuit(space, scales, tau, True), noisy)]
+    strategy: Strategy[Any]
+    leads: Array | bool
 
 
 class Portfolio:
     """Passes each call on to the strategy in charge. The others' code is skipped.
 
     Under `vmap`, a strategy runs if it leads any chain. The memory has an entry for each strategy.
+
+    Attributes:
+        local: The first member, which is a local search.
+        has_several: Whether any other can lead.
     """
 
-    def __init__(self, members: list[tuple[Strategy[Any], Array | bool]]) -> None:
-        self._all = [strategy for strategy, _ in members]
-        self._members = [(s, leads) for s, leads in members if is_traced(leads) or leads]
+    def __init__(self, members: list[Member]) -> None:
+        self._all = [member.strategy for member in members]
+        self._members = [member for member in members if member.leads is not False]
+        self.local = cast(LocalSearch[Any], self._all[0])
+        self.has_several = len(self._members) > 1
 
     def init(self) -> Memory:
         """`Strategy.init` of each."""
         return {strategy.name: strategy.init() for strategy in self._all}
 
-    def lines(self, step: Step, memory: Memory) -> tuple[Lines, Array]:
+    def lines(self, step: Step, memory: Memory) -> Proposal:
         """`Strategy.lines`."""
 
-        def lines_of(strategy: Strategy[Any], _: Any = None) -> tuple[Lines, Array]:
-            return strategy.lines(step, memory[strategy.name])
+        def lines_of(strategy: Strategy[Any], _: Any = None) -> Proposal:
+            proposal = strategy.lines(step, memory[strategy.name])
+            if self.has_several and proposal.generation is None:
+                return proposal._replace(generation=Generation.none(step.space.size, strategy.tau))
+            return proposal
 
         (first, leads), *others = self._members
         chosen = blank_unless(leads, lambda: lines_of(first))
@@ -64,17 +60,14 @@ class Portfolio:
     def plan(
         self, step: Step, memory: Memory, lines: Lines, probes: Probes
     ) -> tuple[LineSearch, Memory]:
-        """`Strategy.plan`."""
-
-        def plan_of(strategy: Strategy[Any], old: tuple[LineSearch, Any]) -> tuple[LineSearch, Any]:
-            return strategy.plan(step, old[1], lines, probes)
-
-        search, memory = no_search(lines), dict(memory)
-        for strategy, leads in self._members:
-            search, memory[strategy.name] = when(
-                leads, functools.partial(plan_of, strategy), (search, memory[strategy.name])
-            )
-        return search, memory
+        """`LocalSearch.plan`, or no search if another strategy leads."""
+        name = self.local.name
+        search, planned = when(
+            self._members[0].leads,
+            lambda old: self.local.plan(step, old[1], lines, probes),
+            (no_search(lines), memory[name]),
+        )
+        return search, memory | {name: planned}
 
     def learn(self, step: Step, memory: Memory, ending: Ending) -> Memory:
         """`Strategy.learn`."""
@@ -82,3 +75,24 @@ class Portfolio:
             s.name: when(leads, functools.partial(s.learn, step, ending=ending), memory[s.name])
             for s, leads in self._members
         }
+
+    def reached(self, memory: Memory, value: Array) -> Array:
+        """`Strategy.reached`."""
+        return self._of_the_leader([s.reached(memory[s.name], value) for s, _ in self._members])
+
+    def has_ended(self, memory: Memory, record: Array) -> Array:
+        """`Strategy.has_ended`."""
+        return self._of_the_leader([s.has_ended(memory[s.name], record) for s, _ in self._members])
+
+    def begun(self, memory: Memory, leader: Array, turn: Turn) -> Memory:
+        """`Strategy.begun` of the member whose place is `leader`."""
+        return memory | {
+            s.name: select(leader == place, s.begun(memory[s.name], turn), memory[s.name])
+            for place, (s, _) in enumerate(self._members)
+        }
+
+    def _of_the_leader(self, answers: list[Array]) -> Array:
+        chosen = answers[0]
+        for (_, leads), answer in zip(self._members[1:], answers[1:], strict=True):
+            chosen = jnp.where(leads, answer, chosen)
+        return chosen

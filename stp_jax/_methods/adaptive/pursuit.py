@@ -1,11 +1,11 @@
-"""For many parameters or a noisy objective: random directions under a diagonal metric.
+"""For many parameters: random directions under a diagonal metric.
 
 It resembles Random Pursuit (Stich, Müller and Gärtner), a line search along each random direction.
 """
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, TypedDict
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,9 +17,9 @@ from stp_jax._evaluation.evaluator import is_lean
 from stp_jax._laws.dense import dense_direction
 from stp_jax._methods.adaptive import stall as stalls
 from stp_jax._methods.adaptive.diagonal import MOST_ENTRIES, Groups, dense_share
-from stp_jax._methods.adaptive.frame import has_full_metric
 from stp_jax._methods.adaptive.line_search import LineSearch, tries_at
-from stp_jax._methods.adaptive.strategy import Strategy, StrategyMemory
+from stp_jax._methods.adaptive.population import has_population
+from stp_jax._methods.adaptive.strategy import Ending, LocalSearch, Proposal, Turn
 from stp_jax._methods.lines import Lines, random_lines
 from stp_jax._methods.probing import Probes, check_tau
 from stp_jax._step.method import Step
@@ -41,11 +41,11 @@ _GROUP_PERIOD = (2, 10)
 _MOST_CHANGE = (30.0, 1.2)
 # The radius stays within this of the initial stepsize, either way.
 _RADIUS_RANGE = 1e18
-# An idle period counts as this many idle sweeps, so five of them are convergence.
-_PERIOD_WEIGHT = 10
+# On a kink or at a wall the radius collapses, until dense steps make under this share of the gain.
+_LEAST_DENSE_SHARE = 1e-6
 
 
-class Memory(StrategyMemory):
+class Memory(TypedDict):
     """All that random pursuit keeps.
 
     Attributes:
@@ -63,14 +63,20 @@ class Memory(StrategyMemory):
     factors: Vector
     block: Array
     age: Array
+    stall: stalls.Stall
 
 
 @dataclasses.dataclass(frozen=True)
-class Pursuit(Strategy[Memory]):
-    """Random pursuit. `noisy` says whether to take short steps that average the noise."""
+class Pursuit(LocalSearch[Memory]):
+    """Random pursuit."""
 
     name = "pursuit"
-    noisy: Any
+    searches_from_best = False
+
+    @property
+    def noisy(self) -> Any:
+        """Whether to take short steps that average the noise."""
+        return self.noise.present
 
     def init(self) -> Memory:
         """Starts at the initial stepsizes."""
@@ -88,18 +94,15 @@ class Pursuit(Strategy[Memory]):
             stall=stalls.no_stall(),
         )
 
-    def lines(self, step: Step, memory: Memory) -> tuple[Lines, Array]:
+    def lines(self, step: Step, memory: Memory) -> Proposal:
         """This step's displacements, and their nominal length."""
         x, n = step.centre.x, step.space.size
         groups, lean, grouped = self._groups(), is_lean(n, self.tau), self._is_grouped(step)
-        # With few entries, ±1 directions are too few, so normal ones are worth their cost.
-        convert = random_bits.to_normal if has_full_metric(n) else random_bits.to_sign
-
         factors = groups.packed(memory["factors"])
 
         def draw(line: Array, seed: Seed) -> Scaled:
-            layout, unit = step.space.layout, has_full_metric(n)
-            dense = dense_direction(seed, x, layout, convert, unit=unit, lean=lean)
+            layout = step.space.layout
+            dense = dense_direction(seed, x, layout, random_bits.to_sign, unit=False, lean=lean)
             shares = [
                 jnp.where(grouped, weight * jnp.abs(factor), dense_share(factor))
                 for weight, factor in zip(groups.focus(memory["block"], line), factors, strict=True)
@@ -112,7 +115,8 @@ class Pursuit(Strategy[Memory]):
             return Scaled(parts, dense.scale).times(memory["radius"])
 
         largest = vectors.stacked([scale.max() for scale in self.scales]).max()
-        return random_lines(draw, step.seed, self.tau, lean=lean), memory["radius"] * largest
+        lines = random_lines(draw, step.seed, self.tau, lean=lean)
+        return Proposal(lines, memory["radius"] * largest)
 
     def plan(
         self, step: Step, memory: Memory, lines: Lines, probes: Probes
@@ -124,9 +128,9 @@ class Pursuit(Strategy[Memory]):
         # Under noise the radius is already the step to take, and one line has nothing to add.
         tries = jnp.where(self.noisy, int(self.tau > 1), tries_at(step.count))
         slope = jnp.sum(weights * parabola.slope)
-        return LineSearch(lines.combined(weights), slope, tries, from_best=False), memory
+        return LineSearch(lines.combined(weights), slope, tries), memory
 
-    def learn(self, step: Step, memory: Memory, ending: stalls.Ending) -> Memory:
+    def learn(self, step: Step, memory: Memory, ending: Ending) -> Memory:
         """A dense step tunes the radius, which a stall resets. A grouped step tunes the metric."""
         groups, grouped = self._groups(), self._is_grouped(step)
         parabola = fit_parabola(step.centre.value, ending.probes.plus, ending.probes.minus)
@@ -150,15 +154,15 @@ class Pursuit(Strategy[Memory]):
             "factors": [],
             "block": jnp.where(grouped, groups.next_block(memory["block"]), memory["block"]),
             "age": memory["age"] + jnp.asarray(self.noisy, float),
-            "stall": stalls.credited(memory["stall"], ending),
+            "stall": stalls.credited(memory["stall"], ending.gain),
         }
 
         def review(memory: Memory) -> Memory:
-            stall, restart = stalls.reviewed(
-                memory["stall"], end.value, patience=1, weight=_PERIOD_WEIGHT
-            )
+            lost = memory["slope"] * float(period) < _LEAST_DENSE_SHARE * memory["stall"]["gain"]
+            lost &= has_population(step.space.size) & (memory["stall"]["gain"] < jnp.inf)
+            stall = stalls.reviewed(memory["stall"], end.value, 1, jnp.where(lost, jnp.inf, 0.0))
             fresh = self._fresh([]) | {"block": memory["block"]}
-            return {**select(restart, fresh, memory), "stall": stall}
+            return {**select(stall["stalled"], fresh, memory), "stall": stall}
 
         # Long enough to visit every entry, and for the radius to cross ten decades.
         period = min(math.ceil(_GROUP_PERIOD[0] * step.space.size / self.tau) + 200, 2**31)
@@ -166,10 +170,17 @@ class Pursuit(Strategy[Memory]):
         memory = when(due, review, memory)
         return {**memory, "factors": groups.stored(factors)}
 
+    def has_ended(self, memory: Memory, record: Array) -> Array:
+        return memory["stall"]["stalled"]
+
+    def begun(self, memory: Memory, turn: Turn) -> Memory:
+        """The stall has reset the radius already, and the factors are worth keeping."""
+        return {**memory, "stall": stalls.no_stall()}
+
     def _groups(self) -> Groups:
         # Under noise a factor takes many probes to learn, so a model gets one for each leaf.
         n, leaves = self.space.size, len(self.space.leaves)
-        by_leaf = self.noisy is not False and leaves > 1 and not has_full_metric(n)
+        by_leaf = self.noisy is not False and leaves > 1
         return Groups(self.space, self.tau, by_entry=n <= MOST_ENTRIES and not by_leaf)
 
     def _is_grouped(self, step: Step) -> Array:

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from stp_jax._methods.adaptive.frame import product, reflected
-from stp_jax._methods.adaptive.stall import least_clear
 from stp_jax._step.parabola import REACH, is_flat
 
 # The model's curvature stays within this of each reading. Further off, its searches would all fail.
@@ -51,13 +50,12 @@ class Readings(TypedDict):
     moved: Array
 
 
-def modelled_curvatures(model: Model, readings: Readings, value: Array) -> tuple[Array, Array]:
+def modelled_curvatures(model: Model, readings: Readings, floor: Array) -> tuple[Array, Array]:
     """The curvature to assume along each column, and the reference."""
     slopes, measured = jnp.abs(readings["slopes"]), readings["curvatures"]
     flat, walled = is_flat(readings["slopes"], readings["curvatures"]), jnp.isinf(measured)
     # Where a line curves down, the minimum lies as far ahead as a parabola can be trusted.
     seen = jnp.maximum(jnp.abs(measured), jnp.where(measured > 0, 0, slopes / REACH))
-    floor = least_clear(value)
     seen = jnp.maximum(seen, floor / 8)
 
     first, telling = model["reference"] == 0, ~flat & ~walled
@@ -75,9 +73,9 @@ def modelled_curvatures(model: Model, readings: Readings, value: Array) -> tuple
     return jnp.where(walled, _WALL * reference, curvatures), reference
 
 
-def updated(model: Model, readings: Readings, value: Array) -> Model:
+def updated(model: Model, readings: Readings, floor: Array) -> Model:
     """The model after a sweep. Its columns have turned, but are about as long as they were."""
-    curvatures, reference = modelled_curvatures(model, readings, value)
+    curvatures, reference = modelled_curvatures(model, readings, floor)
     stretch = jnp.sqrt(reference / curvatures)
     # A difference of 0 or NaN makes no update.
     known = (model["reference"] > 0) & jnp.isfinite(readings["curvatures"]).all()

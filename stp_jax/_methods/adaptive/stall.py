@@ -1,63 +1,38 @@
-"""Telling progress from rounding, and a stall from convergence."""
+"""Telling progress from rounding, and noticing that a local search has stalled."""
 
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, TypedDict
 
 import jax.numpy as jnp
 from jax import Array
 
-from stp_jax._evaluation.points import Point, is_better, nan_as_worst, rounding_of
-from stp_jax._methods.probing import Probes
+from stp_jax._evaluation.points import is_better, nan_as_worst, rounding_of
 
 # A difference of this many roundings of the value has one or two sound digits.
 _CLEAR = 30.0
-# After this many sweeps in vain, restarts have tried new directions at all radii.
-_FUTILE_SWEEPS = 50
-
-
-class Ending(NamedTuple):
-    """How a step ended.
-
-    Attributes:
-        probes: What its trial points found.
-        point: Where it ended.
-        length: The length that its line search chose, or 0 if that found nothing.
-        gain: How far the value fell from the step's centre.
-        record: How far it fell from the best value so far, which on an excursion is another.
-    """
-
-    probes: Probes
-    point: Point
-    length: Array
-    gain: Array
-    record: Array
+# The share of the greatest recent gain that is remembered a period later.
+_PEAK_DECAY = 0.8
 
 
 class Stall(TypedDict):
-    """The progress of a run, reviewed once a period.
+    """The progress of a local search, reviewed once a period.
 
     Attributes:
         gain: The sum of the steps' gains in this period.
-        record: The sum of their records.
-        idle: Periods in a row with no gain, since the last restart.
-        futile: Sweeps since the last record.
-        restarts: Restarts so far.
+        peak: The greatest recent gain of a period.
+        idle: Periods in a row with no gain to speak of.
+        stalled: Whether the last review found them too many.
     """
 
     gain: Array
-    record: Array
+    peak: Array
     idle: Array
-    futile: Array
-    restarts: Array
+    stalled: Array
 
 
 def no_stall() -> Stall:
     """The progress at the start."""
     return Stall(
-        gain=jnp.zeros(()),
-        record=jnp.zeros(()),
-        idle=jnp.int32(0),
-        futile=jnp.int32(0),
-        restarts=jnp.int32(0),
+        gain=jnp.zeros(()), peak=jnp.zeros(()), idle=jnp.int32(0), stalled=jnp.array(False)
     )
 
 
@@ -71,29 +46,14 @@ def fall(before: Array, after: Array) -> Array:
     return jnp.where(is_better(after, before), nan_as_worst(before) - after, 0.0)
 
 
-def credited(stall: Stall, ending: Ending) -> Stall:
+def credited(stall: Stall, gain: Array) -> Stall:
     """The progress after a step."""
-    return {**stall, "gain": stall["gain"] + ending.gain, "record": stall["record"] + ending.record}
+    return {**stall, "gain": stall["gain"] + gain}
 
 
-def reviewed(stall: Stall, value: Array, patience: Any, weight: int = 1) -> tuple[Stall, Array]:
-    """Ends a period. Also returns whether to restart: `patience` periods in a row were idle.
-
-    `weight` is how many sweeps the period is worth as evidence of convergence.
-    """
-    idle = jnp.where(stall["gain"] > rounding_of(value), 0, stall["idle"] + 1)
-    restart = idle >= patience
-    # While no value is finite, any restart may still find one.
-    hopeful = (stall["record"] > rounding_of(value)) | ~(value < jnp.inf)
-    review: Stall = {
-        **no_stall(),
-        "idle": jnp.where(restart, 0, idle),
-        "futile": jnp.where(hopeful, 0, jnp.minimum(stall["futile"] + weight, _FUTILE_SWEEPS)),
-        "restarts": stall["restarts"] + restart.astype(jnp.int32),
-    }
-    return review, restart
-
-
-def is_hopeless(stall: Stall) -> Array:
-    """Whether several restarts in a row have gained nothing."""
-    return stall["futile"] >= _FUTILE_SWEEPS
+def reviewed(stall: Stall, value: Array, patience: Any, least: Any = 0.0) -> Stall:
+    """Ends a period, which was idle unless it gained `least` and more than rounding."""
+    gain = stall["gain"]
+    idle = jnp.where(gain - least > rounding_of(value), 0, stall["idle"] + 1)
+    peak = jnp.maximum(_PEAK_DECAY * stall["peak"], jnp.where(gain < jnp.inf, gain, 0.0))
+    return Stall(gain=jnp.zeros(()), peak=peak, idle=idle, stalled=idle >= patience)

@@ -118,3 +118,20 @@ def test_a_falsy_callback_is_called():
     for callback in (trace, queue.append):
         solve(callback=callback, options={"maxiter": 4})
     assert len(trace) == len(queue) == 4
+
+
+def test_rounded_values_end_on_the_lowest_plateau():
+    result = solve(lambda x: np.round(optimize.rosen(x), 2))
+    assert (result.fun, result.success) == (0, True)
+
+
+def test_declared_noise_gives_an_estimate_below_its_level_and_no_success():
+    rng = np.random.default_rng(0)
+    result = solve(
+        lambda x, level: optimize.rosen(x) + level * rng.normal(),
+        args=(1e-3,),
+        tol=1e-2,
+        options={"stochastic": True},
+    )
+    assert (result.success, result.status) == (False, 1)
+    assert optimize.rosen(result.x) < 1e-3

@@ -11,11 +11,15 @@ from stp_jax._evaluation.direct import Direct
 from stp_jax._methods.adaptive import frame, pursuit, quasi_newton, stall
 from stp_jax._methods.adaptive.diagonal import Groups
 from stp_jax._methods.adaptive.fold import folded
-from stp_jax._methods.adaptive.line_search import LineSearch, search_line
+from stp_jax._methods.adaptive.line_search import LineSearch, searching
 from stp_jax._space.space import make_space
 from stp_jax._step.parabola import fit_parabola
 
 pytestmark = pytest.mark.usefixtures("x64")
+
+
+def search_line(evaluate, search, value, point):
+    return evaluate.search(*searching(search, value, point)).best
 
 
 def parabola_of(fun, radius=1.0):
@@ -63,14 +67,14 @@ def test_a_random_rotation_is_orthogonal(n):
 def test_a_reading_softens_the_model_halfway_and_stiffens_it_only_when_far_off():
     model = {"expected": jnp.ones(3), "reference": jnp.array(1.0)}
     readings = {"slopes": jnp.ones(3), "curvatures": jnp.array([0.25, 9.0, 1e4])}
-    curvatures, _ = quasi_newton.modelled_curvatures(model, readings, jnp.array(1.1))
+    curvatures, _ = quasi_newton.modelled_curvatures(model, readings, jnp.array(1e-15))
     np.testing.assert_allclose(curvatures, [0.5, 1, 100])
 
 
 @pytest.mark.parametrize(("minimum", "evals"), [(1.0, 1), (0.2, 2), (7.0, 2), (300.0, 4)])
 def test_a_line_search_finds_the_minimum_of_a_parabola(minimum, evals):
     evaluate = Direct("fun", lambda x: (x - minimum) ** 2, make_space(0.0), ())
-    search = LineSearch(None, jnp.array(-2 * minimum), jnp.int32(4), from_best=False)
+    search = LineSearch(None, jnp.array(-2 * minimum), jnp.int32(4))
     found = search_line(evaluate, search, jnp.array(minimum**2), lambda length: [length])
     np.testing.assert_allclose(found.length, minimum)
     assert evaluate.num_evals == evals
@@ -78,7 +82,7 @@ def test_a_line_search_finds_the_minimum_of_a_parabola(minimum, evals):
 
 def test_a_line_search_backs_off_from_a_wall():
     evaluate = Direct("fun", lambda x: jnp.where(x < 0.05, -x, jnp.inf), make_space(0.0), ())
-    search = LineSearch(None, jnp.array(-1.0), jnp.int32(8), from_best=False)
+    search = LineSearch(None, jnp.array(-1.0), jnp.int32(8))
     assert 0.04 < search_line(evaluate, search, jnp.array(0.0), lambda t: [t]).length < 0.05
 
 
@@ -104,15 +108,12 @@ def test_blocks_visit_every_entry(tau):
     assert block == 0
 
 
-def test_only_a_long_run_of_idle_periods_is_hopeless():
-    record, restarts = stall.no_stall(), 0
-    for _ in range(49):
-        record, restart = stall.reviewed(record, jnp.array(1.0), patience=10)
-        restarts += int(restart)
-    assert restarts == 4
-    assert not stall.is_hopeless(record)
-    assert stall.is_hopeless(stall.reviewed(record, jnp.array(1.0), 10)[0])
-    assert not stall.is_hopeless(stall.reviewed(record | {"record": 0.1}, jnp.array(1.0), 10)[0])
+def test_only_idle_periods_in_a_row_are_a_stall():
+    progress, stalled = stall.no_stall(), []
+    for gain in (0.0, 0.0, 0.5, 1e-17, 0.01, 0.0):
+        progress = stall.reviewed(stall.credited(progress, gain), jnp.array(1.0), 3, least=0.1)
+        stalled.append(bool(progress["stalled"]))
+    assert stalled == [False] * 5 + [True]
 
 
 @settings(max_examples=200)

@@ -1,0 +1,38 @@
+"""A network learns to swing up gymnax's Pendulum, by `adaptive` and by two strategies of evosax.
+
+Run it with `python -m examples.pendulum`.
+"""
+
+from pathlib import Path
+
+import jax
+import numpy as np
+from matplotlib.figure import Figure
+
+from examples.policies import BUDGET, SEARCHES, Task
+
+SEEDS = 5
+
+
+def main(seeds: int = SEEDS, plot: Path = Path("results/pendulum.png")) -> dict[str, float]:
+    task, keys = Task("Pendulum-v1"), jax.random.split(jax.random.key(0), seeds)
+    figure = Figure(figsize=(6, 3.2), layout="constrained")
+    ax, scores, grid = figure.subplots(), {}, np.linspace(0, BUDGET, 100)
+    print(f"Mean return in 100 new episodes, after {BUDGET} evaluations (median of {seeds} runs):")
+    for name, search in SEARCHES.items():
+        runs = [search(task, key, BUDGET) for key in keys]
+        scores[name] = np.median([task.score(weights) for weights, _, _ in runs])
+        print(f"  {name:11}{scores[name]:6.0f}", flush=True)
+        curves = [np.interp(grid, evaluations, -costs) for _, evaluations, costs in runs]
+        ax.plot(grid, np.median(curves, axis=0), label=name)
+
+    ax.set(xlabel="evaluations", ylabel="return in training", title=task.name)
+    ax.legend()
+    plot.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(plot, dpi=110)
+    print(f"The learning curves are in {plot}.")
+    return scores
+
+
+if __name__ == "__main__":
+    main()

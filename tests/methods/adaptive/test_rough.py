@@ -1,0 +1,128 @@
+"""`adaptive` where there is no gradient: noise, plateaus, walls and many minima."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import optimize
+
+import stp_jax
+from stp_jax import Status, adaptive, minimize
+from tests.support import KEY, bowl, orthonormal, trajectory
+
+pytestmark = pytest.mark.usefixtures("x64")
+CENTRE = np.arange(1.0, 6.0)
+GROUNDS = {
+    "a plane wall": (lambda x: jnp.where(x.sum() <= 1, jnp.sum((x - CENTRE) ** 2), jnp.inf), 39.2),
+    "a round wall": (
+        lambda x: jnp.where(x @ x <= 1, jnp.sum((x - CENTRE) ** 2), jnp.nan),
+        (55**0.5 - 1) ** 2,
+    ),
+    "plateaus": (lambda x: jnp.sum(jnp.round(orthonormal(5) @ (x - CENTRE) * 3) ** 2), 0),
+    "kinks": (lambda x: jnp.abs(CENTRE * (orthonormal(5) @ (x - CENTRE))).max(), 0),
+    "many minima": (lambda x: jnp.sum((x - 2) ** 2 - 10 * jnp.cos(2 * jnp.pi * x)), -50),
+}
+
+
+def ground(x, index):
+    return jax.lax.switch(index, [fun for fun, _ in GROUNDS.values()], x)
+
+
+@pytest.mark.parametrize("name", GROUNDS)
+def test_the_minimum_is_found_and_convergence_is_true(name):
+    args, least = (np.int32(list(GROUNDS).index(name)),), GROUNDS[name][1]
+    runs = [minimize(ground, np.zeros(5), key=k, args=args) for k in jax.random.split(KEY, 10)]
+    solved = np.array([run.value < least + 1e-5 for run in runs])
+    assert solved.sum() >= 8
+    assert all(solved[[bool(run.status == Status.CONVERGED) for run in runs]])
+
+
+def test_the_visible_parameters_never_get_worse_while_the_search_roams():
+    fun = GROUNDS["many minima"][0]
+    path, states = trajectory(adaptive(tau=2), fun, np.zeros(5), 1500)
+    assert set(states.memory["schedule"]["leader"].tolist()) == {0, 1, 2}
+    assert np.all(np.diff(states.value) <= 0)
+    np.testing.assert_allclose(states.value, jax.vmap(fun)(path), rtol=1e-12)
+
+
+def own_noise(x, key):
+    """A standard normal number that points on one key do not share."""
+    bits = jax.lax.bitcast_convert_type(x, jnp.uint32).sum(dtype=jnp.uint32)
+    return jax.random.normal(jax.random.fold_in(key, bits))
+
+
+def noisy_valley(x, key, relative, additive, shared):
+    value, noise = 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2, own_noise(x, key)
+    return value * (1 + relative * noise) + additive * noise + shared * jax.random.normal(key)
+
+
+@pytest.mark.parametrize(
+    ("levels", "most"),
+    [((1e-4, 0.0, 0.0), 1e-12), ((0.0, 1e-2, 0.0), 2e-3), ((0.0, 0.0, 10.0), 1e-10)],
+    ids=["relative", "below the level of additive", "shared"],
+)
+def test_noise_on_a_curved_valley(levels, most):
+    def left(key):
+        run = minimize(noisy_valley, [-1.2, 1.0], key=key, args=levels, stochastic=True)
+        return optimize.rosen(run.params)
+
+    assert np.median(list(map(left, jax.random.split(KEY, 5)))) < most
+
+
+@pytest.mark.parametrize(("additive", "shared"), [(0.1, 0.0), (0.0, 10.0)])
+def test_only_noise_that_points_do_not_share_is_measured(additive, shared):
+    options = {"args": (0.0, additive, shared), "stochastic": True}
+    runs = [minimize(noisy_valley, [-1.2, 1.0], key=k, **options) for k in jax.random.split(KEY, 9)]
+    level = np.median([run.state.memory["echo"]["level"] for run in runs])
+    # Four values enter an echo, and the root of |z| has the mean 0.822 for a standard normal z.
+    np.testing.assert_allclose(level, 2 * additive * 0.822**2, rtol=0.4, atol=1e-12)
+
+
+def undeclared():
+    rng = np.random.default_rng(0)
+    return lambda x: np.float64(optimize.rosen(x) + 1e-3 * rng.normal())
+
+
+def told(fun):
+    search = stp_jax.AskTell(adaptive(), [-1.2, 1.0], key=KEY)
+    while search.num_evals < 300:
+        search.tell(list(map(fun, search.ask())))
+    return search.converged
+
+
+def hosted(fun):
+    run = minimize(stp_jax.host(fun), [-1.2, 1.0], key=KEY, max_evals=300)
+    return run.status == Status.CONVERGED
+
+
+def compiled(fun):
+    def traced(x):
+        return jax.pure_callback(fun, jnp.zeros((), jnp.float32), x, vmap_method="sequential")
+
+    with jax.enable_x64(False):
+        fun = lambda x, wide=fun: np.float32(wide(np.asarray(x)))  # noqa: E731
+        return minimize(traced, [-1.2, 1.0], key=KEY, max_evals=300).status == Status.CONVERGED
+
+
+def through_scipy(fun):
+    options = {"maxfev": 300}
+    return optimize.minimize(fun, [-1.2, 1.0], method=stp_jax.scipy_method, options=options).success
+
+
+@pytest.mark.parametrize("driver", [told, hosted, compiled, through_scipy])
+def test_noise_that_was_not_declared_gets_one_warning_and_no_convergence(driver):
+    with pytest.warns(UserWarning, match="objective is noisy.*stochastic=True") as caught:
+        assert not driver(undeclared())
+    assert [warning.filename for warning in caught] == [__file__]
+    with warnings.catch_warnings(action="error"):
+        driver(optimize.rosen)
+
+
+def test_a_diagonal_population_gets_past_a_wall():
+    def fun(x):
+        return jnp.where(x.mean() <= 0, bowl(x) / len(x), jnp.inf)
+
+    result = minimize(fun, np.linspace(-2, 1, 210), key=KEY, target=0.26, max_evals=50_000)
+    assert result.status == Status.TARGET_REACHED
