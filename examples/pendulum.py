@@ -20,10 +20,10 @@ def main(seeds: int = SEEDS, plot: Path = Path("results/pendulum.png")) -> dict[
     ax, scores, grid = figure.subplots(), {}, np.linspace(0, BUDGET, 100)
     print(f"Mean return in 100 new episodes, after {BUDGET} evaluations (median of {seeds} runs):")
     for name, search in SEARCHES.items():
-        runs = [search(task, key, BUDGET) for key in keys]
-        scores[name] = np.median([task.score(weights) for weights, _, _ in runs])
+        weights, evaluations, costs = jax.vmap(lambda key, run=search: run(task, key, BUDGET))(keys)
+        scores[name] = float(np.median(jax.vmap(task.score)(weights)))
         print(f"  {name:11}{scores[name]:6.0f}", flush=True)
-        curves = [np.interp(grid, evaluations, -costs) for _, evaluations, costs in runs]
+        curves = [np.interp(grid, *curve) for curve in zip(evaluations, -costs, strict=True)]
         ax.plot(grid, np.median(curves, axis=0), label=name)
 
     ax.set(xlabel="evaluations", ylabel="return in training", title=task.name)

@@ -24,7 +24,8 @@ class Task:
 
     @functools.cached_property
     def env(self) -> Any:
-        return gymnax.make(self.name)[0]
+        with jax.ensure_compile_time_eval():  # Its arrays must not belong to a trace.
+            return gymnax.make(self.name)[0]
 
     def init(self, key: jax.Array) -> list[Any]:
         [inputs] = self.env.observation_space(self.env.default_params).shape
@@ -57,12 +58,9 @@ class Task:
         """Minus the mean return. The points of a step share a key, and so their episodes."""
         return -jax.vmap(self.episode, (None, 0))(weights, jax.random.split(key, episodes)).mean()
 
-    def score(self, weights: list[Any]) -> float:
+    def score(self, weights: list[Any]) -> jax.Array:
         """The mean return in 100 episodes that no search has seen."""
-        return -float(_cost(self, weights, jax.random.key(2**31), 100))
-
-
-_cost = jax.jit(Task.cost, static_argnums=(0, 3))
+        return -self.cost(weights, jax.random.key(2**31), episodes=100)
 
 
 def adaptive(task: Task, key: jax.Array, budget: int) -> tuple[Any, Any, Any]:

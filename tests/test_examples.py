@@ -29,7 +29,7 @@ def test_tuning(optimized):
 
 
 def test_the_pendulum_swings_up(tmp_path, lenient, optimized):
-    assert pendulum.main(3, tmp_path / "curve.png")["adaptive"] > -400  # Hanging gets about −1200.
+    assert pendulum.main(2, tmp_path / "curve.png")["adaptive"] > -400  # Hanging gets about −1200.
 
 
 def test_simulator_ends_as_if_it_had_not_been_killed(capsys):

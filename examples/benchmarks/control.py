@@ -12,14 +12,14 @@ from examples.tasks import run_saved, table
 NAMES = ("Pendulum-v1", "Acrobot-v1", "MountainCar-v0", "Reacher-misc")
 # With the wider layer, each policy has too many weights for a full metric.
 WIDTHS = (16, 64)
-SEEDS = range(11, 20)
+SEEDS = range(11, 18)
 
 
 def returns(search: str, name: str, hidden: int) -> list[float]:
     """The median return at the start and at the end."""
-    task, keys = Task(name, hidden), list(map(jax.random.key, SEEDS))
-    pairs = [(task.init(key), SEARCHES[search](task, key, BUDGET)[0]) for key in keys]
-    return np.median([list(map(task.score, pair)) for pair in pairs], axis=0).tolist()
+    task, keys = Task(name, hidden), jax.vmap(jax.random.key)(np.array(SEEDS))
+    ends = jax.vmap(lambda key: SEARCHES[search](task, key, BUDGET)[0])(keys)
+    return [float(np.median(jax.vmap(task.score)(w))) for w in (jax.vmap(task.init)(keys), ends)]
 
 
 def main(folder: Path = Path("results/control")) -> None:

@@ -100,7 +100,8 @@ def _pursuit(old: dict[str, Any], n: int, fixed: bool, new: _Maker) -> dict[str,
         # One factor was learned for each leaf, though a small model repeated it for each entry.
         firsts = [jnp.reshape(factor, (*new.chains, -1))[..., 0] for factor in factors]
         factors = [jnp.stack(firsts, axis=-1)]
-    return {**old, "factors": factors, "stall": new.stall(old["stall"])}
+    stall = new.stall(old["stall"])
+    return {**old, "factors": factors, "softest": new.full(jnp.inf), "stall": stall}
 
 
 def _as_frame(scatter: dict[str, Any], n: int, new: _Maker) -> Array:

@@ -12,7 +12,7 @@ from jax import Array
 from stp_jax._methods.adaptive.stall import least_clear
 
 # The score that is convergence. A return to the best minimum adds 1, and a miss takes this off.
-ENOUGH, _MISS = 5.0, 0.5
+ENOUGH, _MISS = 5.0, 1.0
 # Two turns have found the same minimum if their values differ by this share of the last one's fall.
 _SAME = 1e-10
 # A turn above the record need not polish its minimum beyond this share of the gap.

@@ -41,8 +41,8 @@ _HOPELESS = 100.0
 _PATIENCE = (20, 5)
 # A generation whose values all tie counts as this many.
 _FLAT_IDLE = 4.0
-# Under noise, a diagonal population gives way if its mean is refused on this many steps in a row.
-_MOST_REFUSALS = 16
+# Under noise, a diagonal population gives way once the centre has beaten so many whole generations.
+_MOST_DEFEATS = 8
 
 
 class Memory(TypedDict):
@@ -59,7 +59,7 @@ class Memory(TypedDict):
         best: The lowest value of this turn.
         spread: The running mean of the range of a generation's values.
         widest: The most that this has been.
-        idle: Generations since the last gain. Under noise, steps since the mean was taken.
+        idle: Generations since the last gain. Under noise, since one beat the centre.
     """
 
     mean: Array
@@ -137,10 +137,10 @@ class Population(Strategy[Memory]):
         if self.noise.present is not False:
             growth, resized = _resized(memory, parabola, growth, self.noise)
             lag = _DISCOUNT * (memory["lag"] + values[0] - step.centre.value)
-            refusals = jnp.where(chosen < 0, memory["idle"] + 1, 0.0)
+            outdone = jnp.where(ends.min() < step.centre.value, 0.0, memory["idle"] + 1)
             new |= resized | {
                 "lag": jnp.where((chosen < 0) & jnp.isfinite(lag), lag, 0.0),
-                "idle": jnp.where(self.noise.present, refusals, new["idle"]),
+                "idle": jnp.where(self.noise.present, outdone, new["idle"]),
             }
         lesson = shape.Lesson(generation.directions, (better - worse).sum(axis=1), parabola)
         frame = shape.reshaped(memory["frame"], lesson, path, rates, size) * jnp.exp(growth)
@@ -155,9 +155,9 @@ class Population(Strategy[Memory]):
         contracted = spread < memory["widest"] * jnp.where(gap > 0, _CONTRACTED, _CONTRACTED**2)
         hopeless = (gap > _HOPELESS * n * spread) & (spread > 0)
         idle = memory["idle"] > _PATIENCE[0] + _PATIENCE[1] * n
-        refused = (memory["idle"] >= _MOST_REFUSALS) & (not has_full_metric(n))
+        beaten = (memory["idle"] >= _MOST_DEFEATS) & (not has_full_metric(n))
         broken = ~jnp.isfinite(memory["path"].sum() + memory["mean"].sum())
-        return jnp.where(self.noise.present, refused, contracted | hopeless | idle) | broken
+        return jnp.where(self.noise.present, beaten, contracted | hopeless | idle) | broken
 
     def begun(self, memory: Memory, turn: Turn) -> Memory:
         frame = jnp.where(turn.inherits, turn.metric, shape.unit_frame(self.space.size))

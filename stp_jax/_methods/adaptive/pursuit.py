@@ -41,8 +41,8 @@ _GROUP_PERIOD = (2, 10)
 _MOST_CHANGE = (30.0, 1.2)
 # The radius stays within this of the initial stepsize, either way.
 _RADIUS_RANGE = 1e18
-# On a kink or at a wall the radius collapses, until dense steps make under this share of the gain.
-_LEAST_DENSE_SHARE = 1e-6
+# On a kink or at a wall the radius collapses and the gradient stays, so their ratio grows by this.
+_MOST_STIFFENING = 1e4
 
 
 class Memory(TypedDict):
@@ -55,6 +55,7 @@ class Memory(TypedDict):
         factors: The diagonal metric.
         block: The groups to probe next.
         age: The noisy steps so far.
+        softest: The logarithm of the least ratio of gradient to radius, at a review in this turn.
     """
 
     radius: Array
@@ -63,6 +64,7 @@ class Memory(TypedDict):
     factors: Vector
     block: Array
     age: Array
+    softest: Array
     stall: stalls.Stall
 
 
@@ -91,6 +93,7 @@ class Pursuit(LocalSearch[Memory]):
             factors=factors,
             block=jnp.int32(0),
             age=jnp.zeros(()),
+            softest=jnp.full((), jnp.inf, float),
             stall=stalls.no_stall(),
         )
 
@@ -158,9 +161,12 @@ class Pursuit(LocalSearch[Memory]):
         }
 
         def review(memory: Memory) -> Memory:
-            lost = memory["slope"] * float(period) < _LEAST_DENSE_SHARE * memory["stall"]["gain"]
-            lost &= has_population(step.space.size) & (memory["stall"]["gain"] < jnp.inf)
-            stall = stalls.reviewed(memory["stall"], end.value, 1, jnp.where(lost, jnp.inf, 0.0))
+            stiffness = jnp.log(memory["slope"]) - 2 * jnp.log(memory["radius"])
+            stiffness = jnp.where(memory["slope"] > 0, stiffness, memory["softest"])
+            collapsed = stiffness > memory["softest"] + math.log(_MOST_STIFFENING)
+            least = jnp.where(collapsed & has_population(step.space.size), jnp.inf, 0.0)
+            stall = stalls.reviewed(memory["stall"], end.value, 1, least)
+            memory = {**memory, "softest": jnp.minimum(memory["softest"], stiffness)}
             fresh = self._fresh([]) | {"block": memory["block"]}
             return {**select(stall["stalled"], fresh, memory), "stall": stall}
 

@@ -42,6 +42,8 @@ _HOPS, _HOP_GROWTH = (1.0, 4.0), 1.3
 _POLISH, _ANYWHERE = 0.01, (0.03, 1e4)
 # A metric that was learned under noise is kept if the value fell by this many noise levels.
 _CLEAR_FALL = 100.0
+# If not, a population under noise starts with this radius.
+_NOISY_RADIUS = 0.6
 
 
 class Schedule(TypedDict):
@@ -145,7 +147,8 @@ def _next_turn(
     longest = jnp.linalg.norm(jnp.atleast_2d(metric), axis=0).max()
     clear = (turns.evidence["top"] - reached > _CLEAR_FALL * noise.level) & (old["leader"] == LOCAL)
     inherits = jnp.where(noisy, clear, first | verdict.same) & fitted & (longest < jnp.inf)
-    radius = jnp.where(noisy & inherits, longest, jnp.where(first | noisy, 1.0, between(*_RADII)))
+    radius = jnp.where(first, 1.0, between(*_RADII))
+    radius = jnp.where(noisy, jnp.where(inherits, longest, _NOISY_RADIUS), radius)
     hop = between(*_HOPS) * step.space.size**0.5 * _HOP_GROWTH ** evidence["score"].clip(0, ENOUGH)
     hop = jnp.where(record < jnp.inf, jnp.where(polishes, _POLISH, hop), between(*_ANYWHERE))
     length = jnp.where(leader == POPULATION, radius, hop)

@@ -34,7 +34,7 @@ from stp_jax._transforms.chains import select, when
 from stp_jax._transforms.fusion import computed_once
 
 # The probes' second differences are this share of the last gain a column, to see between kinks,
-_PROBE_SHARE = 1e-6
+_PROBE_SHARE = 1e-5
 # but at least this many noise levels.
 _CLEAR_OF_NOISE = 10.0
 # With no slopes to keep, as after a sweep of mere grain, a column may grow by this much at once.
@@ -45,9 +45,10 @@ _LEAST_ROUNDINGS = 8.0
 _MOST_SIZES = 1e4
 # A probe is up to this share shorter or longer than its column, so that each key has its path.
 _JITTER = 0.2
-# The idle sweeps that end a turn: if the model fits, if it does not, and while columns still shrink
-# away from a wall at the start.
-_PATIENCE, _PATIENCE_IF_ROUGH, _PATIENCE_AT_A_WALL = 2, 3, 12
+# A step keeps the best of its sample, so it seems to gain up to this many noise levels for nothing.
+_LUCK = 3.0
+# The idle sweeps that end a turn, and those while columns still shrink from a wall at the start.
+_PATIENCE, _PATIENCE_AT_A_WALL = 2, 12
 
 
 class Memory(TypedDict):
@@ -157,15 +158,16 @@ class Sweep(LocalSearch[Memory]):
         return {**memory, "stall": self._reviewed(memory, ending, walled)}
 
     def _reviewed(self, memory: Memory, ending: Ending, walled: Array) -> stalls.Stall:
-        """A sweep is idle if it crawls, or gains no more than luck would."""
+        """A sweep is idle if it crawls, or gains no more than luck would, which ends the turn."""
         frame, stall, seen = memory["model"]["frame"], memory["stall"], memory["roughness"]
         value, crawl = ending.point.value, roughness.crawl(seen, stall["peak"], self.space.size)
-        least = jnp.maximum(crawl, ending.negligible) + self.noise.level * self._period() ** 0.5
+        luck = _LUCK * self.noise.level * self._period()
+        least = jnp.maximum(crawl, ending.negligible) + luck
         # Around a minimum at 0, neither the parameters nor the values ever run out of digits.
         longest = jnp.max(jnp.abs(frame).max(axis=1) / self.flat_scales())
         least = jnp.where(longest < float(jnp.finfo(longest.dtype).eps) ** 2, jnp.inf, least)
 
-        patience = jnp.where(roughness.fits_now(seen), _PATIENCE, _PATIENCE_IF_ROUGH)
+        patience = jnp.where(stall["gain"] < luck, 1, _PATIENCE)
         patience = jnp.where(walled & (stall["peak"] == 0), _PATIENCE_AT_A_WALL, patience)
         broken = ~jnp.isfinite(frame).all() | ~(value < jnp.inf)
         return stalls.reviewed(stall, value, jnp.where(broken, 0, patience), least)
