@@ -19,11 +19,36 @@ import stp_jax
 from examples.benchmarks.beds import Counted, Finished
 
 
+class _Outside:
+    """A counted objective for a compiled run, which calls back for each value.
+
+    The objective is no argument, so one program serves all problems of a size. An exception
+    cannot pass through a compiled loop, so −inf ends the run in its place.
+    """
+
+    fun: Any = None
+
+    @staticmethod
+    def value(x: np.ndarray) -> np.float64:
+        with contextlib.suppress(Finished):
+            return np.float64(-np.inf if _Outside.fun is None else _Outside.fun(np.asarray(x)))
+        _Outside.fun = None
+        return np.float64(-np.inf)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _minimize(x0: Any, seed: int, noisy: bool, budget: int) -> Any:
+    def fun(x: jax.Array, *key: jax.Array) -> jax.Array:
+        return jax.pure_callback(_Outside.value, np.float64(0), x, vmap_method="sequential")
+
+    options = {"stochastic": noisy, "max_evals": budget, "target": -np.inf}
+    return stp_jax.minimize(fun, x0, key=jax.random.key(seed), **options).params
+
+
 def adaptive(fun: Counted, seed: int) -> Any:
-    noisy = fun.case.flaw == "noisy"
-    options = {"stochastic": noisy, "max_evals": fun.case.budget - 1 if noisy else 10**9}
-    objective = stp_jax.host(lambda x, *key: fun(x))
-    return stp_jax.minimize(objective, fun.case.x0, key=jax.random.key(seed), **options).params
+    noisy, _Outside.fun = fun.case.flaw == "noisy", fun
+    x = np.array(_minimize(fun.case.x0, seed, noisy, fun.case.budget - 1 if noisy else 10**9))
+    return None if _Outside.fun is None else x
 
 
 def paper_stp(fun: Counted, seed: int) -> None:

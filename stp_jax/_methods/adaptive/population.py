@@ -38,7 +38,7 @@ _CONTRACTED = 1e-13
 # when the record lies this many spreads a parameter below it,
 _HOPELESS = 100.0
 # or after so many idle generations: this many, and this many more a parameter.
-_PATIENCE = (20, 5)
+_PATIENCE = (20, 2)
 # A generation whose values all tie counts as this many.
 _FLAT_IDLE = 4.0
 # Under noise, a diagonal population gives way once the centre has beaten so many whole generations.

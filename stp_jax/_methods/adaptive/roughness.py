@@ -14,6 +14,8 @@ _FITS = 3.0
 _LEAST_FIT = 0.03
 # On a smooth objective most do, and between kinks hardly any.
 _SMOOTH_SHARE = 0.35
+# The model is trusted beyond its own turn if this share has fitted throughout.
+_TRUSTED_SHARE = 0.6
 # Curvatures are kept this far above the grain of the values, which is forgotten at this rate.
 _CLEAR_OF_GRAIN, _GRAIN_DECAY = 10.0, 0.8
 # Above this share of the value, bumps are the landscape and not its grain.
@@ -81,7 +83,7 @@ def _share_that_fits(model: Model, readings: Readings) -> Array:
 
 def is_smooth(roughness: Roughness) -> Any:
     """Whether the model has fitted on the whole, so that its metric is worth keeping."""
-    return roughness["fits"] >= _SMOOTH_SHARE * roughness["sweeps"]
+    return roughness["fits"] >= _TRUSTED_SHARE * roughness["sweeps"]
 
 
 def fits_now(roughness: Roughness) -> Any:

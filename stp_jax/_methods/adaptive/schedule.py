@@ -2,7 +2,7 @@
 
 A local search goes first, as it is the quickest wherever its model fits. When it stalls, a
 population takes over. From then on they take turns: local searches from further and further
-off, a population twice as large each time, and a scan once the turns have found different minima.
+off, a larger population each time, and a scan once the turns have found different minima.
 Under noise the population stays in charge.
 """
 
@@ -31,7 +31,7 @@ from stp_jax._transforms.chains import when
 LOCAL, POPULATION, SCAN = range(3)
 
 # Each population is this many times as large as the last,
-_GROWTH = 2.0
+_GROWTH = 4.0
 # and earns the other strategies this share of its evaluations.
 _LOCAL_SHARE = 1 / 3
 # In initial stepsizes: the radius of each population after the first,

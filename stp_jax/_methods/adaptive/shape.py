@@ -14,8 +14,9 @@ from stp_jax._step.parabola import Parabola
 
 # Curvatures count as no further apart than this, since one reading may be luck.
 _MOST_SPREAD = 3.0
-# The share of a line's excess curvature, on a log scale, that one generation takes out.
-_CURVATURE_RATE = 0.35
+# The share of a line's excess curvature, on a log scale, that one generation takes out. It falls as
+# 1/n from this many parameters on, or on kinks the frame would drift faster than ranks can mend it.
+_CURVATURE_RATE, _FEW = 0.35, 5
 
 
 class Lesson(NamedTuple):
@@ -74,7 +75,7 @@ def reshaped(frame: Array, lesson: Lesson, path: Array, rates: Rates, size: Arra
         return frame * jnp.exp(change / 2)
     lengths = jnp.sum(directions**2, axis=1)
     blocks = math.ceil(len(directions) / len(path))
-    stiffness = _stiffness(lesson.parabola, lengths) / (blocks * size)
+    stiffness = _stiffness(lesson.parabola, lengths) / (blocks * size * max(len(path) / _FEW, 1))
     # Orthogonal lines vary less than independent ones, so a small population can learn faster.
     logs = merits * lengths * (1 + 1 / size) / 2 - _CURVATURE_RATE / 2 * stiffness
     stretches = jnp.expm1(jnp.clip(logs, -0.7 / blocks, 0.7)) / lengths
