@@ -80,5 +80,5 @@ def test_the_comparison_counts_up_to_the_target(solver):
 
 
 def test_the_rough_beds_score_a_run_on_the_sphere():
-    assert coco.shares("pycma", 1, 2, 1)[-1] == 1
+    assert coco.shares("compiled adaptive", 1, 2, 1) == [1, 1, 1]
     assert noise.digits("pycma", "sphere", "relative", 1e-4, 1) == noise.MOST_DIGITS

@@ -118,7 +118,7 @@ BEDS = {
         "long probes": {"sweep._PROBE_SHARE": 1e-2},
         "blind to grain": {"roughness._MOST_GRAIN": 0.0},
         "no end to a crawl": {"roughness.crawl": lambda *_: 0.0},
-        "no patience at a wall": {"sweep._PATIENCE_AT_A_WALL": 2},
+        "no patience if blind": {"sweep._PATIENCE_IF_BLIND": 2},
     }),
     "turns": Bed(ROUGH, 5, 20, {
         "all on": {},

@@ -9,7 +9,7 @@ from examples.benchmarks.beds import MULTIMODAL, Counted, bbob_case
 from examples.benchmarks.solvers import answer
 from examples.tasks import run_saved, table
 
-SOLVERS = ("adaptive", "pycma")
+SOLVERS = ("compiled adaptive", "pycma")
 SIZES = (5, 10)
 INSTANCES = (11, 12, 13, 14, 15)
 NUMBERS = range(1, 25)
@@ -36,7 +36,7 @@ def main(folder: Path = Path("results/coco")) -> None:
             means = np.mean(runs, axis=1)
             scores[solver] = np.r_[means.mean(axis=0), means[np.array(MULTIMODAL) - 1, -1].mean()]
             print(f"{solver}, n = {n}:", *(f"f{k} {s:.2f}" for k, s in enumerate(means[:, -1], 1)))
-        scores["ratio"] = scores["adaptive"] / scores["pycma"]
+        scores["ratio"] = scores[SOLVERS[0]] / scores["pycma"]
         rows += [[n, name, *(f"{s:.2f}" for s in row)] for name, row in scores.items()]
     print(table(["n", "", *(f"{b}n" for b in BUDGETS), "2000n, many minima"], rows))
 

@@ -12,7 +12,7 @@ from examples.benchmarks.beds import Case, Counted
 from examples.benchmarks.solvers import answer
 from examples.tasks import run_saved, table
 
-SOLVERS = ("adaptive", "pycma", "Nelder-Mead", "COBYQA", "Py-BOBYQA")
+SOLVERS = ("compiled adaptive", "pycma", "Nelder-Mead", "COBYQA", "Py-BOBYQA")
 FLAWS = {
     "": Feature("plain"),
     "noisy": Feature("noisy", noise_level=1e-3, noise_type="mixed"),

@@ -9,7 +9,7 @@ from examples.benchmarks.beds import Case, Counted
 from examples.benchmarks.solvers import answer
 from examples.tasks import run_saved, table
 
-SOLVERS = ("adaptive", "pycma")
+SOLVERS = ("compiled adaptive", "pycma")
 N, BUDGET, SEEDS = 8, 4000, (11, 12, 13, 14, 15)
 MOST_DIGITS = 8
 WEIGHTS = np.logspace(0, 1, N)

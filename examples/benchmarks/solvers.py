@@ -19,36 +19,49 @@ import stp_jax
 from examples.benchmarks.beds import Counted, Finished
 
 
-class _Outside:
-    """A counted objective for a compiled run, which calls back for each value.
-
-    The objective is no argument, so one program serves all problems of a size. An exception
-    cannot pass through a compiled loop, so −inf ends the run in its place.
-    """
-
-    fun: Any = None
-
-    @staticmethod
-    def value(x: np.ndarray) -> np.float64:
-        with contextlib.suppress(Finished):
-            return np.float64(-np.inf if _Outside.fun is None else _Outside.fun(np.asarray(x)))
-        _Outside.fun = None
-        return np.float64(-np.inf)
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _minimize(x0: Any, seed: int, noisy: bool, budget: int) -> Any:
-    def fun(x: jax.Array, *key: jax.Array) -> jax.Array:
-        return jax.pure_callback(_Outside.value, np.float64(0), x, vmap_method="sequential")
-
-    options = {"stochastic": noisy, "max_evals": budget, "target": -np.inf}
-    return stp_jax.minimize(fun, x0, key=jax.random.key(seed), **options).params
+def _options(fun: Counted) -> dict[str, Any]:
+    noisy = fun.case.flaw == "noisy"
+    return {"stochastic": noisy, "max_evals": fun.case.budget - 1 if noisy else 10**9}
 
 
 def adaptive(fun: Counted, seed: int) -> Any:
-    noisy, _Outside.fun = fun.case.flaw == "noisy", fun
-    x = np.array(_minimize(fun.case.x0, seed, noisy, fun.case.budget - 1 if noisy else 10**9))
-    return None if _Outside.fun is None else x
+    objective, key = stp_jax.host(lambda x, *key: fun(x)), jax.random.key(seed)
+    return stp_jax.minimize(objective, fun.case.x0, key=key, **_options(fun)).params
+
+
+class Compiled:
+    """The same run in a compiled loop that calls back: quicker, if the objective uses no JAX.
+
+    The objective is no argument, so one program serves all problems of a size. An exception cannot
+    pass through the loop, so −inf ends it.
+    """
+
+    fun: Counted | None = None
+
+    @classmethod
+    def adaptive(cls, fun: Counted, seed: int) -> Any:
+        cls.fun = fun
+        x = np.array(cls._run(fun.case.x0, seed, **_options(fun)))
+        return None if cls.fun is None else x
+
+    @staticmethod
+    @functools.partial(jax.jit, static_argnames="stochastic")
+    def _run(x0: jax.Array, seed: int, **options: Any) -> Any:
+        def fun(x: jax.Array, *key: jax.Array) -> jax.Array:
+            # As raw words, since a callback's thread may not have float64 on.
+            words, like = x.view(np.uint32), np.zeros(2, np.uint32)
+            value = jax.pure_callback(Compiled._value, like, words, vmap_method="sequential")
+            return value.view(np.float64)[0]
+
+        return stp_jax.minimize(fun, x0, key=jax.random.key(seed), target=-np.inf, **options).params
+
+    @classmethod
+    def _value(cls, words: jax.Array) -> np.ndarray:
+        try:
+            value = -np.inf if cls.fun is None else cls.fun(np.asarray(words).view(np.float64))
+        except Finished:
+            cls.fun, value = None, -np.inf
+        return np.array([value]).view(np.uint32)
 
 
 def paper_stp(fun: Counted, seed: int) -> None:
@@ -132,6 +145,7 @@ def from_scipy(method: str, **options: Any) -> Any:
 
 SOLVERS = {
     "adaptive": adaptive,
+    "compiled adaptive": Compiled.adaptive,
     "paper STP": paper_stp,
     "pycma": pycma,
     "evosax CMA_ES": evosax_cma,

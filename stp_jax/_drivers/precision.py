@@ -68,12 +68,12 @@ class HiddenGains:
     def see(self, values: np.ndarray) -> None:
         """Takes note of a round's values."""
         for value in values.tolist() if self._ties_left else ():
-            if not (value < self._best and abs(value) < np.finfo(np.float32).max.item()):
+            if value == self._best or not abs(value) < np.finfo(np.float32).max.item():
                 continue
             self._first = value if self._first == math.inf else self._first
             tie = self._best < math.inf and np.float32(value) == np.float32(self._best)
-            self._best, spacing = value, float(np.spacing(np.float32(abs(value))))
-            gain = min(self._gained_before + self._first - value, _MOST_GAIN)
+            self._best, spacing = min(value, self._best), float(np.spacing(np.float32(abs(value))))
+            gain = min(self._gained_before + self._first - self._best, _MOST_GAIN)
             if tie and spacing > _SHARE_OF_THE_GAIN * gain:
                 self._ties_left -= 1
             if not self._ties_left:

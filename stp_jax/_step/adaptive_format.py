@@ -72,7 +72,7 @@ class _Maker:
     def evidence(self) -> dict[str, Any]:
         ends = {"record": self.full(jnp.inf), "top": self.full(-jnp.inf)}
         flags = self.zeros("confirmed", "due", "unsteady", dtype=bool)
-        return ends | flags | self.zeros("fall", "score")
+        return ends | flags | self.zeros("first_fall", "fall", "score")
 
     def population(self, n: int) -> dict[str, Any]:
         unit = jnp.eye(n) if n <= _SWEEP else jnp.ones(n)

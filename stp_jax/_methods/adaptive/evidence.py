@@ -27,7 +27,8 @@ class Evidence(TypedDict):
     Attributes:
         record: The best value when this turn began.
         top: The highest value of this turn.
-        fall: The furthest that a turn has fallen from its own.
+        first_fall: How far the first turn that gained has fallen from its own.
+        fall: The furthest that any has.
         score: The returns to the best minimum, less the misses.
         confirmed: Whether a population has found that minimum.
         due: Whether the best point is to be evaluated again on this step.
@@ -36,6 +37,7 @@ class Evidence(TypedDict):
 
     record: Array
     top: Array
+    first_fall: Array
     fall: Array
     score: Array
     confirmed: Array
@@ -56,6 +58,7 @@ def no_evidence() -> Evidence:
     return Evidence(
         record=jnp.full((), jnp.inf, float),
         top=jnp.full((), -jnp.inf, float),
+        first_fall=jnp.zeros(()),
         fall=jnp.zeros(()),
         score=jnp.zeros(()),
         confirmed=jnp.array(False),
@@ -92,16 +95,25 @@ def after_check(evidence: Evidence, again: Array, value: Array) -> Evidence:
     return {**evidence, "due": jnp.array(False), "unsteady": evidence["unsteady"] | unsteady}
 
 
+def _tolerance(evidence: Evidence, value: Array) -> Array:
+    """How far from `value` another counts as the same minimum.
+
+    A restart may land far higher than the run began, so its fall counts only in part.
+    """
+    fall, first = evidence["top"] - value, evidence["first_fall"]
+    return _SAME * jnp.where(first > 0, jnp.minimum(fall, first + _SAME * fall), fall)
+
+
 def negligible(evidence: Evidence, value: Array) -> Array:
     """The gain that is of no interest in a turn at `value`: 0 if it has beaten the record."""
-    tolerance, gap = _SAME * (evidence["top"] - value), value - evidence["record"]
+    tolerance, gap = _tolerance(evidence, value), value - evidence["record"]
     gain = jnp.where(gap > -tolerance, jnp.maximum(_NEGLIGIBLE * gap, tolerance / 100), 0.0)
     return jnp.where(jnp.isfinite(gain), gain, 0.0)
 
 
 def judged(evidence: Evidence, reached: Array, record: Array) -> Verdict:
     """The verdict on a turn that ends at `reached`, in a run whose best is now `record`."""
-    tolerance = jnp.maximum(least_clear(record), _SAME * (evidence["top"] - reached))
+    tolerance = jnp.maximum(least_clear(record), _tolerance(evidence, reached))
     better = reached < evidence["record"] - tolerance
     worse = ~better & ~((reached <= evidence["record"] + tolerance) & (reached < jnp.inf))
     return Verdict(better, ~better & ~worse, worse)
@@ -121,10 +133,12 @@ def after_turn(
     """
     score = evidence["score"] + jnp.where(verdict.same, worth, -_MISS)
     kept = evidence["confirmed"] & ~verdict.better
+    fall = jnp.fmax(evidence["top"] - record, evidence["fall"])
     return Evidence(
         record=record,
         top=jnp.full((), -jnp.inf, float),
-        fall=jnp.fmax(evidence["top"] - record, evidence["fall"]),
+        first_fall=jnp.where(evidence["first_fall"] > 0, evidence["first_fall"], fall),
+        fall=fall,
         score=jnp.where(verdict.better, jnp.minimum(evidence["score"], 0), score),
         confirmed=kept | (confirms & ~verdict.worse),
         due=jnp.array(True),

@@ -52,11 +52,11 @@ def grain_in(model: Model, readings: Readings, value: Array, floor: Array) -> Ar
     """The grain that a sweep's readings show, or 0 if they show the objective's shape.
 
     They are grain if a line that had a slope has turned flat, or bends down far more than the model
-    bends up. Kinks in a convex objective do neither.
+    bends up. Kinks in a convex objective do neither. A lone line that bends down is just concave.
     """
     curvatures, reference = readings["curvatures"], model["reference"]
     flat = is_flat(readings["slopes"], curvatures) & (jnp.abs(model["last_slopes"]) > floor)
-    down = curvatures < -_FITS * jnp.maximum(model["expected"], floor)
+    down = (curvatures < -_FITS * jnp.maximum(model["expected"], floor)) & (len(curvatures) > 1)
     seen = jnp.max(jnp.abs(curvatures), where=curvatures < jnp.inf, initial=0.0)
     grain = _CLEAR_OF_GRAIN * jnp.maximum(seen, _CLEAR_OF_GRAIN * reference) / jnp.abs(value)
     grainy = (flat | down).any() & (_share_that_fits(model, readings) < _SMOOTH_SHARE)

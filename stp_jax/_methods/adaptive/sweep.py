@@ -47,8 +47,9 @@ _MOST_SIZES = 1e4
 _JITTER = 0.2
 # A step keeps the best of its sample, so it seems to gain up to this many noise levels for nothing.
 _LUCK = 3.0
-# The idle sweeps that end a turn, and those while columns still shrink from a wall at the start.
-_PATIENCE, _PATIENCE_AT_A_WALL = 2, 12
+# The idle sweeps that end a turn: if the model fits, if it does not, and before the first gain while
+# columns still shrink from a wall or grow across a plateau.
+_PATIENCE, _PATIENCE_IF_ROUGH, _PATIENCE_IF_BLIND = 2, 3, 12
 
 
 class Memory(TypedDict):
@@ -155,9 +156,9 @@ class Sweep(LocalSearch[Memory]):
         )
         moved = jnp.where(ending.length != 0, ending.length * newton_step(old) / lengths, 0.0)
         memory = {**memory, "model": model, "readings": {**readings, "moved": moved}}
-        return {**memory, "stall": self._reviewed(memory, ending, walled)}
+        return {**memory, "stall": self._reviewed(memory, ending, walled | flat)}
 
-    def _reviewed(self, memory: Memory, ending: Ending, walled: Array) -> stalls.Stall:
+    def _reviewed(self, memory: Memory, ending: Ending, blind: Array) -> stalls.Stall:
         """A sweep is idle if it crawls, or gains no more than luck would, which ends the turn."""
         frame, stall, seen = memory["model"]["frame"], memory["stall"], memory["roughness"]
         value, crawl = ending.point.value, roughness.crawl(seen, stall["peak"], self.space.size)
@@ -167,8 +168,9 @@ class Sweep(LocalSearch[Memory]):
         longest = jnp.max(jnp.abs(frame).max(axis=1) / self.flat_scales())
         least = jnp.where(longest < float(jnp.finfo(longest.dtype).eps) ** 2, jnp.inf, least)
 
-        patience = jnp.where(stall["gain"] < luck, 1, _PATIENCE)
-        patience = jnp.where(walled & (stall["peak"] == 0), _PATIENCE_AT_A_WALL, patience)
+        patience = jnp.where(roughness.fits_now(seen), _PATIENCE, _PATIENCE_IF_ROUGH)
+        patience = jnp.where(stall["gain"] < luck, 1, patience)
+        patience = jnp.where(blind & (stall["peak"] == 0), _PATIENCE_IF_BLIND, patience)
         broken = ~jnp.isfinite(frame).all() | ~(value < jnp.inf)
         return stalls.reviewed(stall, value, jnp.where(broken, 0, patience), least)
 

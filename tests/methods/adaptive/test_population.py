@@ -59,8 +59,8 @@ def test_curvatures_alone_teach_a_frame_the_inverse_hessian():
         ([1.0] * 6, True),
         ([1.0] * 5, False),
         ([1.0] * 5 + [0.5], False),
-        ([1.0, 2.0, 3.0] + [1.0] * 5, False),
-        ([1.0, 2.0, 3.0] + [1.0] * 6, True),
+        ([1.0, 2.0, 3.0] + [1.0] * 6, False),
+        ([1.0, 2.0, 3.0] + [1.0] * 7, True),
     ],
 )
 def test_returns_to_a_minimum_are_evidence_and_other_minima_are_not(ends, converged):
