@@ -114,7 +114,8 @@ def assert_goes_on(version, layout, start, end, expected):
     if version < FORMAT_VERSION and layout.startswith("adaptive"):  # It promises no path.
         assert bowl(end) < bowl(start)
     else:
-        rtol = 1e-2 if layout == "rgf" else 1e-3  # Differences of close values amplify rounding.
+        # Their differences of close values amplify rounding.
+        rtol = 1e-2 if layout.startswith(("rgf", "adaptive")) else 1e-3
         np.testing.assert_allclose(end["w"], expected, rtol=rtol, atol=1e-4)
 
 

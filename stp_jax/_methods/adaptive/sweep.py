@@ -47,7 +47,7 @@ _MOST_SIZES = 1e4
 _JITTER = 0.2
 # A step keeps the best of its sample, so it seems to gain up to this many noise levels for nothing.
 _LUCK = 3.0
-# The idle sweeps that end a turn: if the model fits, if it does not, and before the first gain while
+# The idle sweeps that end a turn: if the model fits, if it does not, and before any gain while
 # columns still shrink from a wall or grow across a plateau.
 _PATIENCE, _PATIENCE_IF_ROUGH, _PATIENCE_IF_BLIND = 2, 3, 12
 
