@@ -93,7 +93,7 @@ class Rounds:
 
     def allows_step(self, state: State) -> bool:
         """Whether the limits and the method let a step begin from `state`."""
-        state, limits = jax.tree.map(np.asarray, state), self.limits
+        state, limits = State(*map(_on_host, state)), self.limits
         if limits.target is not None:
             # The compiled loop compares in the values' dtype.
             limits = dataclasses.replace(limits, target=state.value.dtype.type(limits.target))
@@ -177,6 +177,17 @@ class Rounds:
         left = INT32_MAX if limit is None else int(limit) - 1 - int(at.state.num_evals)
         counts = np.int32(max(at.num_told, 0)), np.int32(left)
         return self._bound(replay, (at.x, at.state), at.told, *counts, quick=self._quick)
+
+
+class _OnHost(dict[str, Any]):
+    """A memory whose arrays become NumPy's as they are read. The limits read few of them."""
+
+    def __getitem__(self, name: str) -> Any:
+        return _on_host(super().__getitem__(name))
+
+
+def _on_host(entry: Any) -> Any:
+    return _OnHost(entry) if isinstance(entry, dict) else np.asarray(entry)
 
 
 def _open(fixed: bool, stepper: Stepper, x0: Any, words: Array, leaves: Any, state: Any) -> Any:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from stp_jax._methods.adaptive.stall import least_clear
+from stp_jax._methods.adaptive.visits import MOST_REPEATS
 
 # The score that is convergence. A return to the best minimum adds 1, and a miss takes this off.
 ENOUGH, _MISS = 5.0, 1.0
@@ -65,6 +66,11 @@ def no_evidence() -> Evidence:
         due=jnp.array(False),
         unsteady=jnp.array(False),
     )
+
+
+def repeats(evidence: Evidence) -> Any:
+    """How often this step evaluates the best point again."""
+    return MOST_REPEATS * evidence["due"].astype(jnp.int32)
 
 
 def is_checked(evidence: Evidence) -> Any:

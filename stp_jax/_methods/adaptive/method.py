@@ -1,7 +1,6 @@
 """`adaptive`: its settings, its memory, and the order of things within a step."""
 
 import dataclasses
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,7 +16,7 @@ from stp_jax._evaluation.points import keep_best
 from stp_jax._methods.adaptive import evidence, excursion, roughness, schedule, visits
 from stp_jax._methods.adaptive import noise as noises
 from stp_jax._methods.adaptive.frame import has_full_metric
-from stp_jax._methods.adaptive.line_search import MOST_TRIES, tries_at
+from stp_jax._methods.adaptive.line_search import MOST_TRIES
 from stp_jax._methods.adaptive.noise import CALM_STEPS, Noise
 from stp_jax._methods.adaptive.population import has_population
 from stp_jax._methods.adaptive.portfolio import Portfolio
@@ -126,9 +125,7 @@ class Adaptive(Method):
         search, planned = portfolio.plan(step, memory["strategies"], proposal.lines, probed.probes)
         repeat = None
         if step.changed is None:
-            repeat = visits.Repeat(
-                incumbent.x, visits.MOST_REPEATS * _ones(memory["evidence"]["due"])
-            )
+            repeat = visits.Repeat(incumbent.x, evidence.repeats(memory["evidence"]))
         elif proposal.generation is not None:
             repeat = noises.repeat_of(step, memory["echo"], noise, proposal.generation)
         ending, sides, again = trials.finished(probed, search, repeat, noise.present)
@@ -157,17 +154,12 @@ class Adaptive(Method):
         return Outcome(kept, safe_stepsize(proposal.stepsize), new)
 
     def spare_evals(self, size: int, count: Any, memory: Memory) -> Any:
-        # Only a sweep's last step searches. Under noise, a pursuit's lines always get one try.
-        period = math.ceil(size / self.tau) if has_full_metric(size) else 1
-        most = tries_at(count) * _ones(count % period == period - 1)
-        if "schedule" in memory:
-            leader, visited = memory["schedule"]["leader"], visits.visits_of(min(self.tau, size))
-            most = most * _ones(leader == schedule.LOCAL) + visited * _ones(
-                leader == schedule.POPULATION
-            )
-            most += (
-                1 if "calm" in memory else visits.MOST_REPEATS * _ones(memory["evidence"]["due"])
-            )
+        leader = memory["schedule"]["leader"] if "schedule" in memory else np.int32(schedule.LOCAL)
+        most = schedule.most_singles(size, self.tau, count, leader)
+        if "calm" not in memory:
+            most += evidence.repeats(memory["evidence"])
+        elif "echo" in memory:
+            most += 1
         return MOST_TRIES - most.clip(max=MOST_TRIES)
 
     def first_lengths(self, params: Any, moving: Sequence[int]) -> list[Any]:
@@ -194,24 +186,16 @@ class Adaptive(Method):
         ]
 
 
-def _ones(flag: Any) -> Any:
-    """A JAX or NumPy flag as 0 or 1."""
-    return flag.astype(np.int32)
-
-
 def is_at_a_minimum(memory: Memory) -> bool:
     """Whether a run that gains next to nothing is known to be at a minimum, if only a local one.
 
     It is if the first search has not stalled yet, if a population has found the same, or if the
     sweep's model has fitted to the end.
     """
-    if "calm" in memory or not evidence.is_checked(memory["evidence"]):
+    if "calm" in memory or not evidence.is_checked(seen := memory["evidence"]):
         return False
-    populations = memory["schedule"]["size"]
-    if memory["evidence"]["record"] == np.inf or memory["evidence"]["confirmed"]:
+    if seen["record"] == np.inf or seen["confirmed"]:
         return True
-    if "sweep" not in memory["strategies"]:
-        return False
-    seen = memory["strategies"]["sweep"]["roughness"]
-    fitted = roughness.is_smooth(seen) and roughness.fits_now(seen) and seen["grain"] == 0
-    return bool(fitted and populations <= 1 and memory["evidence"]["score"] == 0)
+    sweep = memory["strategies"].get("sweep")
+    undisputed = memory["schedule"]["size"] <= 1 and seen["score"] == 0
+    return bool(undisputed and sweep is not None and roughness.has_fitted(sweep["roughness"]))

@@ -5,7 +5,7 @@ It resembles Random Pursuit (Stich, Müller and Gärtner), a line search along e
 
 import dataclasses
 import math
-from typing import Any, TypedDict
+from typing import TypedDict
 
 import jax.numpy as jnp
 from jax import Array
@@ -73,12 +73,7 @@ class Pursuit(LocalSearch[Memory]):
     """Random pursuit."""
 
     name = "pursuit"
-    searches_from_best = False
-
-    @property
-    def noisy(self) -> Any:
-        """Whether to take short steps that average the noise."""
-        return self.noise.present
+    searches_from_best = can_hop = stalls_under_noise = False
 
     def init(self) -> Memory:
         """Starts at the initial stepsizes."""
@@ -126,28 +121,29 @@ class Pursuit(LocalSearch[Memory]):
     ) -> tuple[LineSearch, Memory]:
         """Heads for the sum of the lines' vertices, or under noise along their slopes."""
         parabola = fit_parabola(step.centre.value, probes.plus, probes.minus)
+        noisy = self.noise.present
         typical = jnp.maximum(memory["slope"], jnp.abs(parabola.slope).mean())
-        weights = jnp.where(self.noisy, -_ratio(parabola.slope, typical), parabola.vertex())
+        weights = jnp.where(noisy, -_ratio(parabola.slope, typical), parabola.vertex())
         # Under noise the radius is already the step to take, and one line has nothing to add.
-        tries = jnp.where(self.noisy, int(self.tau > 1), tries_at(step.count))
+        tries = jnp.where(noisy, int(self.tau > 1), tries_at(step.count))
         slope = jnp.sum(weights * parabola.slope)
         return LineSearch(lines.combined(weights), slope, tries), memory
 
     def learn(self, step: Step, memory: Memory, ending: Ending) -> Memory:
         """A dense step tunes the radius, which a stall resets. A grouped step tunes the metric."""
-        groups, grouped = self._groups(), self._is_grouped(step)
+        groups, grouped, noisy = self._groups(), self._is_grouped(step), self.noise.present
         parabola = fit_parabola(step.centre.value, ending.probes.plus, ending.probes.minus)
         end, floor = ending.point, stalls.least_clear(step.centre.value)
         annealed = jnp.maximum(
             (1 + memory["age"] / (_ANNEALING * step.space.size)) ** -0.5, _LEAST_ANNEALED
         )
-        share = jnp.where(self.noisy, _DAMPING * annealed, 1.0)
+        share = jnp.where(noisy, _DAMPING * annealed, 1.0)
         tuned = tuned_radius(memory, parabola, share, floor)
         # With no finite value yet, the way out may be near or far.
         wander = 10 ** (3 * random_bits.to_uniform(step.seed(random_bits.METHOD_STREAM)[0]))
         tuned["radius"] = jnp.where(end.value < jnp.inf, tuned["radius"], wander.astype(float))
 
-        most = jnp.where(self.noisy, _MOST_CHANGE[1], _MOST_CHANGE[0])
+        most = jnp.where(noisy, _MOST_CHANGE[1], _MOST_CHANGE[0])
         changes = factor_changes(parabola, memory["curvature"], floor, most)
         factors = groups.packed(memory["factors"])
         factors = select(grouped, groups.rescaled(factors, memory["block"], changes), factors)
@@ -156,7 +152,7 @@ class Pursuit(LocalSearch[Memory]):
             **select(grouped, {name: memory[name] for name in tuned}, tuned),  # type: ignore
             "factors": [],
             "block": jnp.where(grouped, groups.next_block(memory["block"]), memory["block"]),
-            "age": memory["age"] + jnp.asarray(self.noisy, float),
+            "age": memory["age"] + jnp.asarray(noisy, float),
             "stall": stalls.credited(memory["stall"], ending.gain),
         }
 
@@ -172,7 +168,7 @@ class Pursuit(LocalSearch[Memory]):
 
         # Long enough to visit every entry, and for the radius to cross ten decades.
         period = min(math.ceil(_GROUP_PERIOD[0] * step.space.size / self.tau) + 200, 2**31)
-        due = self.noisy is not True and step.ends(period) & ~jnp.asarray(self.noisy)
+        due = noisy is not True and step.ends(period) & ~jnp.asarray(noisy)
         memory = when(due, review, memory)
         return {**memory, "factors": groups.stored(factors)}
 
@@ -186,14 +182,14 @@ class Pursuit(LocalSearch[Memory]):
     def _groups(self) -> Groups:
         # Under noise a factor takes many probes to learn, so a model gets one for each leaf.
         n, leaves = self.space.size, len(self.space.leaves)
-        by_leaf = self.noisy is not False and leaves > 1
+        by_leaf = self.noise.present is not False and leaves > 1
         return Groups(self.space, self.tau, by_entry=n <= MOST_ENTRIES and not by_leaf)
 
     def _is_grouped(self, step: Step) -> Array:
         if self._groups().size == 1:
             return jnp.bool_(False)
-        period = jnp.where(self.noisy, _GROUP_PERIOD[1], _GROUP_PERIOD[0]).astype(jnp.uint32)
-        return step.ends(period)
+        period = jnp.where(self.noise.present, _GROUP_PERIOD[1], _GROUP_PERIOD[0])
+        return step.ends(period.astype(jnp.uint32))
 
 
 def _ratio(top: Array, bottom: Array) -> Array:

@@ -91,6 +91,11 @@ def fits_now(roughness: Roughness) -> Any:
     return roughness["latest"] >= _SMOOTH_SHARE
 
 
+def has_fitted(roughness: Roughness) -> Any:
+    """Whether the model has fitted from first to last, with no grain in the values."""
+    return is_smooth(roughness) & fits_now(roughness) & (roughness["grain"] == 0)
+
+
 def crawl(roughness: Roughness, peak: Array, n: int) -> Array:
     """The gain up to which a sweep counts as idle, given the `peak` of the recent ones."""
     misfits = roughness["sweeps"] - roughness["fits"] / _SMOOTH_SHARE

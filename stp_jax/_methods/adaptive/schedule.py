@@ -22,8 +22,9 @@ from stp_jax._methods.adaptive.population import MOST_SIZE, Population, has_popu
 from stp_jax._methods.adaptive.portfolio import Member, Portfolio
 from stp_jax._methods.adaptive.pursuit import Pursuit
 from stp_jax._methods.adaptive.scan import Scan
-from stp_jax._methods.adaptive.strategy import Turn
+from stp_jax._methods.adaptive.strategy import LocalSearch, Turn
 from stp_jax._methods.adaptive.sweep import Sweep
+from stp_jax._methods.adaptive.visits import visits_of
 from stp_jax._space.space import Space
 from stp_jax._step.method import Memory, Step
 from stp_jax._transforms.chains import when
@@ -73,11 +74,21 @@ def new_schedule() -> Schedule:
     return Schedule(leader=jnp.int32(LOCAL), size=jnp.zeros(()), credit=jnp.zeros(()))
 
 
+def _local_search(n: int) -> type[LocalSearch[Any]]:
+    return Sweep if has_full_metric(n) else Pursuit
+
+
+def most_singles(n: int, tau: int, count: Any, leader: Any) -> Any:
+    """The most points that `leader` wants after the batch of step `count`, in JAX or NumPy."""
+    local, wide = ((leader == who).astype(jnp.int32) for who in (LOCAL, POPULATION))
+    return local * _local_search(n).most_tries(n, tau, count) + wide * visits_of(min(tau, n))
+
+
 def in_charge(space: Space, scales: Vector, tau: int, noise: Noise, leader: Any) -> list[Member]:
     """Each strategy that a run may need, and whether it leads this step. Exactly one does."""
     n, full = space.size, has_full_metric(space.size)
     settings = space, scales, min(tau, n) if full else tau, noise
-    kinds: list[Any] = [Sweep if full else Pursuit]
+    kinds: list[Any] = [_local_search(n)]
     if has_population(n):
         kinds += [Population, Scan] if full and noise.present is False else [Population]
     if len(kinds) == 1 or (not full and is_lean(n, tau)):  # No room for a population's lines.
@@ -109,9 +120,9 @@ def after_step(
     )
     ended = portfolio.has_ended(turns.strategies, record) & local.can_begin(step)
     if local.noise.began is not False and portfolio.has_several:
-        # A calm population has shrunk too far to follow a change. A pursuit cannot tell when noise
-        # has left it nothing to find, so the population gets its try at once.
-        untried = (schedule["size"] == 0) & isinstance(local, Pursuit)
+        # A calm population has shrunk too far to follow a change. And one that would wait
+        # for a stall in vain gets its try at once.
+        untried = (schedule["size"] == 0) & (not local.stalls_under_noise)
         ended |= local.noise.began & ((schedule["leader"] == POPULATION) | untried)
 
     def change(pair: tuple[Turns, Array]) -> tuple[Turns, Array]:
@@ -171,7 +182,7 @@ def _least_length(x: Vector, scales: Vector) -> Array:
 
 def _can_hop(portfolio: Portfolio) -> bool:
     """Whether a local search can start away from the best point."""
-    return isinstance(portfolio.local, Sweep) and portfolio.local.noise.present is False
+    return portfolio.local.can_hop and portfolio.local.noise.present is False
 
 
 def _weighed(portfolio: Portfolio, turns: Turns, verdict: Verdict, record: Array) -> Evidence:

@@ -15,7 +15,7 @@ from jax import Array
 from stp_jax._arrays.random_bits import Seed
 from stp_jax._arrays.vectors import Scaled, Vector
 from stp_jax._evaluation.points import Point
-from stp_jax._methods.adaptive.line_search import LineSearch
+from stp_jax._methods.adaptive.line_search import LineSearch, tries_at
 from stp_jax._methods.adaptive.noise import Noise
 from stp_jax._methods.adaptive.visits import Generation, Ranked
 from stp_jax._methods.lines import Lines, Stored
@@ -139,9 +139,18 @@ class LocalSearch(Strategy[MemoryT]):
 
     Attributes:
         searches_from_best: Whether that starts from the best of the probes, and not the centre.
+        can_hop: Whether a turn of it can start away from the best point.
+        stalls_under_noise: Whether it can tell when noise has left it nothing to find.
     """
 
     searches_from_best: ClassVar[bool]
+    can_hop: ClassVar[bool]
+    stalls_under_noise: ClassVar[bool]
+
+    @staticmethod
+    def most_tries(n: int, tau: int, count: Any) -> Any:
+        """The most points that the search of step `count` may try, in JAX or NumPy."""
+        return tries_at(count)
 
     @abc.abstractmethod
     def plan(

@@ -66,7 +66,13 @@ class Sweep(LocalSearch[Memory]):
     """Sweeps over a frame, `tau` columns a step."""
 
     name = "sweep"
-    searches_from_best = True
+    searches_from_best = can_hop = stalls_under_noise = True
+
+    @staticmethod
+    def most_tries(n: int, tau: int, count: Any) -> Any:
+        """Only a sweep's last step searches."""
+        period = math.ceil(n / tau)
+        return tries_at(count) * (count % period == period - 1).astype(jnp.int32)
 
     def init(self) -> Memory:
         """Starts on the axes, where scales differ most and bounds lie."""
