@@ -31,6 +31,12 @@ def ripples(z: jax.Array) -> jax.Array:
     return jnp.sum(z**2 + 10 - 10 * jnp.cos(2 * jnp.pi * z))
 
 
+def rings(z: jax.Array) -> jax.Array:
+    """Schaffer's F7: narrow valleys that circle the minimum."""
+    radii = jnp.hypot(z[1:], z[:-1])
+    return jnp.mean(radii**0.5 * (1 + jnp.sin(50 * radii**0.2) ** 2)) ** 2
+
+
 def wells(z: jax.Array) -> jax.Array:
     """Twenty bowls, of which the deepest is one of the narrowest."""
     centres = 2 * np.random.default_rng(0).normal(size=(20, len(z)))
@@ -69,6 +75,7 @@ ROUGH = {
     "wall": lambda x, z: jnp.where(z[0] <= 1, jnp.sum((z - 3) ** 2) - 4, jnp.inf),
     "ripples": lambda x, z: ripples(z),
     "ripples on the axes": lambda x, z: ripples(x),
+    "rings": lambda x, z: rings(z),
     "wells": lambda x, z: wells(z),
 }
 FROM_THE_ORIGIN = ("cell", "ridge", "wall")
@@ -127,6 +134,7 @@ BEDS = {
         "no shape from curvatures": {"shape._CURVATURE_RATE": 0.0},
         "no widening on ties": {"population._FLAT_GROWTH": 0.0},
         "populations of one size": {"schedule._GROWTH": 1.0},
+        "any minimum's shape handed on": {"roughness._GLOBAL_SHARE": 0.0},
         "no excursions": {"excursion.value_to_beat": lambda excursion, value: value},
         "no scan": {"scan.Scan.has_ended": lambda *_: jnp.array(True)},
     }),

@@ -14,10 +14,14 @@ _FITS = 3.0
 _LEAST_FIT = 0.03
 # On a smooth objective most do, and between kinks hardly any.
 _SMOOTH_SHARE = 0.35
-# The model is trusted beyond its own turn if this share has fitted throughout.
+# The model is trusted beyond its own turn if this share has fitted throughout,
 _TRUSTED_SHARE = 0.6
+# and beyond its own minimum if this share has.
+_GLOBAL_SHARE = 0.88
 # Curvatures are kept this far above the grain of the values, which is forgotten at this rate.
 _CLEAR_OF_GRAIN, _GRAIN_DECAY = 10.0, 0.8
+# It may have been shape after all, so it falls to this share when a sweep gains under so many.
+_DOUBT, _FEW_GRAINS = 0.2, 30.0
 # Above this share of the value, bumps are the landscape and not its grain.
 _MOST_GRAIN = 0.3
 # A sweep that does not fit is crawling if it gains under this share of the recent peak,
@@ -52,11 +56,11 @@ def grain_in(model: Model, readings: Readings, value: Array, floor: Array) -> Ar
     """The grain that a sweep's readings show, or 0 if they show the objective's shape.
 
     They are grain if a line that had a slope has turned flat, or bends down far more than the model
-    bends up. Kinks in a convex objective do neither. A lone line that bends down is just concave.
+    bends up. Kinks in a convex objective do neither.
     """
     curvatures, reference = readings["curvatures"], model["reference"]
     flat = is_flat(readings["slopes"], curvatures) & (jnp.abs(model["last_slopes"]) > floor)
-    down = (curvatures < -_FITS * jnp.maximum(model["expected"], floor)) & (len(curvatures) > 1)
+    down = curvatures < -_FITS * jnp.maximum(model["expected"], floor)
     seen = jnp.max(jnp.abs(curvatures), where=curvatures < jnp.inf, initial=0.0)
     grain = _CLEAR_OF_GRAIN * jnp.maximum(seen, _CLEAR_OF_GRAIN * reference) / jnp.abs(value)
     grainy = (flat | down).any() & (_share_that_fits(model, readings) < _SMOOTH_SHARE)
@@ -75,6 +79,13 @@ def after_sweep(roughness: Roughness, model: Model, readings: Readings, grain: A
     )
 
 
+def after_gain(roughness: Roughness, gain: Array, value: Array) -> Roughness:
+    """Doubts the grain if the long probes that it asks for have led to so small a gain."""
+    grain = roughness["grain"]
+    doubted = gain < _FEW_GRAINS * grain * jnp.abs(value)
+    return {**roughness, "grain": jnp.where(doubted, _DOUBT * grain, grain)}
+
+
 def _share_that_fits(model: Model, readings: Readings) -> Array:
     curvatures, expected = readings["curvatures"], model["expected"]
     fits = (curvatures > expected * _LEAST_FIT) & (curvatures < expected * _FITS)
@@ -89,6 +100,11 @@ def is_smooth(roughness: Roughness) -> Any:
 def fits_now(roughness: Roughness) -> Any:
     """Whether the model fitted the last sweep."""
     return roughness["latest"] >= _SMOOTH_SHARE
+
+
+def fits_only_here(roughness: Roughness) -> Array:
+    """Whether the model fitted the last sweep, but missed often on the way."""
+    return fits_now(roughness) & (roughness["fits"] < _GLOBAL_SHARE * roughness["sweeps"])
 
 
 def has_fitted(roughness: Roughness) -> Any:

@@ -35,8 +35,8 @@ LOCAL, POPULATION, SCAN = range(3)
 _GROWTH = 4.0
 # and earns the other strategies this share of its evaluations.
 _LOCAL_SHARE = 1 / 3
-# In initial stepsizes: the radius of each population after the first,
-_RADII = (1.0, 3.0)
+# In initial stepsizes: the radius of the first population and of the later ones,
+_FIRST_RADIUS, _RADII = 1.5, (1.0, 3.0)
 # how far a local search starts from the best point in each entry, which grows with each return,
 _HOPS, _HOP_GROWTH = (1.0, 4.0), 1.3
 # its probes if it polishes what a scan has found, and those while no value is finite.
@@ -154,11 +154,15 @@ def _next_turn(
     def between(low: float, high: float) -> Array:
         return low * (high / low) ** share.astype(float)
 
-    metric, fitted = portfolio.local.metric(turns.strategies[portfolio.local.name])
+    learned = turns.strategies[portfolio.local.name]
+    metric, fitted = portfolio.local.metric(learned)
     longest = jnp.linalg.norm(jnp.atleast_2d(metric), axis=0).max()
     clear = (turns.evidence["top"] - reached > _CLEAR_FALL * noise.level) & (old["leader"] == LOCAL)
-    inherits = jnp.where(noisy, clear, first | verdict.same) & fitted & (longest < jnp.inf)
-    radius = jnp.where(first, 1.0, between(*_RADII))
+    # The shape of one minimum among many would keep the first population from seeing the others.
+    narrow = jnp.asarray(portfolio.local.knows_one_minimum(learned))
+    useful = jnp.where(first, ~narrow, verdict.same)
+    inherits = jnp.where(noisy, clear, useful) & fitted & (longest < jnp.inf)
+    radius = jnp.where(first, _FIRST_RADIUS, between(*_RADII))
     radius = jnp.where(noisy, jnp.where(inherits, longest, _NOISY_RADIUS), radius)
     hop = between(*_HOPS) * step.space.size**0.5 * _HOP_GROWTH ** evidence["score"].clip(0, ENOUGH)
     hop = jnp.where(record < jnp.inf, jnp.where(polishes, _POLISH, hop), between(*_ANYWHERE))

@@ -165,3 +165,7 @@ class LocalSearch(Strategy[MemoryT]):
     def metric(self, memory: MemoryT) -> tuple[Array, Any]:
         """What it has learned as a frame, in initial stepsizes, and whether that fitted."""
         return jnp.ones(1), False
+
+    def knows_one_minimum(self, memory: MemoryT) -> Any:
+        """Whether its metric is that of the minimum it has found, and not of the way there."""
+        return False

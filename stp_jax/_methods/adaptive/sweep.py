@@ -140,17 +140,23 @@ class Sweep(LocalSearch[Memory]):
         frame = memory["model"]["frame"] / self.flat_scales()[:, None]
         return frame, roughness.is_smooth(memory["roughness"])
 
+    def knows_one_minimum(self, memory: Memory) -> Array:
+        return roughness.fits_only_here(memory["roughness"])
+
     def _next_sweep(self, memory: Memory, ending: Ending) -> Memory:
         """Sets the columns' lengths, and reviews the sweep."""
         old, readings, end = memory["model"], memory["readings"], ending.point
-        floor = jnp.fmax(self._floor(end.value), memory["roughness"]["grain"] * jnp.abs(end.value))
+        no_slopes = jnp.isnan(old["last_slopes"]).all()
+        doubting = roughness.after_gain(memory["roughness"], memory["stall"]["gain"], end.value)
+        seen = select(no_slopes, memory["roughness"], doubting)
+        floor = jnp.fmax(self._floor(end.value), seen["grain"] * jnp.abs(end.value))
         shortest, longest = self._limits(old["frame"], end.x)
         flat = (is_flat(readings["slopes"], readings["curvatures"]) & (longest > 1)).any()
         walled = jnp.isinf(readings["curvatures"]).any()
 
         wanted = _PROBE_SHARE * memory["stall"]["gain"] / self.space.size
         reference = jnp.maximum(_next_reference(old["reference"], wanted, flat), floor)
-        most = jnp.where(jnp.isnan(old["last_slopes"]).all(), _MOST_LEAP, MOST_GROWTH)
+        most = jnp.where(no_slopes, _MOST_LEAP, MOST_GROWTH)
         lengths = jnp.minimum(jnp.sqrt(reference / old["expected"]), most)
         lengths = jnp.minimum(jnp.maximum(lengths, shortest), longest)
         model = Model(
@@ -161,7 +167,8 @@ class Sweep(LocalSearch[Memory]):
             last_slopes=jnp.where(walled, jnp.nan, old["last_slopes"] * lengths),
         )
         moved = jnp.where(ending.length != 0, ending.length * newton_step(old) / lengths, 0.0)
-        memory = {**memory, "model": model, "readings": {**readings, "moved": moved}}
+        readings = {**readings, "moved": moved}
+        memory = {**memory, "model": model, "readings": readings, "roughness": seen}
         return {**memory, "stall": self._reviewed(memory, ending, walled | flat)}
 
     def _reviewed(self, memory: Memory, ending: Ending, blind: Array) -> stalls.Stall:
