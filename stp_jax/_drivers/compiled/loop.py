@@ -146,7 +146,7 @@ def _for_each_chain(
         return without_derivative(lambda: task(Chain(run, x0, words), own))
     leaves, treedef = jax.tree.flatten(x0)
     # A Python float has become a traced scalar by now. All chains start from it.
-    rows = [leaf if is_array(leaf) and leaf.ndim else None for leaf in leaves]
+    rows = [jnp.asarray(leaf) if is_array(leaf) and leaf.ndim else None for leaf in leaves]
 
     @jax.vmap
     def chains(batch: tuple[list[Any], Array, Any]) -> Any:
