@@ -25,7 +25,8 @@ def work(address: str, process: int) -> None:
     starts, key = np.random.default_rng(0).normal(size=(8, 16)), jax.random.key(0)
 
     def chains(mesh: jax.sharding.Mesh | None) -> jax.Array:
-        return stp_jax.multistart(fun, starts, key=key, mesh=mesh, max_steps=64).value
+        options = {"optimizer": stp_jax.stp(), "mesh": mesh, "max_steps": 64}
+        return stp_jax.multistart(fun, starts, key=key, **options).value
 
     def directions(mesh: jax.sharding.Mesh | None) -> jax.Array:
         opt = stp_jax.adaptive(tau=16, mesh=mesh)

@@ -1,6 +1,7 @@
 """The table of optimizers, and helpers that several test files use."""
 
 import contextlib
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,8 @@ import stp_jax
 from stp_jax import directions, stepsizes
 
 KEY = jax.random.key(0)
+# For tests in which the method plays no part. It compiles in a seventh of the default's time.
+QUICK = stp_jax.stp(stepsizes.curvature(), directions.coordinate())
 
 
 def orthonormal(n, seed=0):
@@ -74,6 +77,11 @@ def bowl(params):
     return sum(jnp.sum((leaf.astype(float) - 0.5) ** 2) for leaf in floats)
 
 
+def as_is(fun):
+    """In place of `host`."""
+    return fun
+
+
 def rugged(x):
     return jnp.sum(x**2 + jnp.sin(7 * x) + 1)
 
@@ -87,6 +95,20 @@ def trajectory(opt, fun, x0, steps, key=KEY, fixed=True):
 
     start = (x0, opt.init(x0, value=fun(x0) if fixed else None))
     return jax.lax.scan(step, start, length=steps)[1]
+
+
+class Menu(dict):
+    """Objectives by name, whose runs share one compilation for each shape of the start."""
+
+    def minimize(self, name, x0, key=KEY, target=-np.inf, max_evals=None, **options):
+        options |= {"target": target, "max_evals": max_evals or 1000 * (np.size(x0) + 1)}
+        index = np.int32(list(self).index(name))
+        return stp_jax.minimize(self._chosen, x0, key=key, args=(index,), **options)
+
+    @functools.cached_property
+    def _chosen(self):
+        functions = list(self.values())
+        return lambda x, index: jax.lax.switch(index, functions, x)
 
 
 class Recorder:

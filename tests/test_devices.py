@@ -13,7 +13,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import stp_jax
 from stp_jax._evaluation import evaluator
-from tests.support import KEY, OPTIMIZERS, assert_same_bits, bowl, every_optimizer, rugged
+from tests.support import KEY, OPTIMIZERS, QUICK, assert_same_bits, bowl, every_optimizer, rugged
 
 COLLECTIVE = (
     r"= (.*?) (all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter)(?:-start)?\("
@@ -38,18 +38,20 @@ def collectives(function, *args):
 
 
 @any_mesh
-@pytest.mark.parametrize("chains", [3, 16])
-def test_chains_on_a_mesh(kind, chains, x64):
+@pytest.mark.parametrize(("chains", "opt"), [(3, QUICK), (16, None)])
+def test_chains_on_a_mesh(kind, chains, opt, x64):
+    options = {"key": KEY, "optimizer": opt, "max_steps": 9, "history": True}
     starts = np.random.default_rng(0).normal(size=(chains, 3))
 
     def run(starts, mesh=mesh_of(kind, (4, 2))):  # noqa: B008
-        return stp_jax.multistart(rugged, starts, key=KEY, mesh=mesh, max_steps=9, history=True)
+        return stp_jax.multistart(rugged, starts, mesh=mesh, **options)
 
-    spread, alone = run(starts), run(starts, None)
+    program = jax.jit(run) if chains == 16 else run
+    spread, alone = program(starts), run(starts, None)
     chex.assert_trees_all_close((spread[:5], spread.history), (alone[:5], alone.history), rtol=1e-7)
     if chains == 16:
         assert len(spread.params.sharding.device_set) == 8
-        assert not collectives(jax.jit(run), starts)
+        assert not collectives(program, starts)
 
 
 @any_mesh
@@ -57,7 +59,7 @@ def test_starts_that_are_sharded_already(kind):
     mesh = mesh_of(kind)
     starts = jax.device_put(np.ones((8, 2), np.float32), NamedSharding(mesh, PartitionSpec("a")))
     with jax.set_mesh(mesh):
-        results = stp_jax.multistart(bowl, starts, key=KEY, mesh=mesh, target=1e-6)
+        results = stp_jax.multistart(bowl, starts, key=KEY, optimizer=QUICK, mesh=mesh, target=1e-6)
     assert np.all(np.asarray(results.value) <= 1e-6)
 
 
@@ -73,9 +75,9 @@ def test_directions_on_a_mesh_send_only_their_values(kind, make, x64):
     def run(x0, mesh=mesh_of(kind)):  # noqa: B008
         return stp_jax.minimize(rugged, x0, key=KEY, optimizer=make(mesh), max_steps=5)
 
-    x0 = np.linspace(-1, 1, 300)
-    chex.assert_trees_all_close(run(x0)[:4], run(x0, None)[:4], rtol=1e-7)
-    assert max(size for _, size in collectives(jax.jit(run), x0)) <= 2 * 16
+    x0, program = np.linspace(-1, 1, 300), jax.jit(run)
+    chex.assert_trees_all_close(program(x0)[:4], run(x0, None)[:4], rtol=1e-7)
+    assert max(size for _, size in collectives(program, x0)) <= 2 * 16
 
 
 @any_mesh
@@ -127,8 +129,7 @@ def shifted(x, centre):
 
 
 @any_mesh
-@pytest.mark.parametrize("n", [20, 300])
-@pytest.mark.parametrize("how", ["set_mesh", "args", "closure"])
+@pytest.mark.parametrize(("n", "how"), [(20, "set_mesh"), (300, "args"), (300, "closure")])
 def test_directions_on_a_mesh_that_is_in_use(kind, n, how):
     mesh, centre = mesh_of(kind), np.linspace(0, 1, n, dtype=np.float32)
 

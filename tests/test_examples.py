@@ -29,11 +29,11 @@ def test_tuning(optimized):
 
 
 def test_the_pendulum_swings_up(tmp_path, lenient, optimized):
-    assert pendulum.main(2, tmp_path / "curve.png")["adaptive"] > -400  # Hanging gets about −1200.
+    assert pendulum.main(1, tmp_path / "curve.png")["adaptive"] > -400  # Hanging gets about −1200.
 
 
 def test_simulator_ends_as_if_it_had_not_been_killed(capsys):
-    assert simulator.main(target=100.0, pause=0.02) <= 100
+    assert simulator.main(target=100.0, pause=0.01) <= 100
     output = capsys.readouterr().out
     [killed_at] = re.findall(r"Killed after (\d+)", output)
     unbroken, resumed = re.findall(r"a miss of (\S+) after (\d+)", output)

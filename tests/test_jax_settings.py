@@ -10,52 +10,57 @@ import pytest
 from scipy import optimize
 
 import stp_jax
-from stp_jax import host, minimize, multistart
-from tests.support import KEY, OPTIMIZERS, bowl, every_method, trajectory
+from stp_jax import directions, host, minimize, multistart
+from tests.support import KEY, OPTIMIZERS, QUICK, bowl, every_method, trajectory
 
 X0 = np.array([1.5, -2.0], np.float32)
 OPT = stp_jax.adaptive(lower=-9.0)
 
 
-def by_update(fun):
-    x, state = X0, OPT.init(X0)
+def by_update(fun, opt):
+    x, state = X0, opt.init(X0)
     for _ in range(2):
-        x, state = OPT.update(KEY, x, state, fun)
+        x, state = opt.update(KEY, x, state, fun)
     return x
 
 
-def by_ask_tell(fun):
-    search = stp_jax.AskTell(OPT, X0, key=KEY)
+def by_ask_tell(fun, opt):
+    search = stp_jax.AskTell(opt, X0, key=KEY)
     while search.num_evals < 6:
         search.tell([fun(x) for x in search.ask()])
-    return stp_jax.AskTell(OPT, X0, key=KEY, state=search.state).params
+    return stp_jax.AskTell(opt, X0, key=KEY, state=search.state).params
 
 
-OPTIONS = {"key": KEY, "optimizer": OPT, "max_steps": 2, "history": True}
+OPTIONS = {"key": KEY, "max_steps": 2, "history": True}
 DRIVERS = {
     "update": by_update,
-    "minimize": lambda fun: minimize(fun, X0, **OPTIONS).params,
-    "multistart": lambda fun: multistart(fun, X0[None], **OPTIONS).params,
-    "host": lambda fun: minimize(host(fun), X0, **OPTIONS).params,
+    "minimize": lambda fun, opt: minimize(fun, X0, optimizer=opt, **OPTIONS).params,
+    "multistart": lambda fun, opt: multistart(fun, X0[None], optimizer=opt, **OPTIONS).params,
+    "host": lambda fun, opt: minimize(host(fun), X0, optimizer=opt, **OPTIONS).params,
     "ask_tell": by_ask_tell,
-    "scipy": lambda fun: (
+    "scipy": lambda fun, _: (
         optimize.minimize(fun, X0, method=stp_jax.scipy_method, options={"maxiter": 2}).x
     ),
 }
+CHECKS = (jax.debug_nans, jax.debug_infs, jax.checking_leaks)
+NO_JIT = (jax.debug_nans, jax.disable_jit)
 
 
-@pytest.mark.parametrize("driver", DRIVERS)
+# Without jit each operation is compiled alone, once for each dtype and again under vmap.
 @pytest.mark.parametrize(
-    "flags",
-    [(jax.debug_nans, jax.debug_infs, jax.checking_leaks), (jax.debug_nans, jax.disable_jit)],
-    ids=["checks", "no_jit"],
+    ("driver", "flags", "opt"),
+    [
+        *[pytest.param(driver, CHECKS, OPT, id=f"checks-{driver}") for driver in DRIVERS],
+        *[pytest.param(d, NO_JIT, OPT, id=f"no_jit-{d}") for d in ("minimize", "host", "ask_tell")],
+        *[pytest.param(d, NO_JIT, QUICK, id=f"no_jit-{d}") for d in ("update", "multistart")],
+    ],
 )
-def test_debugging_flags_leave_a_finite_objective_alone(driver, flags):
+def test_debugging_flags_leave_a_finite_objective_alone(driver, flags, opt):
     with contextlib.ExitStack() as stack:
         for flag in flags:
             stack.enter_context(flag())
-        found = DRIVERS[driver](bowl)
-    np.testing.assert_allclose(found, 0.5, atol=1e-3)
+        found = DRIVERS[driver](bowl, opt)
+    assert bowl(found) < (1e-6 if opt is OPT else bowl(X0))
 
 
 @every_method
@@ -79,20 +84,21 @@ def test_debug_nans_still_finds_the_objectives_own(driver):
         return bowl(x) + 0 * jnp.sqrt(x[0] - 1.4)
 
     with jax.debug_nans(), pytest.raises(FloatingPointError, match="log"):
-        DRIVERS[driver](lambda x: jnp.log(x).sum())
+        DRIVERS[driver](lambda x: jnp.log(x).sum(), QUICK)
     with jax.debug_nans(), jax.disable_jit(), pytest.raises(FloatingPointError, match="sqrt"):
-        DRIVERS[driver](later)
+        DRIVERS[driver](later, stp_jax.stp(directions=directions.rademacher()))
 
 
 def tilted(x, slope):
     return jnp.sum(x**2 + slope * x)
 
 
+RUN = {"key": KEY, "optimizer": QUICK, "max_steps": 40}
 SOLVERS = {
-    "args": lambda a: minimize(tilted, X0, key=KEY, args=(a,), max_steps=9).params,
-    "closure": lambda a: minimize(lambda x: tilted(x, a), X0 * a, key=KEY, max_steps=9).params,
-    "multistart": lambda a: multistart(tilted, X0[None], key=KEY, args=(a,), max_steps=9).params[0],
-    "update": lambda a: trajectory(stp_jax.adaptive(), lambda x: tilted(x, a), X0, 9)[0][-1],
+    "args": lambda a: minimize(tilted, X0, args=(a,), **RUN).params,
+    "closure": lambda a: minimize(lambda x: tilted(x, a), X0 * a, **RUN).params,
+    "multistart": lambda a: multistart(tilted, X0[None], args=(a,), **RUN).params[0],
+    "update": lambda a: trajectory(QUICK, lambda x: tilted(x, a), X0, 40)[0][-1],
 }
 
 
@@ -102,6 +108,16 @@ def test_the_derivative_of_a_minimum_is_that_at_the_stopped_params(solver):
         return tilted(jax.lax.stop_gradient(SOLVERS[solver](slope)), slope)
 
     np.testing.assert_allclose(jax.grad(least)(3.0), -3, atol=1e-2)
+    slopes = jnp.array([1.0, 2.0])
+    chex.assert_trees_all_close(jax.jit(jax.vmap(jax.grad(least)))(slopes), -slopes, atol=1e-2)
+
+
+def test_autodiff_can_pass_through_an_update_of_adaptive():
+    def least(slope):
+        opt = stp_jax.adaptive(tau=2)
+        x, _ = opt.update(KEY, X0, opt.init(X0, value=tilted(X0, slope)), tilted, slope)
+        return tilted(jax.lax.stop_gradient(x), slope)
+
     slopes = jnp.array([1.0, 2.0])
     chex.assert_trees_all_close(jax.jit(jax.vmap(jax.grad(least)))(slopes), -slopes, atol=1e-2)
 

@@ -9,7 +9,7 @@ import pytest
 from flax import nnx
 
 import stp_jax
-from tests.support import KEY, OPTIMIZERS, assert_same_bits
+from tests.support import KEY, OPTIMIZERS, QUICK, assert_same_bits
 
 INPUTS = np.random.default_rng(0).normal(size=(16, 2)).astype(np.float32)
 
@@ -53,7 +53,9 @@ def is_weight(leaf):
 @pytest.mark.parametrize("make", [nnx_module, nnx_state, linen, equinox])
 @pytest.mark.parametrize("how", ["minimize", "update", "host"])
 def test_weights_move_and_the_rest_comes_back(make, how):
-    (model, loss), opt = make(), stp_jax.adaptive(0.1)
+    # `adaptive` keeps copies of the leaves, so it meets each driver and each kind of object once.
+    copying = (make, how) in [(nnx_module, "update"), (equinox, "minimize"), (nnx_state, "host")]
+    (model, loss), opt = make(), stp_jax.adaptive(0.1) if copying else stp_jax.stp(0.1)
     if how == "update":
         trained, state, update = model, opt.init(model), eqx.filter_jit(opt.update)
         for _ in range(5):
@@ -90,7 +92,8 @@ def test_tied_weights_are_refused_with_the_recipe_that_keeps_them_tied():
         with pytest.raises(ValueError, match=r"are tied.*nnx\.split"):
             begin(model)
     graph, params = nnx.split(model)
-    result = stp_jax.minimize(lambda p: loss(nnx.merge(graph, p)), params, key=KEY, max_steps=60)
+    options = {"key": KEY, "optimizer": QUICK, "max_steps": 2000}
+    result = stp_jax.minimize(lambda p: loss(nnx.merge(graph, p)), params, **options)
     trained = nnx.merge(graph, result.params)
     assert trained.layers[0] is trained.layers[1]
     assert loss(trained) < 0.01
@@ -124,7 +127,7 @@ def test_the_points_of_a_host_step_see_one_stream_too():
     truth, fun = [], stp_jax.host(lambda x, key, rngs: with_stream(x, rngs))
     options = {"args": (nnx.Rngs(noise=0),), "stochastic": True, "max_steps": 30}
     note = lambda result: truth.append(float(jnp.sum(result.params**2)))  # noqa: E731
-    stp_jax.minimize(fun, jnp.full(3, 4.0), key=KEY, callback=note, **options)
+    stp_jax.minimize(fun, jnp.full(3, 4.0), key=KEY, optimizer=QUICK, callback=note, **options)
     assert np.all(np.diff(truth) < 1e-4)
 
 

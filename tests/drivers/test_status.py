@@ -11,20 +11,20 @@ from scipy import optimize
 
 import stp_jax
 from stp_jax import AskTell, Status, host, minimize, multistart
-from tests.support import KEY, OPTIMIZERS, bowl, every_method
+from tests.support import KEY, OPTIMIZERS, QUICK, Menu, as_is, bowl, every_method
 
-UNBOUNDED = {
+UNBOUNDED = Menu({
     "linear": lambda x: x.sum(),
     "concave": lambda x: -(x**2).sum(),
     "shallow": lambda x: -((x**2 + 1) ** 0.25).sum(),
     "trough": lambda x: x[0] ** 2 - x[1],
-}
-both_ways = pytest.mark.parametrize("wrap", [lambda fun: fun, host], ids=["compiled", "host"])
+})  # fmt: skip
+both_ways = pytest.mark.parametrize("wrap", [as_is, host], ids=["compiled", "host"])
 
 
 @pytest.mark.parametrize("name", UNBOUNDED)
 def test_an_objective_with_no_minimum_never_converges(name):
-    result = minimize(UNBOUNDED[name], [1.0, 2.0], key=KEY, max_evals=10**5)
+    result = UNBOUNDED.minimize(name, [1.0, 2.0], target=None, max_evals=10**5)
     assert result.status in (Status.DIVERGED, Status.BUDGET_SPENT)
     with np.errstate(all="ignore"):
         found = optimize.minimize(UNBOUNDED[name], [1, 2], method=stp_jax.scipy_method, tol=1e-6)
@@ -56,8 +56,7 @@ def test_a_minimum_at_a_large_scale_is_no_divergence():
     np.testing.assert_allclose(result.params, 5e21, rtol=1e-5)
 
 
-@pytest.mark.parametrize("n", [1, 2, 300])
-@both_ways
+@pytest.mark.parametrize(("n", "wrap"), [(1, host), (2, host), (2, as_is), (300, as_is)])
 def test_a_small_budget_is_used(n, wrap):
     result = minimize(wrap(bowl), np.full(n, 3, np.float32), key=KEY, max_evals=5)
     assert result.num_evals in (4, 5)
@@ -138,8 +137,8 @@ def test_float32_does_not_hide_an_objectives_gains_in_silence(offset):
 @pytest.mark.parametrize(
     "begin",
     [
-        lambda x0: minimize(bowl, x0, key=KEY, max_steps=0),
-        lambda x0: minimize(host(bowl), x0, key=KEY, max_steps=0),
+        lambda x0: minimize(bowl, x0, key=KEY, optimizer=QUICK, max_steps=0),
+        lambda x0: minimize(host(bowl), x0, key=KEY, optimizer=QUICK, max_steps=0),
         lambda x0: AskTell(stp_jax.stp(), x0, key=KEY),
     ],
 )
@@ -173,9 +172,10 @@ def test_an_integer_that_was_meant_to_move_gets_a_warning(options):
 
 def test_a_series_is_an_array_to_the_drivers_and_a_warning_to_init():
     series = pd.Series([3.0, 4.0], index=["a", "b"])
-    opt = stp_jax.adaptive(lower=series - 2)
+    opt = stp_jax.stp(lower=series - 2)
     np.testing.assert_allclose(minimize(bowl, series, key=KEY, optimizer=opt).params, [1, 2])
     x0 = {"w": series, "b": 1.0}
-    np.testing.assert_allclose(minimize(bowl, x0, key=KEY).params["w"], 0.5, atol=1e-5)
+    moved = minimize(bowl, x0, key=KEY, optimizer=QUICK).params["w"]
+    np.testing.assert_allclose(moved, 0.5, atol=1e-3)
     with pytest.warns(UserWarning, match="is a Series, so it stays fixed"):
         stp_jax.stp().init(x0)

@@ -171,7 +171,9 @@ def test_other_drivers_go_on_from_the_best_point_of_a_broken_round():
         return jnp.sum(x**2 + jnp.sin(7 * x))
 
     end = minimize(fun, part.params, key=KEY, state=part.state, max_evals=60)
-    _, state = stp_jax.adaptive().update(KEY, part.params, part.state, fun)
+    _, state = jax.jit(stp_jax.adaptive().update, static_argnums=3)(
+        KEY, part.params, part.state, fun
+    )
     assert end.value < part.value
     assert state.value <= part.value
 
@@ -195,7 +197,8 @@ def test_a_callbacks_exception_carries_the_result_even_if_it_is_frozen(fun):
     def callback(result):
         raise Frozen(int(result.num_steps))
 
-    part = rescued(lambda: minimize(fun, X0, key=KEY, history=True, callback=callback), Frozen)
+    options = {"key": KEY, "optimizer": STP, "history": True, "callback": callback}
+    part = rescued(lambda: minimize(fun, X0, **options), Frozen)
     assert (part.num_steps, part.history.value[-1]) == (1, part.value)
 
 

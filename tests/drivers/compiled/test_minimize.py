@@ -12,6 +12,7 @@ from stp_jax import Status, minimize, multistart
 from tests.support import (
     KEY,
     OPTIMIZERS,
+    QUICK,
     Recorder,
     assert_same_bits,
     bowl,
@@ -37,7 +38,7 @@ X0, STP = np.array([1.5, -2.0], np.float32), stp_jax.stp()
     ],
 )
 def test_a_start_is_read_as_people_type_it(x0, shape):
-    result = minimize(bowl, x0, key=KEY, target=1e-3)
+    result = minimize(bowl, x0, key=KEY, optimizer=QUICK, target=1e-3)
     chex.assert_shape(result.params, shape)
     np.testing.assert_allclose(result.params, 0.5, atol=0.04)
 

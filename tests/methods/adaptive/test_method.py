@@ -9,7 +9,7 @@ import stp_jax
 from examples import digits
 from examples.paper.beds import load
 from stp_jax import Status, adaptive, minimize, problems, stepsizes
-from tests.support import KEY, Recorder, bowl, orthonormal, trajectory
+from tests.support import KEY, Menu, Recorder, bowl, orthonormal, trajectory
 
 # One size for the full metric, and one for the diagonal.
 both_metrics = pytest.mark.parametrize("n", [4, 250])
@@ -38,35 +38,50 @@ def test_a_rotated_ellipsoid_costs_a_few_sweeps_a_dimension(x64):
     assert result.num_evals < 3 * 10 * 22
 
 
-@pytest.mark.parametrize(
-    "fun",
-    [
-        lambda x: jnp.sum(jnp.abs(orthonormal(4) @ x)),
-        lambda x: x[0] ** 2 + 100 * jnp.linalg.norm(x[1:] - x[0]),
-        lambda x: jnp.sum(jnp.round(x / 30 + 1) ** 2),
-        lambda x: jnp.sum(((x - 3) ** 2 - 1) ** 2),
-    ],
-    ids=["kinks", "ridge", "plateaus", "from a maximum"],
-)
-def test_rough_ground(fun, x64):
+ROUGH = Menu({
+    "kinks": lambda x: jnp.sum(jnp.abs(orthonormal(4) @ x)),
+    "ridge": lambda x: x[0] ** 2 + 100 * jnp.linalg.norm(x[1:] - x[0]),
+    "plateaus": lambda x: jnp.sum(jnp.round(x / 30 + 1) ** 2),
+    "from a maximum": lambda x: jnp.sum(((x - 3) ** 2 - 1) ** 2),
+})  # fmt: skip
+
+
+@pytest.mark.parametrize("name", ROUGH)
+def test_rough_ground(name, x64):
     # Here the last digit decides a path, so no single run is sure on every compiler.
-    runs = [minimize(fun, np.full(4, 3.0), key=k, target=1e-5) for k in jax.random.split(KEY, 10)]
+    keys = jax.random.split(KEY, 10)
+    runs = [ROUGH.minimize(name, np.full(4, 3.0), key=key, target=1e-5) for key in keys]
     assert [int(run.status) for run in runs].count(Status.TARGET_REACHED) >= 8
 
 
 @both_metrics
 def test_scaling_and_shifting_the_values_leaves_the_path_alone(n, x64):
+    @jax.jit
     def path(scale, shift):
         return trajectory(adaptive(), lambda x: scale * rosenbrock(x) + shift, np.zeros(n), 24)[0]
 
-    plain, *others = jax.vmap(path)(np.array([1, 1e-30, 1e30, 3]), np.array([0, 0, 0, 100.3]))
+    plain, *others = map(path, [1.0, 1e-30, 1e30, 3.0], [0.0, 0.0, 0.0, 100.3])
     for other in others:
         np.testing.assert_allclose(other, plain, atol=1e-5)
 
 
+def sizes_like(x):
+    return np.resize([1e-6, 1e6], len(x)).astype(np.float32)
+
+
+HARD = Menu({
+    "bowl": bowl,
+    "raised bowl": lambda x: bowl(x) + 1,
+    "cell": lambda x: jnp.where(jnp.abs(x).max() < 1e-3, jnp.mean((x / 5e-4 - 1) ** 2), jnp.nan),
+    "hole": lambda x: jnp.where(jnp.abs(x).max() > 20, bowl(x / 100), jnp.nan),
+    "sizes": lambda x: jnp.sum((x / sizes_like(x) - 1) ** 2),
+    "far valley": lambda x: rosenbrock(x - 1000),
+})  # fmt: skip
+
+
 @both_metrics
 def test_convergence_is_reported_only_at_the_end(n):
-    result = minimize(lambda x: bowl(x) + 1, np.zeros(n), key=KEY)
+    result = HARD.minimize("raised bowl", np.zeros(n))
     assert result.status == Status.CONVERGED
     assert result.value < 1 + 1e-4
     assert result.num_evals < 750 * (n + 1)  # Well within the default budget.
@@ -74,54 +89,39 @@ def test_convergence_is_reported_only_at_the_end(n):
 
 @both_metrics
 def test_an_objective_that_is_finite_only_near_the_start(n):
-    def fun(x):
-        return jnp.where(jnp.abs(x).max() < 1e-3, jnp.mean((x / 5e-4 - 1) ** 2), jnp.nan)
-
-    assert minimize(fun, np.zeros(n), key=KEY).value < 1e-6
+    assert HARD.minimize("cell", np.zeros(n), target=1e-6).status == Status.TARGET_REACHED
 
 
 @both_metrics
 def test_a_nan_start_is_left_even_if_the_way_out_is_far(n):
-    def fun(x):
-        return jnp.where(jnp.abs(x).max() > 20, bowl(x / 100), jnp.nan)
-
-    assert minimize(fun, np.zeros(n), key=KEY, max_evals=3000).value < np.inf
+    assert HARD.minimize("hole", np.zeros(n), max_evals=3000).value < np.inf
 
 
 @both_metrics
 @pytest.mark.parametrize("stepsize", [1e-12, 1e6])
 def test_an_initial_stepsize_that_is_far_off(n, stepsize):
-    result = minimize(bowl, np.full(n, 100.0), key=KEY, optimizer=adaptive(stepsize), target=1e-3)
+    result = HARD.minimize("bowl", np.full(n, 100.0), optimizer=adaptive(stepsize), target=1e-3)
     assert result.status == Status.TARGET_REACHED
 
 
 @both_metrics
 @pytest.mark.parametrize("start", [0.0, 3.0])
 def test_parameters_of_very_different_sizes(n, start):
-    sizes = np.resize([1e-6, 1e6], n).astype(np.float32)
-
-    def fun(x):
-        return jnp.sum((x / sizes - 1) ** 2)
-
-    keys = jax.random.split(KEY, 10) if n == 4 else [KEY]
-    runs = [minimize(fun, start * sizes, key=key, target=1e-5) for key in keys]
+    x0, keys = start * sizes_like(range(n)), jax.random.split(KEY, 10) if n == 4 else [KEY]
+    runs = [HARD.minimize("sizes", x0, key=key, target=1e-5) for key in keys]
     assert np.mean([run.status == Status.TARGET_REACHED for run in runs]) >= 0.9
 
 
 def test_probes_stay_clear_of_the_rounding_of_large_parameters():
-    def fun(x):
-        return rosenbrock(x - 1000)
-
-    runs = [minimize(fun, np.full(4, 1e3), key=k, target=1e-4) for k in jax.random.split(KEY, 5)]
+    keys = jax.random.split(KEY, 5)
+    runs = [HARD.minimize("far valley", np.full(4, 1e3), key=key, target=1e-4) for key in keys]
     assert max(run.num_evals for run in runs) < 1000
 
 
 def test_chains_from_one_start_part_at_once():
     keys = jax.random.split(KEY)
-    paths = jax.vmap(lambda key: trajectory(adaptive(), rosenbrock, jnp.full(2, 3.0), 2, key)[0])(
-        keys
-    )
-    assert np.all(paths[0, -1] != paths[1, -1])
+    one, other = (HARD.minimize("bowl", np.full(4, 3.0), key=key, max_evals=7) for key in keys)
+    assert np.all(one.params[:2] != other.params[:2])
 
 
 def test_initial_stepsizes_may_be_a_prefix():

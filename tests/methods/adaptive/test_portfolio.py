@@ -48,16 +48,17 @@ def test_a_strategy_that_leads_no_chain_is_not_run(chains, monkeypatch):
     phases = {phase: counted(phase) for phase in ("lines", "learn")}
     monkeypatch.setattr(schedule, "Population", type("Counted", (Population,), phases))
 
-    def run(x):
+    def run(x, leader):
         def step(pair, _):
             return adaptive().update(KEY, *pair, bowl), None
 
         state = adaptive().init(x, value=bowl(x))
-        state.memory["schedule"]["leader"] = jnp.int32(leader)
+        state.memory["schedule"]["leader"] = leader
         return jax.lax.scan(step, (x, state), length=3)[0][1]
 
+    program = jax.jit(run if chains is None else jax.vmap(run, (0, None)))
     for leader in (schedule.LOCAL, schedule.POPULATION):
-        run(jnp.ones(3)) if chains is None else jax.vmap(run)(jnp.ones((chains, 3)))
+        program(jnp.ones(3 if chains is None else (chains, 3)), jnp.int32(leader))
         jax.effects_barrier()
         assert calls == ({} if leader == schedule.LOCAL else {"lines": 3, "learn": 3})
 

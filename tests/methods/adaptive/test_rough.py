@@ -9,8 +9,9 @@ import pytest
 from scipy import optimize
 
 import stp_jax
+from examples.benchmarks.ablation import rings
 from stp_jax import Status, adaptive, minimize
-from tests.support import KEY, bowl, orthonormal, trajectory
+from tests.support import KEY, Menu, bowl, orthonormal, trajectory
 
 pytestmark = pytest.mark.usefixtures("x64")
 CENTRE = np.arange(1.0, 6.0)
@@ -24,19 +25,23 @@ GROUNDS = {
     "kinks": (lambda x: jnp.abs(CENTRE * (orthonormal(5) @ (x - CENTRE))).max(), 0),
     "many minima": (lambda x: jnp.sum((x - 2) ** 2 - 10 * jnp.cos(2 * jnp.pi * x)), -50),
 }
-
-
-def ground(x, index):
-    return jax.lax.switch(index, [fun for fun, _ in GROUNDS.values()], x)
+MENU = Menu({name: fun for name, (fun, _) in GROUNDS.items()})
+MENU["rings"] = lambda x: rings(orthonormal(5) @ (x - CENTRE))
 
 
 @pytest.mark.parametrize("name", GROUNDS)
 def test_the_minimum_is_found_and_convergence_is_true(name):
-    args, least = (np.int32(list(GROUNDS).index(name)),), GROUNDS[name][1]
-    runs = [minimize(ground, np.zeros(5), key=k, args=args) for k in jax.random.split(KEY, 10)]
-    solved = np.array([run.value < least + 1e-5 for run in runs])
+    runs = [MENU.minimize(name, np.zeros(5), key=key) for key in jax.random.split(KEY, 10)]
+    solved = np.array([run.value < GROUNDS[name][1] + 1e-5 for run in runs])
     assert solved.sum() >= 8
     assert all(solved[[bool(run.status == Status.CONVERGED) for run in runs]])
+
+
+def test_a_narrow_local_minimum_does_not_narrow_the_search():
+    runs = [
+        MENU.minimize("rings", np.zeros(5), key=k, target=0.1) for k in jax.random.split(KEY, 9)
+    ]
+    assert np.median([run.num_evals for run in runs]) < 1000  # With its metric, about 2000.
 
 
 def test_the_visible_parameters_never_get_worse_while_the_search_roams():
