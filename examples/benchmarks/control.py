@@ -27,8 +27,9 @@ def main(folder: Path = Path("results/control")) -> None:
     rows = []
     for hidden, name in itertools.product(WIDTHS, NAMES):
         (first, *_), ends = np.transpose([saved[search, name, hidden] for search in SEARCHES])
-        share = (ends[0] - first) / (ends[1:].max() - first)
-        rows.append([name, hidden, *(f"{r:.1f}" for r in (first, *ends)), f"{share:.2f}"])
+        ours, theirs = ends[0] - first, ends[1:].max() - first
+        share = f"{ours / theirs:.2f}" if theirs > 0 else "–"
+        rows.append([name, hidden, *(f"{r:.1f}" for r in (first, *ends)), share])
     print(table(["Return", "Units", "Start", *SEARCHES, "Gain over the better peer's"], rows))
 
 

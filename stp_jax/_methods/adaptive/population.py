@@ -42,7 +42,8 @@ _PATIENCE = (20, 2)
 # A generation whose values all tie counts as this many.
 _FLAT_IDLE = 4.0
 # Under noise, a diagonal population gives way once the centre has beaten so many whole generations.
-_MOST_DEFEATS = 8
+# A good centre often beats a few in a row, so each win cancels some, and a few more can be saved.
+_MOST_DEFEATS, _WIN, _MOST_SAVED = 8, 3, 16
 
 
 class Memory(TypedDict):
@@ -59,7 +60,7 @@ class Memory(TypedDict):
         best: The lowest value of this turn.
         spread: The running mean of the range of a generation's values.
         widest: The most that this has been.
-        idle: Generations since the last gain. Under noise, since one beat the centre.
+        idle: Generations since the last gain. Under noise, the defeats that no win has cancelled.
     """
 
     mean: Array
@@ -137,10 +138,11 @@ class Population(Strategy[Memory]):
         if self.noise.present is not False:
             growth, resized = _resized(memory, parabola, growth, self.noise)
             lag = _DISCOUNT * (memory["lag"] + values[0] - step.centre.value)
-            outdone = jnp.where(ends.min() < step.centre.value, 0.0, memory["idle"] + 1)
+            defeats = memory["idle"] + jnp.where(ends.min() < step.centre.value, -_WIN, 1.0)
+            defeats = defeats.clip(-_MOST_SAVED, _MOST_DEFEATS)
             new |= resized | {
                 "lag": jnp.where((chosen < 0) & jnp.isfinite(lag), lag, 0.0),
-                "idle": jnp.where(self.noise.present, outdone, new["idle"]),
+                "idle": jnp.where(self.noise.present, defeats, new["idle"]),
             }
         lesson = shape.Lesson(generation.directions, (better - worse).sum(axis=1), parabola)
         frame = shape.reshaped(memory["frame"], lesson, path, rates, size) * jnp.exp(growth)

@@ -11,6 +11,7 @@ from scipy import optimize
 import stp_jax
 from examples.benchmarks.ablation import rings
 from stp_jax import Status, adaptive, minimize
+from stp_jax._methods.adaptive import schedule
 from tests.support import KEY, Menu, bowl, orthonormal, trajectory
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -131,3 +132,19 @@ def test_a_diagonal_population_gets_past_a_wall():
 
     result = minimize(fun, np.linspace(-2, 1, 210), key=KEY, target=0.26, max_evals=50_000)
     assert result.status == Status.TARGET_REACHED
+
+
+def test_a_wide_population_outlasts_a_lucky_centre_but_not_a_better_one():
+    opt, x0 = adaptive(tau=4), jnp.full(201, 30.0)
+
+    def fun(x, count, centre):
+        unbeatable = ((count >= 20) & (count < 32)) | (count >= 50)
+        return x.sum() + jnp.where(unbeatable & jnp.all(x == centre), -1e6, count)
+
+    def step(pair, count):
+        pair = opt.update(KEY, *pair, fun, count, pair[0])
+        return pair, pair[1].memory["schedule"]["leader"]
+
+    leaders = jax.lax.scan(step, (x0, opt.init(x0)), jnp.arange(80.0))[1]
+    assert np.all(leaders[5:50] == schedule.POPULATION)
+    assert leaders[-1] == schedule.LOCAL
