@@ -57,6 +57,7 @@ def waits(function, *args):
         (stp_jax.adaptive(), 20, False, 1, 8),
         (stp_jax.adaptive(tau=8), 1000, False, 1, 7),
         (stp_jax.adaptive(tau=8), 10_000, False, 1, 1),
+        (stp_jax.adaptive(tau=8), 10_000, True, 1, 2),
     ],
 )
 def test_a_scan_over_update(opt, n, fixed, loops, branches):
