@@ -11,7 +11,8 @@ from matplotlib.figure import Figure
 
 from examples.policies import BUDGET, SEARCHES, Task
 
-SEEDS = 5
+# A run either learns to swing up or gets stuck, so a median needs many.
+SEEDS = 15
 
 
 def main(seeds: int = SEEDS, plot: Path = Path("results/pendulum.png")) -> dict[str, float]:

@@ -37,6 +37,14 @@ def rings(z: jax.Array) -> jax.Array:
     return jnp.mean(radii**0.5 * (1 + jnp.sin(50 * radii**0.2) ** 2)) ** 2
 
 
+def stairs(z: jax.Array) -> jax.Array:
+    """An ellipsoid of mixed entries, in steps that are ten times finer near its minimum."""
+    z *= weights(z, 0.5)
+    z = jnp.where(jnp.abs(z) > 0.5, jnp.round(z), jnp.round(10 * z) / 10)
+    mixing = np.linalg.qr(np.random.default_rng(0).normal(size=(len(z), len(z))))[0]
+    return jnp.sum(weights(z, 2) * (mixing @ z) ** 2)
+
+
 def wells(z: jax.Array) -> jax.Array:
     """Twenty bowls, of which the deepest is one of the narrowest."""
     centres = 2 * np.random.default_rng(0).normal(size=(20, len(z)))
@@ -137,6 +145,10 @@ BEDS = {
         "any minimum's shape handed on": {"roughness._GLOBAL_SHARE": 0.0},
         "no excursions": {"excursion.value_to_beat": lambda excursion, value: value},
         "no scan": {"scan.Scan.has_ended": lambda *_: jnp.array(True)},
+    }),
+    "plateaus": Bed({"stairs": lambda x, z: stairs(z)}, 20, 20, {
+        "all on": {},
+        "no shape handed on from a plateau": {"population._PLATEAU": np.inf},
     }),
     "noise": Bed(NOISY, 8, 20, {
         "all on": {},

@@ -41,6 +41,9 @@ _HOPELESS = 100.0
 _PATIENCE = (20, 2)
 # A generation whose values all tie counts as this many.
 _FLAT_IDLE = 4.0
+# A turn that goes idle with lines longer than this is stuck on a plateau. With more than a few
+# parameters it has not finished its shape, so the next goes on from that, with longer lines.
+_PLATEAU, _SOON_SHAPED, _WIDER = 1e-4, 10, 2.0
 # Under noise, a diagonal population gives way once the centre has beaten so many whole generations.
 # A good centre often beats a few in a row, so each win cancels some, and a few more can be saved.
 _MOST_DEFEATS, _WIN, _MOST_SAVED = 8, 3, 16
@@ -156,14 +159,24 @@ class Population(Strategy[Memory]):
         n, gap, spread = self.space.size, memory["best"] - record, memory["spread"]
         contracted = spread < memory["widest"] * jnp.where(gap > 0, _CONTRACTED, _CONTRACTED**2)
         hopeless = (gap > _HOPELESS * n * spread) & (spread > 0)
-        idle = memory["idle"] > _PATIENCE[0] + _PATIENCE[1] * n
         beaten = (memory["idle"] >= _MOST_DEFEATS) & (not has_full_metric(n))
         broken = ~jnp.isfinite(memory["path"].sum() + memory["mean"].sum())
-        return jnp.where(self.noise.present, beaten, contracted | hopeless | idle) | broken
+        return (
+            jnp.where(self.noise.present, beaten, contracted | hopeless | self._is_idle(memory))
+            | broken
+        )
 
     def begun(self, memory: Memory, turn: Turn) -> Memory:
-        frame = jnp.where(turn.inherits, turn.metric, shape.unit_frame(self.space.size))
+        n = self.space.size
+        frame = jnp.where(turn.inherits, turn.metric, shape.unit_frame(n))
+        if has_full_metric(n) and n > _SOON_SHAPED:
+            longest = jnp.linalg.norm(memory["frame"], axis=0).max()
+            stuck = self._is_idle(memory) & (longest > _PLATEAU) & (longest < jnp.inf)
+            frame = jnp.where(stuck & (turn.size > 1), _WIDER * memory["frame"] / longest, frame)
         return new_population(frame * turn.length, turn.size)
+
+    def _is_idle(self, memory: Memory) -> Array:
+        return memory["idle"] > _PATIENCE[0] + _PATIENCE[1] * self.space.size
 
 
 def _growth(path: Array, ends: Array, rate: Array) -> Array:

@@ -72,3 +72,15 @@ def test_returns_to_a_minimum_are_evidence_and_other_minima_are_not(ends, conver
     steady, noisy = (jnp.array([record, record + change]) for change in (0, 1e-4))
     assert evidence.has_converged(evidence.after_check(seen, steady, record)) == converged
     assert not evidence.has_converged(evidence.after_check(seen, noisy, record))
+
+
+@pytest.mark.parametrize(
+    ("n", "idle", "longest", "kept"),
+    [(20, 99, 0.02, True), (20, 3, 0.02, False), (20, 99, 1e-9, False), (5, 99, 0.02, False)],
+)
+def test_only_a_population_stuck_on_a_plateau_hands_its_shape_on(n, idle, longest, kept):
+    strategy, lengths = Population(make_space(np.ones(n)), [], 1, Noise()), np.logspace(-2, 0, n)
+    ended = strategy.init() | {"frame": jnp.diag(longest * lengths), "idle": jnp.float32(idle)}
+    turn = Turn(seed=None, length=3.0, metric=jnp.eye(n), inherits=False, size=jnp.float32(4))
+    expected = np.diag(6 * lengths) if kept else 3 * np.eye(n)
+    np.testing.assert_allclose(strategy.begun(ended, turn)["frame"], expected, rtol=1e-6)
