@@ -9,6 +9,10 @@ from hypothesis import strategies as st
 from scipy.stats import rankdata
 
 from stp_jax._methods.adaptive import evidence, ranks, shape
+from stp_jax._methods.adaptive.noise import Noise
+from stp_jax._methods.adaptive.population import Population
+from stp_jax._methods.adaptive.strategy import Turn
+from stp_jax._space.space import make_space
 from stp_jax._step.parabola import fit_parabola
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -80,7 +84,7 @@ def test_returns_to_a_minimum_are_evidence_and_other_minima_are_not(ends, conver
 )
 def test_only_a_population_stuck_on_a_plateau_hands_its_shape_on(n, idle, longest, kept):
     strategy, lengths = Population(make_space(np.ones(n)), [], 1, Noise()), np.logspace(-2, 0, n)
-    ended = strategy.init() | {"frame": jnp.diag(longest * lengths), "idle": jnp.float32(idle)}
-    turn = Turn(seed=None, length=3.0, metric=jnp.eye(n), inherits=False, size=jnp.float32(4))
+    ended = strategy.init() | {"frame": jnp.diag(longest * lengths), "idle": jnp.float64(idle)}
+    turn = Turn(seed=None, length=3.0, metric=jnp.eye(n), inherits=False, size=jnp.float64(4))
     expected = np.diag(6 * lengths) if kept else 3 * np.eye(n)
     np.testing.assert_allclose(strategy.begun(ended, turn)["frame"], expected, rtol=1e-6)
