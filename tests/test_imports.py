@@ -5,7 +5,7 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parent.parent / "stp_jax"
 LAYERS = [
-    *("_checks", "_transforms", "_arrays", "_space", "_evaluation", "_step", "_laws"),
+    *("_checks", "_transforms", "_factors", "_arrays", "_space", "_evaluation", "_step", "_laws"),
     *("directions", "stepsizes", "_methods", "_drivers"),
     *("baselines", "theory", "_problems", "problems", "profiles", "__init__"),
 ]

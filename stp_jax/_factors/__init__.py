@@ -1,0 +1,1 @@
+"""Running a function at W + abᵀ without making that array."""

@@ -1,0 +1,206 @@
+"""An array as a base plus outer products, and the operations that are applied to one."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend import source_info_util
+from jax.extend.core import JaxprEqn
+
+from stp_jax._transforms.devices import sharded_like
+
+# The array Σᵣ Πₖ term[k][r]. Each factor has the axis r and then the array's axes, of which it
+# spans some. It has length 1 on the others, and may have on r.
+Term = tuple[Array, ...]
+# The entrywise product of some terms, each with its own r.
+Product = tuple[Term, ...]
+Shape = tuple[int, ...]
+Labelled = tuple[Array, Sequence[Hashable]]
+
+
+@jax.jit
+def plus_low_rank_terms(bases: list[Array], terms: list[Term]) -> list[Array]:
+    """Each base plus its term, which has a number and then a factor for each axis.
+
+    The interpreter knows this call by its name, and puts it off.
+    """
+    sums, last = [], jnp.zeros(())
+    for base, term in zip(bases, terms, strict=True):
+        # Each product waits for the last, or XLA would make them all before it adds the first.
+        whole = entries((term[0] + 0 * last.astype(base.dtype), *term[1:]))
+        last = whole[(0,) * whole.ndim] if rank_of(term) > 1 else last
+        sums.append(base + sharded_like(jnp.broadcast_to(whole, base.shape), base))
+    return sums
+
+
+def entries(term: Term) -> Array:
+    """The term multiplied out, with length 1 on the axes that no factor spans."""
+    if rank_of(term) == 1:
+        return functools.reduce(jnp.multiply, sorted(term, key=jnp.size))[0]
+    axes = range(term[0].ndim - 1)
+    return contracted(labelled((term,), axes), axes)
+
+
+def rank_of(term: Term) -> int:
+    """The number of outer products in it."""
+    return max(map(len, term))
+
+
+def spanned(factor: Array) -> set[int]:
+    """The axes of the array along which a factor varies."""
+    return {axis for axis, length in enumerate(factor.shape[1:]) if length != 1}
+
+
+def factors_of(product: Product) -> list[Array]:
+    """Those of all its terms."""
+    return [factor for term in product for factor in term]
+
+
+def changed(product: Product, change: Callable[[Array], Array]) -> Product:
+    """The product with each factor changed."""
+    return tuple(tuple(map(change, term)) for term in product)
+
+
+def labelled(product: Product, labels: Sequence[Hashable]) -> list[Labelled]:
+    """The factors for `contracted`, given a label for each axis of the array."""
+    return [(v, (("rank", r), *labels)) for r, term in enumerate(product) for v in term]
+
+
+def contracted(
+    arrays: Sequence[Labelled], kept: Sequence[Hashable], precision: Any = None
+) -> Array:
+    """An einsum in the cheapest order, in which axes of length 1 broadcast."""
+    numbers: dict[Hashable, int] = {}
+    operands: list[Any] = []
+    for array, labels in arrays:
+        real = [label for label, length in zip(labels, array.shape, strict=True) if length != 1]
+        operands += [array.squeeze(), [numbers.setdefault(label, len(numbers)) for label in real]]
+    output = [numbers[label] for label in kept if label in numbers]
+    result = jnp.einsum(*operands, output, precision=precision or "highest")
+    return jnp.expand_dims(result, [i for i, label in enumerate(kept) if label not in numbers])
+
+
+def wide(dtype: Any) -> Any:
+    """The dtype of the factors beside a base of this dtype."""
+    return dtype if jnp.dtype(dtype).itemsize >= 4 else jnp.dtype(jnp.float32)
+
+
+@dataclasses.dataclass(frozen=True)
+class Factored:
+    """The array `base` plus the sum of `products`.
+
+    Attributes:
+        base: What all points of a round share.
+        products: What is each point's own.
+        view: The shape that their factors have, which a reshape keeps if it would merge them.
+        leaves: The numbers of the leaves that it comes from.
+    """
+
+    base: Array
+    products: tuple[Product, ...]
+    view: Shape
+    leaves: frozenset[int]
+
+    @property
+    def shape(self) -> Shape:
+        """That of the array."""
+        return self.base.shape
+
+    @property
+    def is_folded(self) -> bool:
+        """Whether the factors have another shape than the array."""
+        return self.view != self.shape
+
+    def is_compact(self) -> bool:
+        """Whether it is made of outer products that take less room than the array would."""
+        size = math.prod(self.view)
+
+        def thin(term: Sequence[Array]) -> list[int]:
+            return [factor.size for factor in term if 1 < factor.size // len(factor) < size]
+
+        return all(
+            len(thin(factors_of(product))) > 1 and all(sum(thin(term)) < size for term in product)
+            for product in self.products
+        )
+
+    def mapped(self, base: Array, change: Callable[[Array], Array]) -> "Factored":
+        """The array with a new base, and each factor changed to match."""
+        products = tuple(changed(product, change) for product in self.products)
+        return Factored(base, products, base.shape, self.leaves)
+
+    def multiplied_out(self) -> Array:
+        """The array itself."""
+        each = (functools.reduce(jnp.multiply, map(entries, product)) for product in self.products)
+        total = jnp.broadcast_to(functools.reduce(jnp.add, each), self.view)
+        return (self.base.astype(total.dtype) + total.reshape(self.shape)).astype(self.base.dtype)
+
+
+def base_of(value: Any) -> Any:
+    """The base of a factored array, and any other as it is."""
+    return value.base if isinstance(value, Factored) else value
+
+
+def plain(value: Any) -> Any:
+    """A factored array multiplied out, and any other as it is."""
+    return value.multiplied_out() if isinstance(value, Factored) else value
+
+
+def made_if_no_gain(value: Any) -> Any:
+    """The value, multiplied out if it has shrunk so far that factors would save nothing."""
+    gains_nothing = isinstance(value, Factored) and not value.is_compact()
+    return value.multiplied_out() if gains_nothing else value
+
+
+@dataclasses.dataclass
+class Report:
+    """What the interpreter had to do.
+
+    Attributes:
+        reasons: For each leaf that it multiplied out, the first operation that needed this.
+        unrounded: Whether it carried factors past a rounding to fewer digits.
+    """
+
+    reasons: dict[int, str] = dataclasses.field(default_factory=dict)
+    unrounded: bool = False
+
+
+@dataclasses.dataclass(frozen=True)
+class Operation:
+    """An equation of the function, as a rule sees it.
+
+    A rule takes this and the operands, and returns the result, or None if it cannot serve.
+    """
+
+    equation: JaxprEqn
+    report: Report
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The primitive's parameters."""
+        return self.equation.params
+
+    @property
+    def result(self) -> Any:
+        """The type of its first result."""
+        return self.equation.outvars[0].aval
+
+    def on_bases(self, *operands: Any, **changes: Any) -> Any:
+        """The operation on the operands' bases, with some parameters changed."""
+        primitive = self.equation.primitive
+        params = primitive.get_bind_params(self.params | changes)
+        return primitive.bind(*map(base_of, operands), **params)
+
+    def given_up(self, value: Any, why: str = "") -> Any:
+        """The value as a plain array, with a note in the report if it was none."""
+        if not isinstance(value, Factored):
+            return value
+        place = source_info_util.summarize(self.equation.source_info)
+        reason = why or self.equation.primitive.name + " after a reshape" * value.is_folded
+        for leaf in value.leaves:
+            self.report.reasons.setdefault(leaf, f"{reason} at {place}" if place else reason)
+        return value.multiplied_out()

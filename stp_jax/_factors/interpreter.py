@@ -1,0 +1,134 @@
+"""Runs a jaxpr, and carries low-rank terms as factors for as far as it has rules.
+
+An operation with no rule gets its operands multiplied out, so only speed is at stake.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend import source_info_util
+from jax.extend.core import JaxprEqn, Literal
+
+from stp_jax._factors import arithmetic, control, layers, shapes
+from stp_jax._factors.factored import (
+    Factored,
+    Operation,
+    Report,
+    base_of,
+    made_if_no_gain,
+    plus_low_rank_terms,
+)
+
+Rule = Callable[..., Any]
+
+
+def _by_name(rules: dict[Rule, str]) -> dict[str, Rule]:
+    return {name: rule for rule, names in rules.items() for name in names.split()}
+
+
+# These also take an array whose factors have kept an earlier shape.
+_IN_ANY_VIEW = _by_name(
+    {
+        arithmetic.unchanged: "copy copy_p name stop_gradient sharding_constraint pvary",
+        arithmetic.cast: "convert_element_type",
+        arithmetic.rounding: "reduce_precision",
+        arithmetic.negate: "neg",
+        arithmetic.add: "add add_any sub",
+        arithmetic.multiply: "mul",
+        arithmetic.divide: "div",
+        arithmetic.square: "square integer_pow",
+        arithmetic.power: "pow",
+        arithmetic.reduce_sum: "reduce_sum",
+        layers.dot: "dot_general",
+        shapes.reshape: "reshape squeeze",
+    }
+)
+_IN_ITS_SHAPE = _by_name(
+    {
+        layers.convolution: "conv_general_dilated",
+        layers.gather: "gather",
+        shapes.transpose: "transpose",
+        shapes.reverse: "rev",
+        shapes.broadcast: "broadcast_in_dim",
+        shapes.static_slice: "slice",
+        shapes.dynamic_slice: "dynamic_slice",
+        shapes.split: "split unstack",
+        shapes.concatenate: "concatenate stack",
+    }
+)
+_NESTED = _by_name(
+    {
+        control.call: "jit closed_call eval_jaxpr remat2 custom_jvp_call custom_vjp_call",
+        control.scan: "scan",
+        control.while_loop: "while",
+        control.cond: "cond",
+    }
+)
+# Where the types say that a plain operand is cut over devices, only these know what to do.
+_ON_A_MESH = (layers.dot, layers.convolution)
+
+
+def adds_a_term(equation: JaxprEqn) -> bool:
+    """Whether it is a call of `plus_low_rank_terms`."""
+    return equation.params.get("name") == plus_low_rank_terms.__name__  # type: ignore[attr-defined]
+
+
+def run(report: Report, body: Any, args: list[Any]) -> list[Any]:
+    """The results of a jaxpr, open or closed. They and its arguments may be factored."""
+    jaxpr = getattr(body, "jaxpr", body)
+    values = dict(zip(jaxpr.constvars, getattr(body, "consts", ()), strict=True))
+    values.update(zip(jaxpr.invars, args, strict=True))
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        source = equation.source_info
+        stack = source_info_util.current_name_stack() + source.name_stack
+        with (
+            source_info_util.user_context(source.traceback, name_stack=stack),
+            equation.ctx.manager,
+        ):
+            results = _applied(Operation(equation, report), list(map(read, equation.invars)))
+            results = results if equation.primitive.multiple_results else [results]
+            values.update(zip(equation.outvars, map(made_if_no_gain, results), strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def _applied(op: Operation, operands: list[Any]) -> Any:
+    factored = [x for x in operands if isinstance(x, Factored)]
+    if not factored:
+        return _put_off(op, operands) if adds_a_term(op.equation) else op.on_bases(*operands)
+    name, result = op.equation.primitive.name, None
+    if name in _NESTED:
+        result = _NESTED[name](op, functools.partial(run, op.report), *operands)
+    elif rule := _IN_ANY_VIEW.get(name) or (
+        not any(x.is_folded for x in factored) and _IN_ITS_SHAPE.get(name)
+    ):
+        arrays = [*map(base_of, operands), *(result.aval for result in op.equation.outvars)]
+        if rule in _ON_A_MESH or not any(map(_is_cut, arrays)):
+            result = rule(op, *operands)
+    return op.on_bases(*map(op.given_up, operands)) if result is None else result
+
+
+def _is_cut(array: Any) -> bool:
+    kind = array if isinstance(array, jax.core.ShapedArray) else jax.typeof(array)
+    return any(kind.sharding.spec)
+
+
+def _put_off(op: Operation, operands: list[Any]) -> list[Any]:
+    count = len(op.equation.outvars)
+    factors = iter(operands[count:])
+
+    def point(leaf: int, base: Any) -> Any:
+        term = tuple(itertools.islice(factors, 1 + base.ndim))
+        if _is_cut(base):
+            op.report.reasons[leaf] = "its sharding on an explicit mesh axis"
+            return plus_low_rank_terms([base], [term])[0]
+        return Factored(jnp.asarray(base), ((term,),), base.shape, frozenset([leaf]))
+
+    return list(itertools.starmap(point, enumerate(operands[:count])))

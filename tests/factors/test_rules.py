@@ -1,0 +1,264 @@
+"""Each rule, and chains of them, against the function at the multiplied-out point."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from jax import lax
+from jax.ad_checkpoint import checkpoint_name
+
+from stp_jax._factors import interpreter
+from stp_jax._factors.factored import Report, plain, plus_low_rank_terms
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def plus_low_rank_term(base, term):
+    return plus_low_rank_terms([base], [term])[0]
+
+
+def data(*shape):
+    return np.random.default_rng(sum(shape)).normal(size=shape)
+
+
+def compared(function, shape, rank=2, tolerance=1e-10):
+    """Checks the function on three points at once, against NumPy's points. Returns the report."""
+    rng, base, report = np.random.default_rng(0), data(*shape) / 4, Report()
+    thin = [
+        [n if other == axis else 1 for other, n in enumerate(shape)]
+        for axis in range(-1, len(shape))
+    ]
+    terms = tuple(rng.normal(size=(3, rank, *lengths)) / 2 for lengths in thin)
+    points = base + np.prod(np.broadcast_arrays(*terms), axis=0).sum(axis=1)
+
+    def rewritten(term):
+        traced = jax.make_jaxpr(lambda *term: function(plus_low_rank_term(base, term)))(*term)
+        return list(map(plain, interpreter.run(report, traced, list(term))))
+
+    with jax.numpy_dtype_promotion("standard"):
+        found, true = jax.jit(
+            lambda: (jax.vmap(rewritten)(terms), jax.vmap(function)(jnp.array(points)))
+        )()
+    for one, other in zip(found, jax.tree.leaves(true), strict=True):
+        assert (one.shape, one.dtype) == (other.shape, other.dtype)
+        one, other = np.asarray(one, float), np.asarray(other, float)
+        np.testing.assert_allclose(one, other, atol=tolerance * np.nanmax(np.abs(other), initial=0))
+    return report
+
+
+@jax.custom_vjp
+def layer_with_a_vjp(x, w):
+    return x @ w
+
+
+layer_with_a_vjp.defvjp(lambda x, w: (x @ w, None), lambda *_: (None, None))
+
+
+@jax.custom_jvp
+def layer_with_a_jvp(x, w):
+    return x @ w
+
+
+layer_with_a_jvp.defjvp(lambda primals, tangents: (layer_with_a_jvp(*primals), tangents[0]))
+
+
+def rollout(w, **options):
+    return lax.scan(lambda h, u: (jnp.tanh(h @ w @ w.T) + u, h.sum()), X[0], X, **options)
+
+
+def stacked_layers(w, **options):
+    return lax.scan(lambda h, w: (jnp.tanh(h @ w) @ w.T, jnp.sum(w**2)), X, w, **options)
+
+
+def until_large(w):
+    def body(carry):
+        return 1.5 * carry[0] + jnp.tanh(carry[0] @ carry[1]) @ carry[1].T / 99, carry[1]
+
+    return lax.while_loop(lambda c: jnp.sum((c[0] @ w) ** 2) < 500, body, (X[0], w))[0]
+
+
+def looked_up(w, **options):
+    return jnp.take(w, np.array([[0, 11, 3], [-1, 12, -40]]), axis=0, **options)
+
+
+X, IDS, OTHER = data(5, 12), np.array([3, 0, 3, 11]), data(12, 16)
+MATRIX, STACK = (12, 16), (3, 12, 16)
+CARRIED = {
+    "right": (MATRIX, lambda w: X @ w),
+    "left": (MATRIX, lambda w: w @ data(16, 3)),
+    "vector": (MATRIX, lambda w: X[0] @ w @ data(16)),
+    "one row": (MATRIX, lambda w: X[:1] @ w),
+    "no rows": (MATRIX, lambda w: X[:0] @ w),
+    "integers": (MATRIX, lambda w: lax.dot(np.eye(12, dtype=int), w, preferred_element_type=float)),
+    "heads out": (STACK, lambda w: jnp.einsum("bd,hdk->bhk", X, w)),
+    "heads in": (STACK, lambda w: jnp.einsum("bhk,hdk->db", data(5, 3, 16), w)),
+    "batched": (STACK, lambda w: jnp.einsum("hbd,hdk->hbk", data(3, 5, 12), w)),
+    "all axes": (MATRIX, lambda w: jnp.einsum("bij,ij->b", data(5, 12, 16), w)),
+    "tied": (MATRIX, lambda w: jnp.tanh(w[IDS]) @ w.T),
+    "columns": (MATRIX, lambda w: w[:, IDS]),
+    "entries": (MATRIX, lambda w: w[IDS, IDS + 2]),
+    "clipped rows": (MATRIX, lambda w: looked_up(w, mode="clip")),
+    "missing rows": (MATRIX, lambda w: (looked_up(w), looked_up(w, fill_value=2.0))),
+    "along an axis": (MATRIX, lambda w: jnp.take_along_axis(w, np.arange(12)[:, None], axis=1)),
+    "experts": (STACK, lambda w: jnp.einsum("bd,bdk->bk", X, w[np.array([2, 0, 0, 1, 2])])),
+    "transpose": (STACK, lambda w: w.transpose(2, 0, 1) @ X.T),
+    "flip": (MATRIX, lambda w: X @ w[::-1]),
+    "split axis": (MATRIX, lambda w: jnp.einsum("bd,dhk->bhk", X, w.reshape(12, 2, 8))),
+    "merged axes": (STACK, lambda w: data(36) @ w.reshape(36, 16)),
+    "there and back": (MATRIX, lambda w: X @ (2 * w.ravel()).reshape(12, 1, 16).squeeze(1)),
+    "new axes": (MATRIX, lambda w: data(2, 5, 12) @ jnp.broadcast_to(w, (2, 12, 16))),
+    "slice": (MATRIX, lambda w: X[:, :10] @ lax.slice(w, (1, 2), (11, 16), (1, 2))),
+    "one layer": (STACK, lambda w: X @ w[1] + w[2, 3][None]),
+    "traced slice": (STACK, lambda w: X @ w[jnp.argmax(X[0] @ w[0]) % 3]),
+    "split": (MATRIX, lambda w: [X @ piece for piece in jnp.split(w, [7], axis=1)]),
+    "unstack": (STACK, lambda w: [X @ piece for piece in jnp.unstack(w)]),
+    "concatenate": (MATRIX, lambda w: X @ jnp.concatenate([w, OTHER, -w[:, :9]], axis=1)),
+    "stack": (MATRIX, lambda w: stacked_layers(jnp.stack([w, OTHER, w / 2]))),
+    "scaled": (MATRIX, lambda w: X @ (OTHER - w * data(1, 16) / data(12, 1) + 1)),
+    "pruned": (MATRIX, lambda w: X @ (w * (OTHER > 0))),
+    "positions": (MATRIX, lambda w: jnp.tanh(data(2, 12, 16) + w[None]) * w[None]),
+    "unchanged": (MATRIX, lambda w: X @ checkpoint_name(lax.stop_gradient(w.copy()), "w")),
+    "sums": (STACK, lambda w: (w.sum(), w.mean(0), w.sum((0, 2)), w[None].repeat(2, 0).sum())),
+    "decay": (STACK, lambda w: (jnp.sum(w**2), jnp.mean(w * w), jnp.square(w).sum())),
+    "power": (STACK, lambda w: jnp.sum(w**2.0)),
+    "norms": (STACK, lambda w: (jnp.linalg.norm(w), optax.tree.norm(w), jnp.vdot(w, w))),
+    "row norms": (MATRIX, lambda w: X @ (w / jnp.linalg.norm(w, axis=0, keepdims=True))),
+    "anchor": (MATRIX, lambda w: (optax.l2_loss(w, OTHER).mean(), jnp.vdot(OTHER, w))),
+    "flat decay": (MATRIX, lambda w: jnp.sum((w.ravel() - OTHER.ravel()) ** 2 * OTHER.ravel())),
+    "jit": (MATRIX, lambda w: X @ jax.jit(lambda w: w.T)(w).T),
+    "remat": (MATRIX, lambda w: jax.checkpoint(lambda w: X @ w)(w)),
+    "derivatives": (MATRIX, lambda w: layer_with_a_jvp(X, w) + layer_with_a_vjp(X, w)),
+    "gradient": (MATRIX, lambda w: jax.grad(lambda x: jnp.tanh(x @ w).sum())(X)),
+    "rollout": (MATRIX, lambda w: (rollout(w), rollout(w, reverse=True, unroll=2))),
+    "layers": (STACK, lambda w: (stacked_layers(w), stacked_layers(w, reverse=True))),
+    "fori": (STACK, lambda w: lax.fori_loop(0, 3, lambda i, h: h @ w[i] @ w[i].T, X)),
+    "while": (MATRIX, until_large),
+    "cond": (MATRIX, lambda w: lax.cond(w[0, 0] > w[1, 1], lambda: X @ w, lambda: X @ -w + 1)),
+    "switch": (MATRIX, lambda w: lax.switch(2, [lambda k=k: X @ (k * w) for k in range(3)])),
+}  # fmt: skip
+GIVEN_UP = {
+    "tanh": lambda w: X @ jnp.tanh(w),
+    "abs": lambda w: jnp.abs(w).sum() + X @ w,
+    "integer_pow": lambda w: X @ w**3,
+    "div": lambda w: X @ (1 / w),
+    "convert_element_type": lambda w: X @ (9 * w).astype(int),
+    "reduce_precision": lambda w: X @ lax.reduce_precision(w, 5, 2),
+    "dot_general after a reshape": lambda w: w.reshape(16, 12) @ X.T,
+    "a product of two leaves": lambda w: w.T @ w,
+    "the carry or output of a scan": lambda w: lax.scan(lambda w, _: (w / 2, X @ w), w, length=2),
+    "the carry of a while loop": lambda w: lax.while_loop(lambda w: w[0, 0] > 0.1, jnp.sin, w),
+    "the result of a cond": lambda w: X @ lax.cond(w[0, 0] > 0, lambda: w, lambda: -w),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("name", CARRIED)
+def test_factors_are_carried(name):
+    shape, function = CARRIED[name]
+    assert compared(function, shape).reasons == {}
+
+
+@pytest.mark.parametrize("reason", GIVEN_UP)
+def test_what_has_no_rule_is_multiplied_out_and_reported(reason):
+    report = compared(GIVEN_UP[reason], MATRIX)
+    assert report.reasons[0].startswith(f"{reason} at ")
+    assert "test_rules.py" in report.reasons[0]
+
+
+@pytest.mark.parametrize("rank", [1, 6, 50])
+def test_any_rank(rank):
+    assert compared(lambda w: (X @ w, jnp.sum(w**2), jnp.vdot(w, w)), MATRIX, rank).reasons == {}
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(jnp.float32, 1e-5), (jnp.bfloat16, 0.02)])
+def test_a_cast_down_is_carried_and_noted(dtype, tolerance):
+    report = compared(lambda w: X.astype(dtype) @ w.astype(dtype), MATRIX, tolerance=tolerance)
+    assert (report.reasons, report.unrounded) == ({}, True)
+
+
+def test_a_norm_that_cancels_has_a_root():
+    term = tuple(data(1, *shape).astype(np.float32) for shape in [(1, 1), (30, 1), (1, 40)])
+    for scale in np.linspace(0.1, 3, 20, dtype=np.float32):
+        scaled = (scale * term[0], *term[1:])
+        base = -plus_low_rank_term(jnp.zeros((30, 40), jnp.float32), scaled)
+        traced = jax.make_jaxpr(lambda w, t: jnp.linalg.norm(plus_low_rank_term(w, t)))(
+            base, scaled
+        )
+        assert interpreter.run(Report(), traced, [base, *scaled]) == [0]
+
+
+CONVOLUTIONS = {
+    "same": ((2, 7, 6, 4), (3, 3, 4, 6), {}),
+    "strided": ((2, 7, 6, 4), (2, 3, 4, 6), {"window_strides": (2, 3), "padding": "VALID"}),
+    "dilated": ((2, 7, 6, 4), (3, 2, 4, 6), {"rhs_dilation": (2, 1), "padding": ((3, 0), (-1, 2))}),
+    "transposed": ((1, 4, 3, 4), (3, 3, 4, 6), {"lhs_dilation": (2, 2), "padding": [(2, 1)] * 2}),
+    "grouped": ((2, 5, 5, 8), (3, 3, 4, 6), {"feature_group_count": 2}),
+    "depthwise": ((2, 5, 5, 8), (3, 3, 1, 8), {"feature_group_count": 8}),
+    "pointwise": ((2, 5, 5, 8), (1, 1, 8, 9), {}),
+    "one output": ((2, 5, 5, 8), (3, 3, 8, 1), {}),
+    "channels first": ((2, 4, 9), (6, 4, 3), {"window_strides": (1,), "dimension_numbers": None}),
+    "mixed up": ((5, 4, 2, 6), (4, 3, 6, 2), {"dimension_numbers": ("HCNW", "IWOH", "CWHN")}),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("name", CONVOLUTIONS)
+def test_convolutions(name):
+    images, kernel, options = CONVOLUTIONS[name]
+    usual = {"window_strides": (1, 1), "padding": "SAME"}
+    options = usual | {"dimension_numbers": ("NHWC", "HWIO", "NHWC")} | options
+    report = compared(lambda w: lax.conv_general_dilated(data(*images), w, **options), kernel)
+    assert report.reasons == {}
+
+
+def test_a_factored_image_is_multiplied_out():
+    report = compared(lambda w: lax.conv(w, data(2, 3, 2, 2), (1, 1), "SAME"), (2, 3, 8, 8))
+    assert report.reasons[0].startswith("conv_general_dilated")
+
+
+LINKS = [
+    lambda w: jnp.moveaxis(w, 0, -1),
+    lambda w: w.reshape(-1, w.shape[-1]),
+    lambda w: w.reshape(w.shape[::-1]),
+    lambda w: w.reshape(*w.shape[:-1], -1, 2 - w.shape[-1] % 2),
+    lambda w: w.ravel(),
+    lambda w: w[None],
+    lambda w: w[..., ::-1],
+    lambda w: w[len(w) // 3 :],
+    lambda w: w[np.array([0, -1, 0])],
+    lambda w: lax.dynamic_slice_in_dim(w, jnp.int32(1), (len(w) + 1) // 2),
+    lambda w: jnp.concatenate([w, data(*w.shape)], axis=-1),
+    lambda w: jnp.stack([w, -w], axis=1),
+    lambda w: w * data(*w.shape),
+    lambda w: w / (2 + data(*w.shape[:-1], 1) ** 2),
+    lambda w: 1 - w + w / 3,
+    lambda w: w * w,
+    lambda w: w - w.mean(axis=0, keepdims=True) / 2,
+    lambda w: w @ data(w.shape[-1], 6),
+    jnp.sin,
+    jax.jit(jnp.negative),
+    jax.checkpoint(lambda w: w.T),
+]
+ENDS = [
+    lambda w: w,
+    lambda w: jnp.tensordot(data(2, len(w)), w, 1),
+    lambda w: jnp.sum(w**2),
+    lambda w: lax.map(lambda row: jnp.sum(row * data(*row.shape)), w),
+]
+
+
+@settings(max_examples=40)
+@given(
+    links=st.lists(st.integers(0, len(LINKS) - 1), min_size=2, max_size=5),
+    end=st.integers(0, len(ENDS) - 1),
+    shape=st.sampled_from([MATRIX, STACK, (6, 1, 10), (2, 3, 4, 6)]),
+    rank=st.integers(1, 2),
+)
+def test_random_chains_of_rules(links, end, shape, rank):
+    def chain(w):
+        for link in links:
+            w = LINKS[link](w)
+        return ENDS[end](w)
+
+    compared(chain, shape, rank)
