@@ -38,7 +38,8 @@ format: $(VENV)/has-lint ## Format the code
 	$(BIN)/ruff check --fix-only .
 	$(BIN)/ruff format .
 
-bench: $(VENV)/has-bench ## Measure speed beside evosax, and memory beside Adam
+bench: $(VENV)/has-bench ## Measure speed beside inference and evosax, and memory beside Adam
+	$(BIN)/python -m examples.benchmarks.inference
 	$(BIN)/python -m examples.benchmarks.speed
 	$(BIN)/python -m examples.benchmarks.overheads
 	$(BIN)/python -m examples.benchmarks.memory

@@ -118,11 +118,11 @@ class _GradientFree(Method):
         site = Site(step.space, centre.x, step.count, step.evaluate.objective)
         direction = law._draw(step.seed(0), site).times(length)
 
-        probed = step.evaluate.trial(step.space.shift(centre.x, direction.times(smoothing)))
+        probed = step.evaluate.trial(lambda: step.space.shift(centre.x, direction.times(smoothing)))
         slope = (probed - centre.value) / smoothing
         # A centre with no finite value gives no slope, and is left for the probe.
         distance = jnp.where(jnp.isfinite(slope), -stepsize * slope, smoothing)
         distance = jnp.where(step.stale, 0.0, distance)
         x = step.space.shift(centre.x, direction.times(distance))
-        moved = Point(x, step.evaluate.trial(x))
+        moved = Point(x, step.evaluate.trial(lambda: x))
         return Outcome(select(moved.value < jnp.inf, moved, centre), stepsize, {})

@@ -9,8 +9,10 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
+from stp_jax._checks import whole_number
 from stp_jax._laws import dense, discrete, first_order
 from stp_jax._laws.law import Law
+from stp_jax._laws.low_rank import MOST_RANK, LowRank
 
 __all__ = [
     "Law",
@@ -18,6 +20,7 @@ __all__ = [
     "coordinate",
     "gaussian",
     "gradient_coordinate",
+    "low_rank",
     "normalized_gradient",
     "rademacher",
     "sign_gradient",
@@ -48,6 +51,28 @@ def rademacher() -> Law:
     At small n it has few directions: just the two diagonals at n = 2.
     """
     return dense.Rademacher()
+
+
+def low_rank(rank: int = 1) -> Law:
+    """Outer products of ±1 vectors: the law for networks, whose points cost what inference does.
+
+    On a leaf with two or more axes, it is a sum of `rank` outer products, with a vector for each
+    axis. On other leaves it is ±1 entries. Its entries are uncorrelated, and its mean squared
+    length is 1. Since x·(W + abᵀ) = x·W + (x·a)bᵀ, all points of a step share one product with W.
+    The objective needs no change for that. `Optimizer.explain` says which leaves gain.
+
+    Args:
+        rank: The number of outer products. More cost more, and seldom gain.
+
+    Examples:
+        >>> s = directions.low_rank().sample(jax.random.key(0), jnp.zeros((4, 4)))
+        >>> int(np.linalg.matrix_rank(s)), float(jnp.sum(s**2))
+        (1, 1.0)
+    """
+    rank = whole_number("rank", rank)
+    if rank > MOST_RANK:
+        raise ValueError(f"rank is {rank}, but at most {MOST_RANK} is low. Use rademacher().")
+    return LowRank(rank)
 
 
 def coordinate(probs: ArrayLike | None = None) -> Law:

@@ -26,6 +26,7 @@ from stp_jax import stepsizes
 from stp_jax._checks import positive, whole_number
 from stp_jax._laws import dense, discrete, first_order
 from stp_jax._laws.law import Law, as_law
+from stp_jax._laws.low_rank import LowRank
 
 __all__ = [
     "Constants",
@@ -112,6 +113,12 @@ def _one_draw(law: Law, n: int, gamma: float | None) -> Constants:
             return Constants(1.0, math.sqrt(2 / (math.pi * n)), _euclidean, False)
         case dense.Rademacher():
             return Constants(1.0, 1 / math.sqrt(2 * n), _euclidean, True)
+        case LowRank():
+            raise ValueError(
+                "The μ of low_rank() depends on the leaves' shapes, which n does not tell. If no "
+                "leaf has more than k axes, give the theorems theory.Constants(1.0, "
+                "(2**k * n) ** -0.5, optax.tree.norm, False)."
+            )
         case discrete.Coordinate() | discrete.Basis():
             return _discrete(getattr(law, "matrix", None), law.probs, n)
         case first_order.GradientCoordinate():

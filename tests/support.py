@@ -38,6 +38,7 @@ OPTIMIZERS = {
     "sphere": with_law(lambda n: directions.sphere()),
     "gaussian": with_law(lambda n: directions.gaussian()),
     "rademacher": with_law(lambda n: directions.rademacher()),
+    "low_rank": with_law(lambda n: directions.low_rank()),
     "coordinate": with_law(lambda n: directions.coordinate()),
     "weighted_coordinate": with_law(lambda n: directions.coordinate(rising(n))),
     "basis": with_law(lambda n: directions.basis(orthonormal(n))),

@@ -210,6 +210,24 @@ def test_points_that_a_noisy_search_of_format_1_handed_out_can_be_told(handed_ou
     assert bowl(going_on.params) < 0.01
 
 
+def test_dense_points_of_format_1_are_not_taken_for_low_rank_ones():
+    state, handed_out = opened(FOLDER / "v1_ask_tell_matrix.npz")
+    x0 = np.zeros((1024, 1024), np.float32)
+    search = stp_jax.AskTell(stp_jax.adaptive(tau=2), x0, key=KEY, state=state)
+    search.tell(np.zeros(handed_out))
+    assert (search.value, search.num_evals) == (1, 1 + handed_out)
+    assert np.linalg.matrix_rank(search.ask()[0][:9, :9]) == 1
+
+
+def test_a_model_of_format_1_keeps_its_factor_for_each_entry():
+    (params, fields), _ = opened(FOLDER / "v1_adaptive_matrix.npz")
+    state = stp_jax.State(**fields)
+    assert_whole(fields, state, "pursuit")
+    end = stp_jax.minimize(bowl, params, key=KEY, state=state, max_steps=9)
+    assert end.state.memory["strategies"]["pursuit"]["factors"][1].shape == (96, 96)
+    assert end.value < state.value
+
+
 def write(layout, tree, following):
     with open(FOLDER / f"v{FORMAT_VERSION}_{layout}.npz", "xb") as file:
         np.savez_compressed(file, next=following, **by_name(tree))

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from examples import demo, pendulum, simulator, train_accuracy, tune_optax, two_processes
-from examples.benchmarks import coco, evaluations, noise, speed
+from examples.benchmarks import coco, evaluations, inference, noise, speed
 from examples.paper import beds
 
 ROOT = Path(__file__).parent.parent
@@ -66,6 +66,12 @@ def test_a_slice_of_the_paper_runs_and_then_resumes(tmp_path):
 def test_beds_are_as_large_as_the_papers_and_have_known_minima(bed, size):
     assert len(set(bed)) >= size
     assert all(beds.load(*instance).f_min is not None for instance in bed)
+
+
+def test_the_benchmark_beside_inference_runs(lenient):
+    shares = inference.shares(inference.Case(inference.Layers(1), (2, 10), tau=2, steps=2))
+    assert list(shares) == ["adaptive", "pstp, low_rank", "pstp, rademacher", "Open_ES"]
+    assert min(shares.values()) > 0
 
 
 def test_the_speed_benchmark_runs(tmp_path, capsys, lenient):

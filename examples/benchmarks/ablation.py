@@ -160,14 +160,13 @@ BEDS = {
     }, noisy=True),
     "pursuit": Bed(MANY, 250, 5, {
         "all on": {},
-        "no metric": {"pursuit._MOST_CHANGE": (1.0, 1.0)},
-        "fixed radius": {"pursuit._RADIUS_RATE": 0.0},
+        "no metric": {"diagonal._MOST_CHANGE": (1.0, 1.0)},
+        "fixed radius": {"radius._RATE": 0.0},
     }),
     "noisy pursuit": Bed(MANY_NOISY, 250, 5, {
         "all on": {},
-        "fixed radius": {"pursuit._RADIUS_RATE": 0.0},
-        "full steps": {"pursuit._DAMPING": 1.0},
-        "no annealing": {"pursuit._ANNEALING": 1e30},
+        "fixed radius": {"radius._RATE": 0.0},
+        "fixed stride": {"stride.judged": lambda stride, *_: stride},
     }, noisy=True),
 }  # fmt: skip
 

@@ -18,6 +18,11 @@ OPTIMIZERS = {
     "stp, sphere": stp_jax.stp(),
     "stp, rademacher": stp_jax.stp(directions=stp_jax.directions.rademacher()),
     "adaptive": stp_jax.adaptive(),
+    "adaptive(tau=32)": stp_jax.adaptive(tau=32),
+    "adaptive(tau=320)": stp_jax.adaptive(tau=320),
+    "pstp(32), weighted, low_rank": stp_jax.pstp(
+        32, directions=stp_jax.directions.low_rank(), combine="weighted"
+    ),
     "pstp(32)": stp_jax.pstp(32),
     "pstp(32), weighted": stp_jax.pstp(32, combine="weighted"),
     "pstp(320), weighted": stp_jax.pstp(320, combine="weighted"),

@@ -26,6 +26,21 @@ from stp_jax._transforms.fusion import computed_once
 _SMALL_LEAF = 2**13
 # Fewer small leaves than this compile fast enough as they are, and run faster.
 _FEWEST_PACKED = 12
+# A leaf with fewer entries is quicker to make than to carry as factors.
+_LEAST_FACTORED = 256
+# Each factored leaf is code to compile, so more small ones than this are packed after all.
+_MOST_SMALL_FACTORED = 32
+
+
+def worth_factoring(leaves: Sequence[Any]) -> frozenset[int]:
+    """The leaves on which a low-rank direction is best kept as its factors."""
+    matrices = {
+        index
+        for index, leaf in enumerate(leaves)
+        if leaf.size >= max(_LEAST_FACTORED, 2 * max(leaf.shape, default=1))
+    }
+    small = {index for index in matrices if leaves[index].size <= _SMALL_LEAF}
+    return frozenset(matrices - small if len(small) > _MOST_SMALL_FACTORED else matrices)
 
 
 @jax.tree_util.register_static
@@ -36,26 +51,29 @@ class Layout:
     Attributes:
         shapes: The shape of each leaf.
         parts: For each part, its leaves by index. A part of one leaf is that leaf.
+        factored: The leaves that low-rank directions move by factors. None of them is packed.
     """
 
     shapes: tuple[tuple[int, ...], ...]
     parts: tuple[tuple[int, ...], ...]
+    factored: frozenset[int] = frozenset()
 
     @staticmethod
-    def of(leaves: Sequence[Any]) -> "Layout":
+    def of(leaves: Sequence[Any], factored: frozenset[int] = frozenset()) -> "Layout":
         """The layout that packs the small leaves of each dtype."""
         kinds: dict[Any, list[int]] = {}
         starts = itertools.accumulate((leaf.size for leaf in leaves), initial=0)
         for index, (leaf, start) in enumerate(zip(leaves, starts, strict=False)):
             # Positions wrap at 2³², and a part's leaves must agree on how often they have.
-            kind = (leaf.dtype, start >> 32) if leaf.size <= _SMALL_LEAF else index
+            packs = leaf.size <= _SMALL_LEAF and index not in factored
+            kind = (leaf.dtype, start >> 32) if packs else index
             kinds.setdefault(kind, []).append(index)
         parts = [
             part
             for kind in kinds.values()
             for part in ([tuple(kind)] if len(kind) >= _FEWEST_PACKED else zip(kind))
         ]
-        return Layout(tuple(leaf.shape for leaf in leaves), tuple(sorted(parts)))
+        return Layout(tuple(leaf.shape for leaf in leaves), tuple(sorted(parts)), factored)
 
     @functools.cached_property
     def sizes(self) -> list[int]:

@@ -122,6 +122,11 @@ def bits(seed: Seed, position: Array) -> Array:
     return _scramble(_scramble(position + seed[0]) ^ seed[1])
 
 
+def branch(seed: Seed, stream: Array) -> Seed:
+    """A seed with a sequence of its own for each entry of `stream`. Stream 0 is the seed's."""
+    return seed[0], seed[1] ^ (stream * _word(_GOLDEN_RATIO))
+
+
 def checksum(tree: Any) -> Array:
     """An odd word that depends on every number in the tree's arrays, to float32's precision."""
     return _checksum(
@@ -165,7 +170,7 @@ def draw(
         if array.size > 2**32:
             longest = array.shape.index(max(array.shape))
             lap += lax.broadcasted_iota(jnp.uint32, array.shape, longest)
-        words = bits((_word(0), seed[1] ^ (lap * _word(_GOLDEN_RATIO))), position)
+        words = bits(branch((_word(0), seed[1]), lap), position)
         return convert(words).astype(vectors.working_dtype(array))
 
     return list(map(entries, layout.parts, like, layout.positions(like, start=seed[0])))

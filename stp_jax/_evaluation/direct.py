@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from stp_jax._arrays.vectors import Vector
-from stp_jax._checks import is_traced
+from stp_jax._arrays.vectors import Vector, widened
+from stp_jax._checks import is_traced, is_under_jit
 from stp_jax._evaluation import nnx_objects
 from stp_jax._evaluation.evaluator import Evaluator, Pairs, Search, is_lean, usable
 from stp_jax._evaluation.objective import call_objective
+from stp_jax._evaluation.shared_weights import SharedWeights, is_low_rank, with_exact_least
+from stp_jax._factors.factored import Report
 from stp_jax._space.space import Space
 from stp_jax._transforms.debugging import jit_is_disabled
 from stp_jax._transforms.devices import map_over_mesh
@@ -26,6 +28,9 @@ class Direct(Evaluator):
     NNX objects among the arguments change when they are used. So each point gets its own copy of
     them as the step found them, and only the centre gets the caller's: a stream of keys then
     moves on once a step.
+
+    Attributes:
+        report: What became of the factors in the first round of low-rank points, if there was one.
     """
 
     def __init__(self, name: str, function: Callable[..., Any], space: Space, args: Any) -> None:
@@ -33,6 +38,7 @@ class Direct(Evaluator):
         self._name, self._function, self._space = name, function, space
         self._args, self._args_at_start = args, nnx_objects.copied(args)
         self._lean = is_lean(space.size)
+        self.report: Report | None = None
 
     def args(self) -> tuple[Any, ...]:
         return nnx_objects.copied(self._args_at_start)
@@ -57,9 +63,55 @@ class Direct(Evaluator):
         x = computed_once(point) if lean else shared_by(self._space.x, point)
         return usable(x, self._call(x))
 
+    def _shared(self, point: Callable[..., Vector], *example: Any) -> SharedWeights | None:
+        """The `usable` value as a function of `point`'s arguments, if that is of low rank."""
+        layout = self._space.layout
+        if not layout.factored or jit_is_disabled() or not is_low_rank(point, *example):
+            return None
+
+        def value(*args: Any) -> Array:
+            x = point(*args)
+            # A sum is finite if the entries are, short of overflow, and can be had from factors.
+            pairs = zip(layout.parts, widened(x), strict=True)
+            return usable(
+                [v.sum() if p[0] in layout.factored else v for p, v in pairs], self._call(x)
+            )
+
+        shared = SharedWeights(value, *example)
+        self.report = self.report or shared.report
+        return shared
+
+    def _alone(self, point: Callable[[], Vector]) -> Array:
+        """The `usable` value of a point that may be kept. Outside jit it is made in full."""
+        shared = self._shared(point) if is_under_jit() else None
+        is_exact = shared is not None and not shared.report.unrounded
+        return shared() if shared and is_exact else self._trial(point, self._lean)
+
+    def trial(self, point: Callable[[], Vector]) -> Array:
+        if not self._space.layout.factored:
+            return super().trial(point)
+        self.spend(1)
+        return self._alone(point)
+
     def pairs(self, pairs: Pairs) -> tuple[Array, Array]:
         self.spend(2 * pairs.size)
         signs = np.array([1, -1], jnp.result_type(float))
+        traced = pairs.size > 1 or is_under_jit()
+        shared = self._shared(pairs.point, np.int32(0), signs[0]) if traced else None
+        doubted = shared is not None and shared.report.unrounded and pairs.kept
+        if shared is None or (doubted and (pairs.size == 1 or shared.has_effects)):
+            return self._made_in_full(pairs, signs)
+        values = _over_lines(pairs, lambda lines: shared.on_lines(lines, signs, self._space.x))
+        if doubted:
+
+            def exact(index: Array, side: Array) -> Array:
+                sign = jnp.where(side == 0, *signs)
+                return self._trial(lambda: pairs.point(index, sign), self._lean)
+
+            values = with_exact_least(values, exact)
+        return values[:, 0], values[:, 1]
+
+    def _made_in_full(self, pairs: Pairs, signs: np.ndarray) -> tuple[Array, Array]:
 
         def value(index: Any, sign: Any) -> Array:
             return self._trial(lambda: pairs.point(index, sign), pairs.lean)
@@ -80,10 +132,7 @@ class Direct(Evaluator):
         if pairs.size == 1:
             plus, minus = both_ways(0)
             return plus[None], minus[None]
-        indices = jnp.arange(pairs.size, dtype=jnp.int32)
-        if pairs.mesh is None or jit_is_disabled():
-            return each_line(indices)
-        return map_over_mesh(each_line, indices, pairs.mesh, gather=True)
+        return _over_lines(pairs, each_line)
 
     def search(self, search: Search, carry: Any) -> Any:
         limit = self.most_tries(search)
@@ -93,9 +142,7 @@ class Direct(Evaluator):
 
         def try_next(loop: tuple[Array, Any]) -> tuple[Array, Any]:
             tried, carry = loop
-            return tried + 1, search.tell(
-                carry, self._trial(lambda: search.point(carry), self._lean)
-            )
+            return tried + 1, search.tell(carry, self._alone(lambda: search.point(carry)))
 
         loop = (jnp.int32(0), carry)
         # Outside jit a Python loop saves compiling a new lax loop on every step.
@@ -106,3 +153,11 @@ class Direct(Evaluator):
         self.num_evals += loop[0]
         self.max_evals += search.limit
         return loop[1]
+
+
+def _over_lines(pairs: Pairs, each_line: Callable[[Array], Any]) -> Any:
+    """`each_line` of all the lines' indices, which the devices of a mesh share out."""
+    indices = jnp.arange(pairs.size, dtype=jnp.int32)
+    if pairs.mesh is None or pairs.size == 1 or jit_is_disabled():
+        return each_line(indices)
+    return map_over_mesh(each_line, indices, pairs.mesh, gather=True)

@@ -29,12 +29,14 @@ class Pairs(NamedTuple):
         point: From a line's index and a sign, ±1, to the point.
         lean: Whether memory has room for just one point at a time.
         mesh: The devices to spread the lines over, if any.
+        kept: Whether the best point may be kept. If not, the points need not be rounded.
     """
 
     size: int
     point: Callable[[Any, Any], Vector]
     lean: bool
     mesh: Any = None
+    kept: bool = True
 
 
 class Search(NamedTuple):
@@ -123,8 +125,9 @@ class Evaluator(abc.ABC):
         """The objective for a law, which may differentiate it."""
         return self.value(x)
 
-    def trial(self, x: Vector) -> Array:
-        """One round: the `usable` value at `x`."""
+    def trial(self, point: Callable[[], Vector]) -> Array:
+        """One round: the `usable` value at `point()`."""
+        x = point()
         return usable(x, self.value(x))
 
     @abc.abstractmethod

@@ -49,13 +49,15 @@ def probe(
     stepsize: Any,
     shift: Callable[[Displacement], Vector],
     mesh: Any = None,
+    *,
+    kept: bool = True,
 ) -> Probes:
     """Evaluates both trial points of every line. `shift` leads from a displacement to its point."""
 
     def point(index: Any, sign: Any) -> Vector:
         return shift(lines.along(index, sign * stepsize))
 
-    plus, minus = step.evaluate.pairs(Pairs(lines.size, point, lines.lean, mesh))
+    plus, minus = step.evaluate.pairs(Pairs(lines.size, point, lines.lean, mesh, kept))
     least = jnp.minimum(plus, minus)
     index = 0 if lines.size == 1 else jnp.argmin(least).astype(jnp.int32)
     length = jnp.where(plus[index] <= minus[index], stepsize, -stepsize)

@@ -13,11 +13,14 @@ from jax.sharding import Mesh
 
 from stp_jax import directions as laws
 from stp_jax import stepsizes
+from stp_jax._arrays.layout import worth_factoring
 from stp_jax._checks import positive, whole_number
 from stp_jax._evaluation.evaluator import is_lean
 from stp_jax._evaluation.points import Point, keep_best, nan_as_worst
 from stp_jax._laws.law import Law, Site, as_law
+from stp_jax._laws.low_rank import LowRank, low_rank_direction
 from stp_jax._methods.lines import Lines, random_lines
+from stp_jax._methods.outer_lines import outer_lines
 from stp_jax._methods.probing import Probes, check_tau, probe
 from stp_jax._space.space import Space
 from stp_jax._step.method import Memory, Method, Outcome, Step, safe_stepsize
@@ -116,6 +119,9 @@ class ThreePoints(Method):
     combine: str
     mesh: Mesh | None
 
+    def factored(self, leaves: list[Array]) -> frozenset[int]:
+        return worth_factoring(leaves) if isinstance(self.law, LowRank) else frozenset()
+
     def init(self, space: Space, *, fixed: bool) -> Memory:
         self.law._check(space.size)
         memory = jax.tree.map(lambda v: jnp.array(v, jnp.result_type(v)), self.rule.init())
@@ -142,6 +148,12 @@ class ThreePoints(Method):
         return Outcome(keep_best(step.centre, *candidates), stepsize, learned)
 
     def _lines(self, step: Step) -> Lines:
+        if isinstance(law := self.law, LowRank) and (layout := step.space.layout).factored:
+            return outer_lines(
+                lambda line: low_rank_direction(step.seed(line), step.centre.x, layout, law.rank),
+                self.tau,
+                step.space.size,
+            )
         lean = self.law._redrawable and is_lean(step.space.size, self.tau)
         evaluate = step.evaluate
         site = Site(step.space, step.centre.x, step.count, evaluate.objective, evaluate.args, lean)
@@ -155,7 +167,9 @@ def _first_line(step: Step, lines: Lines) -> Line:
     return Line(
         count=step.count,
         value=step.centre.value,
-        probe=lambda t: step.evaluate.trial(step.space.shift(step.centre.x, lines.along(0, t))),
+        probe=lambda t: step.evaluate.trial(
+            lambda: step.space.shift(step.centre.x, lines.along(0, t))
+        ),
         resolution=max(float(jnp.finfo(leaf.dtype).eps) for leaf in step.centre.x),
     )
 
@@ -176,11 +190,11 @@ def _vertex(step: Step, lines: Lines, probes: Probes, stepsize: Array) -> Point:
     index = probes.index
     length = stepsize * fit_parabola(step.centre.value, probes.plus, probes.minus).vertex()[index]
 
-    def point(length: Array) -> Any:
+    def point() -> Any:
         return step.space.shift(step.centre.x, lines.along(index, length))
 
-    value = step.evaluate.trial(point(length))
-    return Point(point(length), value)
+    value = step.evaluate.trial(point)
+    return Point(point(), value)
 
 
 def _scheduled(line: Line, schedule: optax.Schedule) -> chex.Numeric:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import zlib
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -88,11 +89,17 @@ class Space:
         return f"n{self.size}_{zlib.crc32(described.encode()):08x}"
 
 
-def make_space(params: Any, mask: Any = None, bounds: Bounds | None = None) -> Space:
-    """The space of `params`, less what `mask` freezes."""
+def make_space(
+    params: Any,
+    mask: Any = None,
+    bounds: Bounds | None = None,
+    factored: Callable[[list[Array]], frozenset[int]] | None = None,
+) -> Space:
+    """The space of `params`, less what `mask` freezes. `factored` picks the layout's leaves."""
     given, moving = jax.tree.leaves(params), moving_leaves(params, mask)
     leaves = [jnp.asarray(given[index], jnp.result_type(given[index])) for index in moving]
-    layout = Layout.of(leaves)
+    # A point that is clipped to a box is not of low rank.
+    layout = Layout.of(leaves, factored(leaves) if factored and bounds is None else frozenset())
     x = layout.pack(leaves)
     if bounds is not None:
         bounds.check(params, moving)

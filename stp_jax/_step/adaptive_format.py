@@ -13,11 +13,18 @@ from jax import Array
 _SWEEP, _POPULATION, _BY_ENTRY = 200, 2**13, 10**6
 # The steps with no change of the value after which an objective is no longer noisy.
 _CALM = 20
+# The lines of a move that a stride keeps.
+_STRIDE_LINES = 32
 
 
 def asked_other_points(memory: dict[str, Any]) -> bool:
-    """Whether a memory is of format 1, and its next step had points that format 2's has not."""
-    return "sweep" in memory.get("learned", {})
+    """Whether a memory is of format 1, and its next step may have had other points than now."""
+    return "learned" in memory and ("calm" in memory or _size(memory) > _BY_ENTRY)
+
+
+def _size(memory: dict[str, Any]) -> int:
+    label = next(name for name in memory if name.startswith(("fixed_n", "changing_n")))
+    return int(label.split("_")[1][1:])
 
 
 def upgraded(memory: dict[str, Any], n: int, chains: tuple[int, ...]) -> dict[str, Any]:
@@ -74,6 +81,14 @@ class _Maker:
         flags = self.zeros("confirmed", "due", "unsteady", dtype=bool)
         return ends | flags | self.zeros("first_fall", "fall", "score")
 
+    def stride(self) -> dict[str, Any]:
+        return self.zeros("typical", "verdicts") | {
+            "share": self.full(0.05),
+            "seeds": self.full(0, jnp.uint32, (2, _STRIDE_LINES)),
+            "weights": self.full(0, shape=(2, _STRIDE_LINES)),
+            "taken": self.full(False, bool),
+        }
+
     def population(self, n: int) -> dict[str, Any]:
         unit = jnp.eye(n) if n <= _SWEEP else jnp.ones(n)
         return self.zeros("slope", "curvature", "lag", "spread", "widest", "idle") | {
@@ -101,7 +116,8 @@ def _pursuit(old: dict[str, Any], n: int, fixed: bool, new: _Maker) -> dict[str,
         firsts = [jnp.reshape(factor, (*new.chains, -1))[..., 0] for factor in factors]
         factors = [jnp.stack(firsts, axis=-1)]
     stall = new.stall(old["stall"])
-    return {**old, "factors": factors, "softest": new.full(jnp.inf), "stall": stall}
+    added = {"softest": new.full(jnp.inf)} | ({} if fixed else {"stride": new.stride()})
+    return {**old, "factors": factors, "stall": stall, **added}
 
 
 def _as_frame(scatter: dict[str, Any], n: int, new: _Maker) -> Array:

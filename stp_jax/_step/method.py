@@ -63,6 +63,10 @@ class Method(abc.ABC):
     # The devices that share out a round, if any.
     mesh: Any = None
 
+    def factored(self, leaves: list[Array]) -> frozenset[int]:
+        """The moving leaves on which its directions may be kept as low-rank factors."""
+        return frozenset()
+
     def init(self, space: Space, *, fixed: bool) -> Memory:
         """The arrays that the method keeps between steps. `fixed` says if the objective is."""
         return {}
@@ -70,6 +74,10 @@ class Method(abc.ABC):
     def fitted(self, memory: Memory, fresh: Memory) -> Memory:
         """A stored memory, with or without the entries that bounds need, as `fresh` is."""
         return memory
+
+    def template(self, fresh: Memory, memory: Memory) -> Memory:
+        """A fresh memory in the form that a stored one has, if the method goes on from several."""
+        return fresh
 
     @abc.abstractmethod
     def step(self, step: Step, memory: Memory) -> Outcome:

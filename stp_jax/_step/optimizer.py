@@ -10,8 +10,10 @@ import numpy as np
 
 from stp_jax._arrays import random_bits, vectors
 from stp_jax._checks import is_array, is_traced
+from stp_jax._evaluation import nnx_objects
 from stp_jax._evaluation.direct import Direct
 from stp_jax._evaluation.evaluator import value_if
+from stp_jax._evaluation.explanation import explained
 from stp_jax._evaluation.objective import check_callable, read_value
 from stp_jax._space.bounds import read_bounds
 from stp_jax._space.space import read_flag
@@ -80,6 +82,35 @@ class Optimizer:
             pairs = zip(space.among_fixed(x), leaves, strict=True)
             leaves = [old if new is None else vectors.typed_like(new, old) for new, old in pairs]
         return jax.tree.unflatten(treedef, leaves), state
+
+    def explain(
+        self, params: Any, state: State, value_fn: Callable[..., Any], *args: Any
+    ) -> dict[str, str]:
+        """Says for each matrix in `params` whether a step's points share it, and if not, why.
+
+        The arguments are those of `update`. It traces one step, and evaluates nothing.
+
+        Examples:
+            >>> opt = stp_jax.stp(0.1, directions.low_rank())
+            >>> params = {"bent": jnp.ones((20, 20)), "plain": jnp.ones((20, 20))}
+            >>> loss = lambda p, x: jnp.sum(x @ p["plain"] @ jnp.tanh(p["bent"]))
+            >>> opt.explain(params, opt.init(params), loss, jnp.ones(20))  # doctest: +ELLIPSIS
+            {"['bent']": 'multiplied out for tanh at ...', "['plain']": 'low-rank'}
+        """
+        verdicts: dict[str, str] = {}
+
+        def step() -> None:
+            space = self._stepper.space(params)
+            self._stepper.check_state(space, state)
+            evaluate = Direct("value_fn", value_fn, space, nnx_objects.copied(args))
+            words, arrays = jnp.zeros(2, jnp.uint32), jax.tree.map(jnp.asarray, state)
+            self._stepper.step(words, space, space.x, arrays, evaluate)
+            verdicts.update(explained(space, evaluate.report))
+
+        check_callable("value_fn", value_fn)
+        with own_arithmetic(), on_mesh_of(params), jax.disable_jit(False):
+            jax.eval_shape(step)
+        return verdicts
 
     def _settings(self) -> Hashable:
         def hashable(leaf: Any) -> Hashable:

@@ -39,7 +39,7 @@ class Stepper:
 
     def space(self, params: Any) -> Space:
         """The space that this optimizer searches."""
-        return make_space(params, self.mask, self.bounds)
+        return make_space(params, self.mask, self.bounds, self.method.factored)
 
     def check_start(self, params: Any) -> None:
         """Speaks up about parameters that would move in other ways than their user expects."""
@@ -96,10 +96,13 @@ class Stepper:
     def check_state(self, space: Space, state: State) -> bool:
         """Refuses a state made for other parameters or another method. Returns `is_fixed`."""
         fixed = states.is_fixed(state, space.signature())
-        expected = jax.eval_shape(lambda: self.init(space, state.value, fixed=fixed))
-        if jax.tree.map(jnp.shape, expected) != jax.tree.map(
-            jnp.shape, states.between_steps(state)
-        ):
+
+        def fresh() -> State:
+            new = self.init(space, state.value, fixed=fixed)
+            return new._replace(memory=self.method.template(new.memory, state.memory))
+
+        expected, found = jax.eval_shape(fresh), states.between_steps(state)
+        if jax.tree.map(jnp.shape, expected) != jax.tree.map(jnp.shape, found):
             raise ValueError(
                 "state was made by another kind of optimizer. Make it with this optimizer's init."
             )
@@ -113,7 +116,7 @@ class Stepper:
                 "counts as stochastic unless it was given a value."
             )
         state = jax.tree.map(jnp.asarray, states.between_steps(state))
-        learned = self.method.init(space, fixed=fixed)
+        learned = self.method.template(self.method.init(space, fixed=fixed), state.memory)
         memory = self.method.fitted(state.memory, learned)
         self.check_state(space, state._replace(memory=memory))
         if "bounds" in memory:

@@ -155,8 +155,10 @@ class AskTell:
             state = rounds.at.state._replace(value=jax.device_put(state.value))
             rounds.at = Position(rounds.at.x, state, saved["told"], num_told, {})
             self._asked, self._owed = bool(saved["asked"]), int(saved["owed"])
-            if num_told > 0 and asked_other_points(given["optimizer"]["memory"]):
-                self._owed = (rounds.waiting().size if num_told == 1 else 1) * self._asked
+            before_batch = int("calm" in state.memory)
+            if num_told >= before_batch and asked_other_points(given["optimizer"]["memory"]):
+                owed = rounds.waiting().size if num_told == before_batch else 1
+                self._owed = owed * self._asked
                 rounds.count(0)
             return
         # The told values belong to points that these settings would not ask for.
@@ -175,7 +177,9 @@ class AskTell:
         fresh = self.state
         with contextlib.suppress(KeyError, TypeError, AttributeError, IndexError):
             state = State(**saved["optimizer"])
-            memory = self._stepper.method.fitted(state.memory, fresh["optimizer"]["memory"])
+            method, blank = self._stepper.method, fresh["optimizer"]
+            blank["memory"] = method.template(blank["memory"], state.memory)
+            memory = method.fitted(state.memory, blank["memory"])
             # Format 1 has no more than the centre, and is taken to have had these settings.
             centre = {"params": saved["params"], "value": state.value}
             defaults = {"settings": fresh["settings"], "best": centre, "owed": np.int32(0)}

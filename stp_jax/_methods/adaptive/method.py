@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from stp_jax._arrays import vectors
+from stp_jax._arrays.layout import worth_factoring
 from stp_jax._arrays.vectors import Vector
 from stp_jax._checks import as_array, is_real, is_traced, whole_number
 from stp_jax._evaluation.points import keep_best
@@ -84,6 +86,12 @@ class Adaptive(Method):
     mesh: Mesh | None
     can_converge = True
 
+    def factored(self, leaves: list[Array]) -> frozenset[int]:
+        """Those worth it, in a model that is too large for a population and mostly matrices."""
+        matrices, n = worth_factoring(leaves), vectors.size(leaves)
+        pays = not has_population(n) and 2 * sum(leaves[index].size for index in matrices) >= n
+        return matrices if pays else frozenset()
+
     def init(self, space: Space, *, fixed: bool) -> Memory:
         n, scales = space.size, self._scales(space)
         members = schedule.in_charge(space, scales, self.tau, Noise(not fixed), schedule.LOCAL)
@@ -107,6 +115,16 @@ class Adaptive(Method):
             return {"mirrored": fresh["mirrored"], **memory}
         return {name: entry for name, entry in memory.items() if name != "mirrored"}
 
+    def template(self, fresh: Memory, memory: Memory) -> Memory:
+        # A run that began with a factor for each entry, or for each leaf, keeps to that.
+        stored, new = (v.get("strategies", {}).get("pursuit") for v in (memory, fresh))
+        if not stored or not new:
+            return fresh
+        pursuit = new | {
+            "factors": [jnp.ones(jnp.shape(v), jnp.float32) for v in stored["factors"]]
+        }
+        return fresh | {"strategies": fresh["strategies"] | {"pursuit": pursuit}}
+
     def step(self, step: Step, memory: Memory) -> Outcome:
         space, scales, incumbent = step.space, self._scales(step.space), step.centre
         noise, new = noises.sensed(step, memory)
@@ -121,8 +139,10 @@ class Adaptive(Method):
             space.layout.pack(memory["mirrored"]) if space.box and "mirrored" in memory else None
         )
         trials = Trials(step, scales, sides, proposal, portfolio.local.searches_from_best)
-        probed = trials.probed(excursion.value_to_beat(trip, step.centre.value), self.mesh)
-        search, planned = portfolio.plan(step, memory["strategies"], proposal.lines, probed.probes)
+        to_beat = excursion.value_to_beat(trip, step.centre.value)
+        probed = trials.probed(to_beat, portfolio.keeps_probes(memory["strategies"]), self.mesh)
+        reviewed = portfolio.reviewed(step, memory["strategies"], trials.parabola_of)
+        search, planned = portfolio.plan(step, reviewed, proposal.lines, probed.probes)
         repeat = None
         if step.changed is None:
             repeat = visits.Repeat(incumbent.x, evidence.repeats(memory["evidence"]))
@@ -160,7 +180,9 @@ class Adaptive(Method):
             most += evidence.repeats(memory["evidence"])
         elif "echo" in memory:
             most += 1
-        return MOST_TRIES - most.clip(max=MOST_TRIES)
+        # A pursuit's review is due only on steps with one try.
+        reviews = 2 * ("calm" in memory and not has_full_metric(size))
+        return MOST_TRIES + reviews - most.clip(max=MOST_TRIES)
 
     def first_lengths(self, params: Any, moving: Sequence[int]) -> list[Any]:
         return spread_prefix("initial_stepsize", self.initial_stepsize, params, moving)

@@ -1,17 +1,19 @@
 """The strategies of a run, behind the interface of one."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array
 
 from stp_jax._methods.adaptive.line_search import LineSearch, no_search
-from stp_jax._methods.adaptive.strategy import Ending, LocalSearch, Proposal, Strategy, Turn
+from stp_jax._methods.adaptive.strategy import Ending, LocalSearch, Proposal, Review, Strategy, Turn
 from stp_jax._methods.adaptive.visits import Generation
 from stp_jax._methods.lines import Lines
 from stp_jax._methods.probing import Probes
 from stp_jax._step.method import Memory, Step
+from stp_jax._step.parabola import Parabola
 from stp_jax._transforms.chains import blank_unless, select, when
 
 
@@ -56,6 +58,18 @@ class Portfolio:
         for strategy, leads in others:
             chosen = when(leads, functools.partial(lines_of, strategy), chosen)
         return chosen
+
+    def keeps_probes(self, memory: Memory) -> Any:
+        """`LocalSearch.keeps_probes`."""
+        return self.local.keeps_probes(memory[self.local.name])
+
+    def reviewed(self, step: Step, memory: Memory, probe: Callable[[Review], Parabola]) -> Memory:
+        """The memory after `LocalSearch.review`, which is due only while that leads."""
+        name = self.local.name
+        if (review := self.local.review(step, memory[name])) is None:
+            return memory
+        parabola = probe(review._replace(due=review.due & self._members[0].leads))
+        return memory | {name: self.local.reviewed(memory[name], parabola)}
 
     def plan(
         self, step: Step, memory: Memory, lines: Lines, probes: Probes

@@ -5,67 +5,56 @@ It resembles Random Pursuit (Stich, Müller and Gärtner), a line search along e
 
 import dataclasses
 import math
-from typing import TypedDict
+from typing import Any, NotRequired
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from stp_jax._arrays import random_bits, vectors
 from stp_jax._arrays.random_bits import Seed
-from stp_jax._arrays.vectors import Scaled, Vector
-from stp_jax._evaluation.evaluator import is_lean
-from stp_jax._laws.dense import dense_direction
+from stp_jax._arrays.vectors import Displacement, Vector
+from stp_jax._methods.adaptive import diagonal, radius
 from stp_jax._methods.adaptive import stall as stalls
-from stp_jax._methods.adaptive.diagonal import MOST_ENTRIES, Groups, dense_share
+from stp_jax._methods.adaptive import stride as strides
+from stp_jax._methods.adaptive.diagonal import MOST_ENTRIES, Groups
 from stp_jax._methods.adaptive.line_search import LineSearch, tries_at
 from stp_jax._methods.adaptive.population import has_population
-from stp_jax._methods.adaptive.strategy import Ending, LocalSearch, Proposal, Turn
-from stp_jax._methods.lines import Lines, random_lines
+from stp_jax._methods.adaptive.rays import Rays, is_low_rank
+from stp_jax._methods.adaptive.strategy import Ending, LocalSearch, Proposal, Review, Turn
+from stp_jax._methods.lines import Lines
+from stp_jax._methods.outer_lines import Bent
 from stp_jax._methods.probing import Probes, check_tau
 from stp_jax._step.method import Step
-from stp_jax._step.parabola import Parabola, fit_parabola, is_flat
+from stp_jax._step.parabola import Parabola, fit_parabola
 from stp_jax._transforms.chains import select, when
+from stp_jax._transforms.devices import row
 
-# The vertex on one minibatch overshoots on the next, so under noise steps go this share of the way.
-_DAMPING = 0.3
-# The share then falls as 1/√k from this many noisy steps a parameter on, which averages the noise,
-_ANNEALING = 10.0
-# but not below this part of itself, so that a moving minimum is still followed.
-_LEAST_ANNEALED = 0.03
-# The most that the radius changes in a step, on a log scale, and the weight of a step in the means.
-_RADIUS_RATE = 0.3
-_MEAN_RATE = 0.1
-# One step in this many probes groups of the metric: on a steady objective, and under noise.
+# One step in this many probes groups of the metric: on a steady objective, and under noise,
 _GROUP_PERIOD = (2, 10)
-# A probe changes its group's factor by at most this: on a steady objective, and under noise.
-_MOST_CHANGE = (30.0, 1.2)
-# The radius stays within this of the initial stepsize, either way.
-_RADIUS_RANGE = 1e18
+# though for so many noisy steps the first still holds.
+_YOUNG = 30
+# Under noise, one step in this many judges the last move, and one in this many has straight lines.
+_REVIEW_PERIOD, _STRAIGHT_PERIOD = 2, 5
 # On a kink or at a wall the radius collapses and the gradient stays, so their ratio grows by this.
 _MOST_STIFFENING = 1e4
 
 
-class Memory(TypedDict):
+class Memory(radius.Probing):
     """All that random pursuit keeps.
 
     Attributes:
-        radius: The length of a displacement, before scales and factors.
-        slope: The running mean of |slope| along dense directions.
-        curvature: That of the curvature.
         factors: The diagonal metric.
         block: The groups to probe next.
-        age: The noisy steps so far.
-        softest: The logarithm of the least ratio of gradient to radius, at a review in this turn.
+        softest: The logarithm of the least ratio of gradient to radius, at a check in this turn.
+        stride: How far to move under noise, if the objective may change.
     """
 
-    radius: Array
-    slope: Array
-    curvature: Array
     factors: Vector
     block: Array
-    age: Array
     softest: Array
     stall: stalls.Stall
+    stride: NotRequired[strides.Stride]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,7 +67,12 @@ class Pursuit(LocalSearch[Memory]):
     def init(self) -> Memory:
         """Starts at the initial stepsizes."""
         check_tau(self.tau)
-        return self._fresh(self._groups().ones())
+        changing, several = self.noise.present is not False, len(self.space.leaves) > 1
+        # Under noise a factor takes many probes to learn, and one for each entry has no low rank.
+        by_leaf = (changing or several) if self.space.layout.factored else (changing and several)
+        groups = Groups(self.space, self.tau, self.space.size <= MOST_ENTRIES and not by_leaf)
+        memory = self._fresh(groups.ones())
+        return {**memory, "stride": strides.first_stride()} if changing else memory
 
     def _fresh(self, factors: list[Array]) -> Memory:
         return Memory(
@@ -94,82 +88,109 @@ class Pursuit(LocalSearch[Memory]):
 
     def lines(self, step: Step, memory: Memory) -> Proposal:
         """This step's displacements, and their nominal length."""
-        x, n = step.centre.x, step.space.size
-        groups, lean, grouped = self._groups(), is_lean(n, self.tau), self._is_grouped(step)
-        factors = groups.packed(memory["factors"])
-
-        def draw(line: Array, seed: Seed) -> Scaled:
-            layout = step.space.layout
-            dense = dense_direction(seed, x, layout, random_bits.to_sign, unit=False, lean=lean)
-            shares = [
-                jnp.where(grouped, weight * jnp.abs(factor), dense_share(factor))
-                for weight, factor in zip(groups.focus(memory["block"], line), factors, strict=True)
-            ]
-            triples = zip(dense.leaves, groups.of_entries(shares), self.scales, strict=True)
-            parts = [
-                part * (share * scale.astype(jnp.float32)).astype(part.dtype)
-                for part, share, scale in triples
-            ]
-            return Scaled(parts, dense.scale).times(memory["radius"])
-
+        rays = self._rays(step, memory, self._is_grouped(step, memory))
         largest = vectors.stacked([scale.max() for scale in self.scales]).max()
-        lines = random_lines(draw, step.seed, self.tau, lean=lean)
+        lines = rays.lines(step.seed, self.tau, self._is_bent(step, memory))
         return Proposal(lines, memory["radius"] * largest)
+
+    def keeps_probes(self, memory: Memory) -> Any:
+        """Under noise the best probe is mostly luck. If none is ever kept, none need be made."""
+        if "stride" not in memory:
+            return True
+        return not is_low_rank(self._groups(memory), self.scales) and ~jnp.asarray(
+            self.noise.present
+        )
+
+    def review(self, step: Step, memory: Memory) -> Review | None:
+        """The last move, drawn again from its seeds."""
+        if "stride" not in memory:
+            return None
+        stride, size = memory["stride"], min(self.tau, strides.LINES)
+
+        def seed(line: Any) -> Seed:
+            return row(stride["seeds"][0], line), row(stride["seeds"][1], line)
+
+        def way(sign: Array) -> Displacement:
+            lines = self._rays(step, memory, False).lines(seed, size, True)
+            return _combined(lines, stride["weights"][:, :size] / memory["radius"]).along(0, sign)
+
+        due = self.noise.present & step.ends(_REVIEW_PERIOD) & ~jnp.asarray(step.stale)
+        return Review(due & stride["weights"].any(), way)
+
+    def reviewed(self, memory: Memory, parabola: Parabola) -> Memory:
+        """The stride follows the verdict."""
+        return {**memory, "stride": strides.judged(memory["stride"], parabola, self.tau)}
 
     def plan(
         self, step: Step, memory: Memory, lines: Lines, probes: Probes
     ) -> tuple[LineSearch, Memory]:
-        """Heads for the sum of the lines' vertices, or under noise along their slopes."""
-        parabola = fit_parabola(step.centre.value, probes.plus, probes.minus)
-        noisy = self.noise.present
-        typical = jnp.maximum(memory["slope"], jnp.abs(parabola.slope).mean())
-        weights = jnp.where(noisy, -_ratio(parabola.slope, typical), parabola.vertex())
-        # Under noise the radius is already the step to take, and one line has nothing to add.
-        tries = jnp.where(noisy, int(self.tau > 1), tries_at(step.count))
+        """Heads for the sum of the lines' vertices, or under noise takes a stride downhill."""
+        # The first step cannot tell yet, and a leap on one minibatch would spoil a trained model.
+        value, noisy = (
+            step.centre.value,
+            self.noise.present | ("stride" in memory) & (step.count == 0),
+        )
+        parabola = fit_parabola(value, probes.plus, probes.minus)
+        weights, tries = parabola.vertex(), tries_at(step.count)
         slope = jnp.sum(weights * parabola.slope)
-        return LineSearch(lines.combined(weights), slope, tries), memory
+        if "stride" not in memory:
+            return LineSearch(lines.combined(weights), slope, tries), memory
+
+        move = strides.downhill(
+            memory["stride"], memory, value, probes, self._is_bent(step, memory)
+        )
+        search = LineSearch(
+            _combined(
+                lines, jnp.where(noisy | move.escapes, move.weights, strides.straight(weights))
+            ),
+            jnp.where(noisy | move.escapes, -move.weights.any().astype(float), slope),
+            jnp.where(noisy | move.escapes, 1, tries),
+        )
+        # A grouped step changes the factors, so its lines could not be drawn again.
+        judged = noisy & ~move.escapes & ~self._is_grouped(step, memory)
+        seeds = jax.vmap(step.seed)(jnp.arange(strides.LINES, dtype=jnp.int32))
+        made = jnp.where(judged, move.weights * memory["radius"], 0.0)
+        return search, {**memory, "stride": strides.with_move(memory["stride"], seeds, made)}
 
     def learn(self, step: Step, memory: Memory, ending: Ending) -> Memory:
-        """A dense step tunes the radius, which a stall resets. A grouped step tunes the metric."""
-        groups, grouped, noisy = self._groups(), self._is_grouped(step), self.noise.present
+        """Straight lines tune the radius, which a stall resets. Grouped ones tune the metric."""
+        groups, grouped = self._groups(memory), self._is_grouped(step, memory)
         parabola = fit_parabola(step.centre.value, ending.probes.plus, ending.probes.minus)
-        end, floor = ending.point, stalls.least_clear(step.centre.value)
-        annealed = jnp.maximum(
-            (1 + memory["age"] / (_ANNEALING * step.space.size)) ** -0.5, _LEAST_ANNEALED
-        )
-        share = jnp.where(noisy, _DAMPING * annealed, 1.0)
-        tuned = tuned_radius(memory, parabola, share, floor)
+        end, floor, noisy = ending.point, stalls.least_clear(step.centre.value), self.noise.present
+        tuned = radius.tuned_radius(memory, parabola, noisy, floor)
         # With no finite value yet, the way out may be near or far.
         wander = 10 ** (3 * random_bits.to_uniform(step.seed(random_bits.METHOD_STREAM)[0]))
         tuned["radius"] = jnp.where(end.value < jnp.inf, tuned["radius"], wander.astype(float))
+        untuned = grouped | self._is_bent(step, memory)
 
-        most = jnp.where(noisy, _MOST_CHANGE[1], _MOST_CHANGE[0])
-        changes = factor_changes(parabola, memory["curvature"], floor, most)
         factors = groups.packed(memory["factors"])
-        factors = select(grouped, groups.rescaled(factors, memory["block"], changes), factors)
+        lesson = diagonal.Lesson(parabola, memory["slope"], memory["curvature"], floor)
+        factors = select(grouped, groups.taught(factors, memory["block"], lesson, noisy), factors)
+        if "stride" in memory:
+            memory = {**memory, "stride": {**memory["stride"], "taken": ending.length > 0}}
         memory = {
             **memory,
-            **select(grouped, {name: memory[name] for name in tuned}, tuned),  # type: ignore
+            **select(untuned, {name: memory[name] for name in tuned}, tuned),  # type: ignore
             "factors": [],
             "block": jnp.where(grouped, groups.next_block(memory["block"]), memory["block"]),
             "age": memory["age"] + jnp.asarray(noisy, float),
             "stall": stalls.credited(memory["stall"], ending.gain),
         }
 
-        def review(memory: Memory) -> Memory:
+        def check(memory: Memory) -> Memory:
             stiffness = jnp.log(memory["slope"]) - 2 * jnp.log(memory["radius"])
             stiffness = jnp.where(memory["slope"] > 0, stiffness, memory["softest"])
             collapsed = stiffness > memory["softest"] + math.log(_MOST_STIFFENING)
             least = jnp.where(collapsed & has_population(step.space.size), jnp.inf, 0.0)
             stall = stalls.reviewed(memory["stall"], end.value, 1, least)
             memory = {**memory, "softest": jnp.minimum(memory["softest"], stiffness)}
-            fresh = self._fresh([]) | {"block": memory["block"]}
+            fresh = memory | self._fresh([]) | {"block": memory["block"]}
             return {**select(stall["stalled"], fresh, memory), "stall": stall}
 
         # Long enough to visit every entry, and for the radius to cross ten decades.
         period = min(math.ceil(_GROUP_PERIOD[0] * step.space.size / self.tau) + 200, 2**31)
         due = noisy is not True and step.ends(period) & ~jnp.asarray(noisy)
-        memory = when(due, review, memory)
+        memory = when(due, check, memory)
         return {**memory, "factors": groups.stored(factors)}
 
     def has_ended(self, memory: Memory, record: Array) -> Array:
@@ -179,55 +200,33 @@ class Pursuit(LocalSearch[Memory]):
         """The stall has reset the radius already, and the factors are worth keeping."""
         return {**memory, "stall": stalls.no_stall()}
 
-    def _groups(self) -> Groups:
-        # Under noise a factor takes many probes to learn, so a model gets one for each leaf.
-        n, leaves = self.space.size, len(self.space.leaves)
-        by_leaf = self.noise.present is not False and leaves > 1
-        return Groups(self.space, self.tau, by_entry=n <= MOST_ENTRIES and not by_leaf)
+    def _groups(self, memory: Memory) -> Groups:
+        return Groups.of(self.space, self.tau, memory["factors"])
 
-    def _is_grouped(self, step: Step) -> Array:
-        if self._groups().size == 1:
+    def _rays(self, step: Step, memory: Memory, grouped: Any) -> Rays:
+        groups = self._groups(memory)
+
+        def focus(line: Array) -> Vector:
+            return groups.focus(memory["block"], line, self.noise.present)
+
+        return Rays(
+            step.centre.x, self.scales, groups, memory["factors"], memory["radius"], focus, grouped
+        )
+
+    def _is_grouped(self, step: Step, memory: Memory) -> Array:
+        if self._groups(memory).size == 1:
             return jnp.bool_(False)
-        period = jnp.where(self.noise.present, _GROUP_PERIOD[1], _GROUP_PERIOD[0])
-        return step.ends(period.astype(jnp.uint32))
+        seldom = self.noise.present & (memory["age"] >= _YOUNG)
+        return step.ends(jnp.where(seldom, _GROUP_PERIOD[1], _GROUP_PERIOD[0]).astype(jnp.uint32))
+
+    def _is_bent(self, step: Step, memory: Memory) -> Any:
+        """Once the curvature is known to be slight, each probe can have a direction of its own."""
+        if "stride" not in memory or not is_low_rank(self._groups(memory), self.scales):
+            return False
+        straight = step.ends(_STRAIGHT_PERIOD) | self._is_grouped(step, memory)
+        return self.noise.present & radius.has_settled(memory) & ~straight
 
 
-def _ratio(top: Array, bottom: Array) -> Array:
-    return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1.0), 0.0)
-
-
-def tuned_radius(
-    memory: Memory, parabola: Parabola, share: Array, floor: Array
-) -> dict[str, Array]:
-    """Moves the radius toward `share` of the mean distance to the vertex. Updates the means too.
-
-    There the mean curvature is `share` times the mean |slope|. The curvature keeps its sign, so
-    noise in the values cancels and cannot shrink the radius. It is held above `floor`, which
-    widens the radius on a plateau and below the rounding of the values.
-    """
-    slope, curvature = jnp.abs(parabola.slope).mean(), parabola.curvature.mean()
-    rate = jnp.where(memory["slope"] + jnp.abs(memory["curvature"]) > 0, _MEAN_RATE, 1.0)
-    mean_slope = memory["slope"] + rate * (slope - memory["slope"])
-    mean_curvature = memory["curvature"] + rate * (curvature - memory["curvature"])
-
-    size = share * mean_slope + jnp.abs(mean_curvature) + floor
-    push = jnp.clip((share * slope + floor - curvature) / size, -2, 2)
-    known = parabola.known.astype(float).mean()
-    push = jnp.where(is_flat(slope, curvature), 1.0, push) * known - 2 * (1 - known)
-    radius = jnp.clip(
-        memory["radius"] * jnp.exp(_RADIUS_RATE * share * push), 1 / _RADIUS_RANGE, _RADIUS_RANGE
-    )
-    change = radius / memory["radius"]
-    return {"radius": radius, "slope": mean_slope * change, "curvature": mean_curvature * change**2}
-
-
-def factor_changes(parabola: Parabola, mean: Array, floor: Array, most: Array) -> Array:
-    """For each line, the change of length that would bring its curvature to the mean.
-
-    It is negative where the line was flat, as `Groups.rescaled` wants.
-    """
-    changes = jnp.sqrt(jnp.maximum(mean, floor) / jnp.maximum(jnp.abs(parabola.curvature), floor))
-    changes = jnp.where(
-        is_flat(parabola.slope, parabola.curvature), -most, jnp.clip(changes, 1 / most, most)
-    )
-    return jnp.where(parabola.known, changes, 1 / most)
+def _combined(lines: Lines, weights: Array) -> Lines:
+    """The line along a move, whose second row of weights only `Bent` lines have a use for."""
+    return lines.combined(*weights) if isinstance(lines, Bent) else lines.combined(weights[0])

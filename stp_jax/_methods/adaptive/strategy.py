@@ -6,6 +6,7 @@ in charge. So chains under `vmap` share their evaluations whoever leads them.
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import jax
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from stp_jax._arrays.random_bits import Seed
-from stp_jax._arrays.vectors import Scaled, Vector
+from stp_jax._arrays.vectors import Displacement, Scaled, Vector
 from stp_jax._evaluation.points import Point
 from stp_jax._methods.adaptive.line_search import LineSearch, tries_at
 from stp_jax._methods.adaptive.noise import Noise
@@ -22,6 +23,7 @@ from stp_jax._methods.lines import Lines, Stored
 from stp_jax._methods.probing import Probes
 from stp_jax._space.space import Space
 from stp_jax._step.method import Step
+from stp_jax._step.parabola import Parabola
 
 MemoryT = TypeVar("MemoryT")
 
@@ -38,6 +40,18 @@ class Proposal(NamedTuple):
     lines: Lines
     stepsize: Array
     generation: Generation | None = None
+
+
+class Review(NamedTuple):
+    """A line that shows a local search how good its last move was.
+
+    Attributes:
+        due: Whether to probe it on this step.
+        way: From a sign to the way from the centre to a probe.
+    """
+
+    due: Array
+    way: Callable[[Array], Displacement]
 
 
 class Ending(NamedTuple):
@@ -157,6 +171,18 @@ class LocalSearch(Strategy[MemoryT]):
         self, step: Step, memory: MemoryT, lines: Lines, probes: Probes
     ) -> tuple[LineSearch, MemoryT]:
         """The line search that the probes suggest, and the memory with what they showed."""
+
+    def keeps_probes(self, memory: MemoryT) -> Any:
+        """Whether a step may end at the best point of its batch. Plain False if none ever does."""
+        return True
+
+    def review(self, step: Step, memory: MemoryT) -> Review | None:
+        """A line to probe after the batch, if it ever wants one."""
+        return None
+
+    def reviewed(self, memory: MemoryT, parabola: Parabola) -> MemoryT:
+        """The memory after those probes, whose parabola is not known if they were not due."""
+        return memory
 
     def can_begin(self, step: Step) -> Any:
         """Whether a turn of it may begin after this step."""

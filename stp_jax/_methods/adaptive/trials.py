@@ -7,15 +7,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from stp_jax._arrays.vectors import Displacement, Vector
-from stp_jax._evaluation.evaluator import in_turn
+from stp_jax._evaluation.evaluator import Search, in_turn
 from stp_jax._evaluation.points import Point, is_better, keep_best
 from stp_jax._methods.adaptive import visits
 from stp_jax._methods.adaptive.fold import shifted
 from stp_jax._methods.adaptive.line_search import LineSearch, searching
 from stp_jax._methods.adaptive.stall import fall
-from stp_jax._methods.adaptive.strategy import Ending, Proposal
+from stp_jax._methods.adaptive.strategy import Ending, Proposal, Review
 from stp_jax._methods.probing import Probes, probe
 from stp_jax._step.method import Step
+from stp_jax._step.parabola import Parabola, fit_parabola
 from stp_jax._transforms.chains import select
 
 
@@ -52,19 +53,35 @@ class Trials:
     proposal: Proposal
     from_best: bool
 
-    def probed(self, to_beat: Array, mesh: Any) -> Probed:
-        """Evaluates the batch. Its best point is taken if it is better than `to_beat`."""
+    def probed(self, to_beat: Array, kept: Any, mesh: Any) -> Probed:
+        """Evaluates the batch. Its best point is taken if it may be `kept`, and beats `to_beat`."""
         lines, _, generation = self.proposal
 
         def place(way: Displacement) -> Any:
             way = way if generation is None else generation.from_mean(self.step.space, way)
             return self._shifted(self._centre(), way)
 
-        probes = probe(self.step, lines, 1.0, lambda way: place(way)[0], mesh)
+        probes = probe(
+            self.step, lines, 1.0, lambda way: place(way)[0], mesh, kept=kept is not False
+        )
+        if kept is False:
+            return Probed(probes._replace(length=jnp.zeros_like(probes.length)), self._centre())
         tried = Point(place(lines.along(probes.index, probes.length)), probes.best.value)
-        taken = is_better(tried.value, to_beat)
+        taken = is_better(tried.value, to_beat) & kept
         probes = probes._replace(length=jnp.where(taken, probes.length, 0.0))
         return Probed(probes, select(taken, tried, self._centre()))
+
+    def parabola_of(self, review: Review) -> Parabola:
+        """Probes a review's line both ways, if it is due."""
+        centre = self._centre()
+
+        def point(carry: tuple[Array, Array, Array]) -> Vector:
+            return self._shifted(centre, review.way(jnp.where(carry[0] == 2, 1.0, -1.0)))[0]
+
+        probes = Search(2, lambda c: c[0] > 0, point, lambda c, value: (c[0] - 1, c[2], value))
+        unknown, left = centre.value + jnp.nan, 2 * review.due.astype(jnp.int32)
+        _, plus, minus = self.step.evaluate.search(probes, (left, unknown, unknown))
+        return fit_parabola(centre.value, plus, minus)
 
     def finished(
         self, probed: Probed, search: LineSearch, repeat: visits.Repeat | None, noisy: Any
@@ -92,7 +109,15 @@ class Trials:
                 centre.value,
                 lambda p: in_the_generation(p)[0],
             )
-            visited, bracket = self.step.evaluate.search(in_turn(first, rounds), (visited, bracket))
+            both = in_turn(first, rounds)
+            if self.step.space.layout.factored:
+                # The repeated point is the centre, and a choice between points has no low rank.
+                both = both._replace(
+                    point=lambda at: on_the_line(jnp.where(first.goes_on(at[0]), 0, at[1].length))[
+                        0
+                    ]
+                )
+            visited, bracket = self.step.evaluate.search(both, (visited, bracket))
             again = visited.values[: visits.MOST_REPEATS]
         end = keep_best(best, Point(on_the_line(bracket.best.length), bracket.best.value))
         if generation is not None:

@@ -179,7 +179,7 @@ def test_minibatch_noise_is_averaged_out(n, optimized):
         return jnp.sum((x - jax.random.normal(key, x.shape)) ** 2)
 
     result = minimize(fun, np.full(n, 5.0), key=KEY, stochastic=True, max_steps=400 * n)
-    assert jnp.mean(result.params**2) < 0.1  # Undamped steps would leave about 1.
+    assert jnp.mean(result.params**2) < 0.1  # Steps to each batch's vertex would leave about 1.
     assert result.status == Status.BUDGET_SPENT
 
 
@@ -195,7 +195,7 @@ def test_the_digits_network_trains_untuned(optimized):
     assert digits.accuracy(result.params, test) >= 0.93
 
 
-@pytest.mark.parametrize(("n", "most"), [(10**4, 10**4 + 50), (2**20, 50)])
+@pytest.mark.parametrize(("n", "most"), [(10**4, 200), (2**20, 200)])
 def test_the_state_shrinks_with_size(n, most):
     state = jax.eval_shape(adaptive().init, [jnp.zeros(n // 2)] * 2)
     assert sum(leaf.size for leaf in jax.tree.leaves(state)) <= most

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from stp_jax._evaluation.direct import Direct
-from stp_jax._methods.adaptive import frame, pursuit, quasi_newton, stall
+from stp_jax._methods.adaptive import frame, quasi_newton, radius, stall
 from stp_jax._methods.adaptive.diagonal import Groups
 from stp_jax._methods.adaptive.fold import folded
 from stp_jax._methods.adaptive.line_search import LineSearch, searching
@@ -86,12 +86,12 @@ def test_a_line_search_backs_off_from_a_wall():
     assert 0.04 < search_line(evaluate, search, jnp.array(0.0), lambda t: [t]).length < 0.05
 
 
-@pytest.mark.parametrize("share", [1.0, 0.3])
-def test_the_radius_settles_at_its_share_of_the_way_to_the_vertex(share):
+@pytest.mark.parametrize(("noisy", "share"), [(False, 1.0), (True, 0.2)])
+def test_the_radius_settles_at_its_share_of_the_way_to_the_vertex(noisy, share):
     memory = {"radius": jnp.array(1e-3), "slope": jnp.array(0.0), "curvature": jnp.array(0.0)}
-    tune = jax.jit(pursuit.tuned_radius)
+    tune = jax.jit(lambda memory, *more: radius.tuned_radius(memory | {"age": 1e3}, *more))
     for _ in range(400):
-        memory = tune(memory, parabola_of(lambda t: (t - 5) ** 2, memory["radius"]), share, 1e-20)
+        memory = tune(memory, parabola_of(lambda t: (t - 5) ** 2, memory["radius"]), noisy, 1e-20)
     np.testing.assert_allclose(memory["radius"], 5 * share, rtol=1e-3)
 
 

@@ -1,0 +1,165 @@
+"""Evaluations a second on networks, beside inference: `python -m examples.benchmarks.inference`."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import optax
+from evosax.algorithms import Open_ES
+
+import stp_jax
+from examples.benchmarks.speed import Timed, race
+from examples.tasks import table
+from stp_jax import directions
+
+KEY = jax.random.key(0)
+CLASSES = 10
+
+
+class Layers(nn.Module):
+    """Square layers. The first few units of the last are the logits."""
+
+    depth: int
+
+    @nn.compact
+    def __call__(self, x: jax.Array) -> jax.Array:
+        for _ in range(self.depth - 1):
+            x = nn.relu(nn.Dense(x.shape[-1])(x))
+        return nn.Dense(x.shape[-1])(x)
+
+
+class Transformer(nn.Module):
+    """Four blocks of width 256, with tied embeddings. It predicts one token."""
+
+    @nn.compact
+    def __call__(self, tokens: jax.Array) -> jax.Array:
+        embedding = nn.Embed(1000, 256)
+        x = embedding(tokens) + nn.Embed(tokens.shape[1], 256)(jnp.arange(tokens.shape[1]))
+        for _ in range(4):
+            x += nn.SelfAttention(4)(nn.LayerNorm()(x))
+            x += nn.Dense(256)(nn.gelu(nn.Dense(1024)(nn.LayerNorm()(x))))
+        return embedding.attend(x[:, -1])
+
+
+class Convolutions(nn.Module):
+    """Three 3 × 3 convolutions, and a dense layer."""
+
+    @nn.compact
+    def __call__(self, x: jax.Array) -> jax.Array:
+        for channels, stride in [(32, 1), (64, 2), (64, 2)]:
+            x = nn.relu(nn.Conv(channels, (3, 3), stride)(x))
+        return nn.Dense(CLASSES)(x.reshape(len(x), -1))
+
+
+class Case(NamedTuple):
+    """A model, the shape of a batch, τ, and the steps of a timed run."""
+
+    model: nn.Module
+    shape: tuple[int, ...]
+    tau: int
+    steps: int
+
+    def loss(self, params: Any, batch: Any) -> jax.Array:
+        logits = self.model.apply(params, batch[0])
+        return optax.softmax_cross_entropy_with_integer_labels(logits, batch[1]).mean()
+
+    def batches(self, times: int) -> Any:
+        """A batch for each step, `times` as large as usual."""
+        shape = (self.steps, times * self.shape[0], *self.shape[1:])
+        labels, tokens = (jax.random.randint(KEY, s, 0, CLASSES) for s in (shape[:2], shape))
+        is_text = isinstance(self.model, Transformer)
+        return tokens if is_text else jax.random.normal(KEY, shape), labels
+
+
+CASES = {
+    "4 × 1024², batch 8, τ = 32": Case(Layers(4), (8, 1024), 32, 6),
+    "3 × 256², batch 32, τ = 32": Case(Layers(3), (32, 256), 32, 20),
+    "3 × 256², batch 1, τ = 64": Case(Layers(3), (1, 256), 64, 20),
+    "Transformer, 4 × 16 tokens, τ = 16": Case(Transformer(), (4, 16), 16, 2),
+    "Convolutions, 16 images, τ = 16": Case(Convolutions(), (16, 16, 16, 3), 16, 4),
+}
+
+
+class Run(NamedTuple):
+    """A timed run, and the batches that it evaluates."""
+
+    timed: Timed
+    evaluations: int
+
+
+def scanned(step: Any, start: Any, batches: Any) -> tuple[Timed, Any]:
+    """A timed scan, after an untimed one that compiles it, and the carry that it starts from."""
+    program = jax.jit(lambda start, batches: jax.lax.scan(step, start, batches))
+    start = program(start, batches)[0]
+    return Timed(lambda: jax.block_until_ready(program(start, batches)), 0.0), start
+
+
+def inference(case: Case, params: Any) -> Run:
+    """The loss on as many inputs at once as the 2τ points of a step see."""
+    timed, _ = scanned(
+        lambda p, batch: (p, case.loss(p, batch)), params, case.batches(2 * case.tau)
+    )
+    return Run(timed, 2 * case.tau * case.steps)
+
+
+def training(case: Case, params: Any, opt: stp_jax.Optimizer) -> Run:
+    """Steps of `update`, on a new batch each."""
+
+    def step(pair: Any, batch: Any) -> Any:
+        return opt.update(KEY, *pair, case.loss, batch), None
+
+    timed, start = scanned(step, (params, opt.init(params)), case.batches(1))
+    return Run(timed, int(timed.run()[0][1].num_evals - start[1].num_evals))
+
+
+def open_es(case: Case, params: Any) -> Run:
+    strategy = Open_ES(2 * case.tau, params)
+    settings = strategy.default_params
+
+    def generation(state: Any, batch: Any) -> Any:
+        key = jax.random.fold_in(KEY, state.generation_counter)
+        points, state = strategy.ask(key, state, settings)
+        values = jax.vmap(case.loss, (0, None))(points, batch)
+        return strategy.tell(key, points, values, state, settings)[0], None
+
+    timed, _ = scanned(generation, strategy.init(KEY, params, settings), case.batches(1))
+    return Run(timed, 2 * case.tau * case.steps)
+
+
+def shares(case: Case) -> dict[str, float]:
+    """Evaluations a second, over those of inference."""
+    params = case.model.init(KEY, case.batches(1)[0][0])
+
+    def pstp(law: directions.Law) -> Run:
+        return training(case, params, stp_jax.pstp(case.tau, 0.1, law, combine="weighted"))
+
+    runs = {
+        "inference": inference(case, params),
+        "adaptive": training(case, params, stp_jax.adaptive(tau=case.tau)),
+        "pstp, low_rank": pstp(directions.low_rank()),
+        "pstp, rademacher": pstp(directions.rademacher()),
+        "Open_ES": open_es(case, params),
+    }
+    race({name: run.timed for name, run in runs.items()})
+    speeds = {name: run.evaluations / run.timed.seconds for name, run in runs.items()}
+    most = speeds.pop("inference")
+    return {name: speed / most for name, speed in speeds.items()}
+
+
+def main(names: Sequence[str] = tuple(CASES)) -> None:
+    found = {name: shares(CASES[name]) for name in names}
+    rows = [
+        [
+            name,
+            *(f"{share:.1%}" for share in row.values()),
+            f"{row['adaptive'] / row['Open_ES']:.0f}",
+        ]
+        for name, row in found.items()
+    ]
+    print(table(["Share of inference", *found[names[0]], "adaptive over Open_ES"], rows))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,77 @@
+"""Evaluating low-rank points, which share their products with the centre's weights."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import jaxpr_as_fun
+
+from stp_jax._arrays.vectors import Vector
+from stp_jax._factors import interpreter
+from stp_jax._factors.factored import Report
+from stp_jax._transforms.footprint import bytes_a_row
+
+# A batch of points may always take this many bytes, which fill a CPU's cache or an accelerator,
+_ROOM_ON_A_CPU, _ROOM_ELSEWHERE = 2**24, 2**29
+# or else this share of what the parameters take.
+_SHARE = 0.25
+
+
+def is_low_rank(point: Callable[..., Vector], *example: Any) -> bool:
+    """Whether `point` makes a leaf by adding a low-rank term."""
+    return any(map(interpreter.adds_a_term, jax.make_jaxpr(point)(*example).eqns))
+
+
+class SharedWeights:
+    """A function that makes a low-rank point and returns its value, rewritten to not make it.
+
+    Attributes:
+        report: Which leaves it makes after all.
+    """
+
+    def __init__(self, value: Callable[..., Array], *example: Any) -> None:
+        self.report, traced = Report(), jax.make_jaxpr(value)(*example)
+        rewritten = functools.partial(interpreter.run, self.report, traced)
+        self._jaxpr = jax.make_jaxpr(lambda *args: rewritten(list(args)))(*example)
+
+    def __call__(self, *args: Any) -> Array:
+        return jaxpr_as_fun(self._jaxpr)(*args)[0]
+
+    @property
+    def has_effects(self) -> bool:
+        """Whether the objective would notice an evaluation more."""
+        return bool(self._jaxpr.effects)
+
+    def on_lines(self, indices: Array, signs: Any, centre: Vector) -> Array:
+        """The value for each line and sign, in as few batches as memory allows."""
+        room = _ROOM_ON_A_CPU if jax.default_backend() == "cpu" else _ROOM_ELSEWHERE
+        room = max(room, int(_SHARE * sum(part.size * part.dtype.itemsize for part in centre)))
+        most = room // (len(signs) * max(bytes_a_row(self._jaxpr.jaxpr), 1))
+        if most == 0:
+            return lax.map(lambda index: lax.map(lambda sign: self(index, sign), signs), indices)
+
+        def both_ways(index: Array) -> Array:
+            return jax.vmap(self, (None, 0))(index, signs)
+
+        if most >= len(indices):
+            return jax.vmap(both_ways)(indices)
+        # A last batch of another size would compile the objective again.
+        even = (size for size in range(most, most // 3, -1) if len(indices) % size == 0)
+        return lax.map(both_ways, indices, batch_size=next(even, most))
+
+
+def with_exact_least(values: Array, exact: Callable[[Array, Array], Array]) -> Array:
+    """Values that passed over a rounding, with the least made `exact` and still the least.
+
+    That point may be kept, and its value must then belong to the rounded parameters.
+    """
+    place = jnp.argmin(values).astype(jnp.int32)
+    least = exact(place // values.shape[1], place % values.shape[1])
+    # Not the next float, which after 0 would be flushed to it.
+    info = jnp.finfo(least.dtype)
+    margin = jnp.where(jnp.isfinite(least), float(info.eps) * jnp.abs(least), 0) + float(info.tiny)
+    is_least = jnp.arange(values.size, dtype=jnp.int32).reshape(values.shape) == place
+    return jnp.where(is_least, least, jnp.maximum(values, least + margin))
