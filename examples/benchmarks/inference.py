@@ -38,7 +38,7 @@ class Transformer(nn.Module):
         embedding = nn.Embed(1000, 256)
         x = embedding(tokens) + nn.Embed(tokens.shape[1], 256)(jnp.arange(tokens.shape[1]))
         for _ in range(4):
-            x += nn.SelfAttention(4)(nn.LayerNorm()(x))
+            x += nn.MultiHeadDotProductAttention(4)(nn.LayerNorm()(x))
             x += nn.Dense(256)(nn.gelu(nn.Dense(1024)(nn.LayerNorm()(x))))
         return embedding.attend(x[:, -1])
 

@@ -59,7 +59,7 @@ def assert_close(left, right, tolerance=1e-4):
 class Block(nn.Module):
     @nn.compact
     def __call__(self, x, _):
-        x += nn.SelfAttention(2, use_bias=False)(nn.LayerNorm()(x))
+        x += nn.MultiHeadDotProductAttention(2, use_bias=False)(nn.LayerNorm()(x))
         return x + nn.Dense(16)(nn.gelu(nn.Dense(32)(x))), None
 
 
