@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from stp_jax._factors.factored import wide
 from stp_jax._transforms.devices import sharded_like
 from stp_jax._transforms.fusion import shared_by
 
@@ -71,7 +72,7 @@ class Sum(NamedTuple):
 
 def working_dtype(leaf: Any) -> Any:
     """The dtype of arithmetic on a leaf: its own, but at least float32."""
-    return leaf.dtype if leaf.dtype.itemsize >= 4 else jnp.dtype(jnp.float32)
+    return wide(leaf.dtype)
 
 
 def widened(x: Vector) -> Vector:

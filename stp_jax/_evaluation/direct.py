@@ -83,7 +83,8 @@ class Direct(Evaluator):
 
     def _alone(self, point: Callable[[], Vector]) -> Array:
         """The `usable` value of a point that may be kept. Outside jit it is made in full."""
-        shared = self._shared(point) if is_under_jit() else None
+        known_to_round = self.report is not None and self.report.unrounded
+        shared = self._shared(point) if is_under_jit() and not known_to_round else None
         is_exact = shared is not None and not shared.report.unrounded
         return shared() if shared and is_exact else self._trial(point, self._lean)
 
@@ -112,7 +113,6 @@ class Direct(Evaluator):
         return values[:, 0], values[:, 1]
 
     def _made_in_full(self, pairs: Pairs, signs: np.ndarray) -> tuple[Array, Array]:
-
         def value(index: Any, sign: Any) -> Array:
             return self._trial(lambda: pairs.point(index, sign), pairs.lean)
 

@@ -16,7 +16,7 @@ def explained(space: Space, report: Report | None) -> dict[str, str]:
         if report is None:
             return "dense: so are this optimizer's points for these parameters"
         if leaf not in factored:
-            return "dense: the leaf is too small to gain"
+            return "dense: the leaf is too small to gain, or one of many small ones"
         reason = report.reasons.get(factored.index(leaf))
         return "low-rank" if reason is None else f"multiplied out for {reason}"
 

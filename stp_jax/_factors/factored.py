@@ -86,7 +86,7 @@ def contracted(
 
 
 def wide(dtype: Any) -> Any:
-    """The dtype of the factors beside a base of this dtype."""
+    """This dtype, but at least float32, as the factors beside a base have it."""
     return dtype if jnp.dtype(dtype).itemsize >= 4 else jnp.dtype(jnp.float32)
 
 

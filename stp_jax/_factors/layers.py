@@ -57,11 +57,11 @@ def dot(op: Operation, left: Any, right: Any) -> Array | None:
         shared |= {axis: ("batch", i) for i, axis in enumerate(batch)}
         return [shared.get(axis, (side, axis)) for axis in range(jnp.ndim(base_of(x)))]
 
-    sides = [(left, labels("left", left, inner_left, batch_left))]
-    sides.insert(
-        isinstance(left, Factored), (right, labels("right", right, inner_right, batch_right))
-    )
-    (weights, own), (inputs, others) = sides
+    sides = [
+        (left, labels("left", left, inner_left, batch_left)),
+        (right, labels("right", right, inner_right, batch_right)),
+    ]
+    (weights, own), (inputs, others) = sides if isinstance(left, Factored) else sides[::-1]
     cut = jax.typeof(inputs).sharding.spec
     if weights.is_folded or any(c and v[0] == "inner" for c, v in zip(cut, others, strict=False)):
         return None

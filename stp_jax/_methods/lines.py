@@ -34,6 +34,10 @@ class Lines(abc.ABC):
     def combined(self, weights: Array) -> "Lines":
         """The one line along Σ wᵢsᵢ."""
 
+    def with_twins(self, weights: Array, twins: Array) -> "Lines":
+        """The one line along Σ wᵢsᵢ + w′ᵢs′ᵢ, where line i goes back from the centre along −s′ᵢ."""
+        return self.combined(weights + twins)
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass
@@ -63,6 +67,36 @@ class Stored(Lines):
         return single_line(Scaled(leaves, 1.0))
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class Forked(Lines):
+    """Stored lines that go back from the centre along their twins: x + s and x − s′.
+
+    `both` holds all directions, and then all twins. A straight line is its own twin.
+    """
+
+    both: Lines
+    lean = False
+
+    @staticmethod
+    def straight(lines: Lines) -> "Forked":
+        """Stored lines as they are, in this type."""
+        return Forked(jax.tree.map(lambda rows: jnp.concatenate([rows, rows]), lines))
+
+    @property
+    def size(self) -> int:  # type: ignore[override]
+        return self.both.size // 2
+
+    def along(self, index: Any, length: Any) -> Displacement:
+        return self.both.along(index + self.size * jnp.asarray(length < 0, jnp.int32), length)
+
+    def combined(self, weights: Array) -> Lines:
+        return self.with_twins(weights, jnp.zeros_like(weights))
+
+    def with_twins(self, weights: Array, twins: Array) -> Lines:
+        return self.both.combined(jnp.concatenate([weights, twins]))
+
+
 def single_line(direction: Scaled) -> Stored:
     """The line along one stored direction."""
     return Stored(jax.tree.map(lambda leaf: leaf[None], direction.times(1.0)))
@@ -84,16 +118,16 @@ class _Redrawn(Lines):
     def combined(self, weights: Array) -> Lines:
         if self.size == 1:
             return _Redrawn(self.draw, weights * self.scales)
-        return _RedrawnSum(self, weights)
+        return RedrawnSum(self, weights)
 
 
-class _RedrawnSum(Lines):
+class RedrawnSum(Lines):
     """A sum of redrawn directions, added up again wherever it is used."""
 
     lean = True
     size = 1
 
-    def __init__(self, terms: _Redrawn, weights: Array) -> None:
+    def __init__(self, terms: Lines, weights: Array) -> None:
         self.terms = terms
         self.weights = weights
 
@@ -101,8 +135,8 @@ class _RedrawnSum(Lines):
         # The length goes into the sum, so that XLA can neither start it early nor keep it alive.
         return self.combined(jnp.reshape(length, 1))
 
-    def combined(self, weights: Array) -> "_RedrawnSum":
-        return _RedrawnSum(self.terms, weights[0] * self.weights)
+    def combined(self, weights: Array) -> "RedrawnSum":
+        return type(self)(self.terms, weights[0] * self.weights)
 
     def added_to(self, x: Vector) -> Vector:
         """Term by term onto the point itself, so that the sum needs no buffer of its own."""

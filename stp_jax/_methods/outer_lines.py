@@ -12,7 +12,7 @@ from jax import Array, lax
 from stp_jax._arrays.outer import OuterSum
 from stp_jax._arrays.vectors import Displacement, Vector
 from stp_jax._evaluation.evaluator import is_lean
-from stp_jax._methods.lines import Lines
+from stp_jax._methods.lines import Lines, RedrawnSum
 from stp_jax._transforms.devices import row
 from stp_jax._transforms.fusion import computed_once
 
@@ -47,23 +47,13 @@ class _Redrawn(Lines):
         return self.draw(jnp.asarray(index, jnp.int32)).times(length)
 
     def combined(self, weights: Array) -> Lines:
-        return _RedrawnSum(self, weights)
+        return _SumInBlocks(self, weights)
 
 
-class _RedrawnSum(Lines):
+class _SumInBlocks(RedrawnSum):
     """A sum of so many directions that the point takes less room than their factors."""
 
-    lean = True
-    size = 1
-
-    def __init__(self, terms: _Redrawn, weights: Array) -> None:
-        self.terms, self.weights = terms, weights
-
-    def along(self, index: Any, length: Any) -> Displacement:
-        return self.combined(jnp.reshape(length, 1))
-
-    def combined(self, weights: Array) -> "_RedrawnSum":
-        return _RedrawnSum(self.terms, weights[0] * self.weights)
+    terms: _Redrawn
 
     def added_to(self, x: Vector) -> Vector:
         """Block by block onto the point itself. A loop for each part keeps one product alive."""
@@ -109,10 +99,11 @@ class Bent(Lines):
         twin = jnp.asarray(self._bent & (length < 0), float)
         return self._draw(jnp.asarray(index, jnp.int32), 1 - twin, twin).times(length)
 
-    def combined(self, weights: Array, twins: Array | None = None) -> Lines:
-        others = jnp.zeros_like(weights) if twins is None else twins
+    def combined(self, weights: Array) -> Lines:
+        return self.with_twins(weights, jnp.zeros_like(weights))
 
+    def with_twins(self, weights: Array, twins: Array) -> Lines:
         def term(index: Array) -> OuterSum:
-            return self._draw(index, row(weights, index), row(others, index))
+            return self._draw(index, row(weights, index), row(twins, index))
 
         return outer_lines(term, self.size, self._n).combined(jnp.ones(self.size))

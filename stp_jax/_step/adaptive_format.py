@@ -17,14 +17,9 @@ _CALM = 20
 _STRIDE_LINES = 32
 
 
-def asked_other_points(memory: dict[str, Any]) -> bool:
-    """Whether a memory is of format 1, and its next step may have had other points than now."""
-    return "learned" in memory and ("calm" in memory or _size(memory) > _BY_ENTRY)
-
-
-def _size(memory: dict[str, Any]) -> int:
-    label = next(name for name in memory if name.startswith(("fixed_n", "changing_n")))
-    return int(label.split("_")[1][1:])
+def asked_other_points(memory: dict[str, Any], n: int) -> bool:
+    """Whether the next step from a memory of format 1 may have had other points than now."""
+    return "calm" in memory or n > _BY_ENTRY
 
 
 def upgraded(memory: dict[str, Any], n: int, chains: tuple[int, ...]) -> dict[str, Any]:

@@ -25,6 +25,16 @@ def label_in(memory: dict[str, Any]) -> str:
     return next((name for name in memory if name.startswith(("fixed_n", "changing_n"))), "")
 
 
+def _size_in(label: str) -> int:
+    return int(label.split("_")[1][1:])
+
+
+def asked_other_points(memory: dict[str, Any]) -> bool:
+    """Whether a memory is of format 1, and its next step may have had other points than now."""
+    n = _size_in(label_in(memory))
+    return "learned" in memory and adaptive_format.asked_other_points(memory, n)
+
+
 def upgraded(memory: Any, count: Any) -> Any:
     """A memory of format 1 in format 2, and any other as it is. `count` shows the chains' axes."""
     if not isinstance(memory, dict) or "failures" in memory or "bounds" in memory:
@@ -33,7 +43,7 @@ def upgraded(memory: Any, count: Any) -> Any:
     if name.startswith("changing"):
         memory["failures"] = jnp.zeros_like(count, jnp.int32)
     if name and "learned" in memory:
-        memory = adaptive_format.upgraded(memory, int(name.split("_")[1][1:]), jnp.shape(count))
+        memory = adaptive_format.upgraded(memory, _size_in(name), jnp.shape(count))
         if name.startswith("fixed"):
             memory["bounds"] = jnp.full_like(count, UNKNOWN_BOUNDS, jnp.uint32)
     return memory

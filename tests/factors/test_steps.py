@@ -116,7 +116,10 @@ def test_whole_models_keep_their_factors(model, densely):
     (params, loss), opt = model(), stp_jax.pstp(3, 0.3, LAW, combine="best")
     verdicts = list(opt.explain(params, opt.init(params), loss).values())
     assert verdicts.count("low-rank") >= 4
-    assert set(verdicts) <= {"low-rank", "dense: the leaf is too small to gain"}
+    assert set(verdicts) <= {
+        "low-rank",
+        "dense: the leaf is too small to gain, or one of many small ones",
+    }
     assert_close(two_steps(opt, loss, params), densely(two_steps, opt, loss, params))
 
 

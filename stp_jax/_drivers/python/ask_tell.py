@@ -17,7 +17,7 @@ from stp_jax._drivers.result import Status
 from stp_jax._drivers.start import read_start
 from stp_jax._evaluation.objective import as_float
 from stp_jax._space.prefix import path_names
-from stp_jax._step.adaptive_format import asked_other_points
+from stp_jax._step.formats import asked_other_points, label_in
 from stp_jax._step.optimizer import Optimizer, stepper_of
 from stp_jax._step.state import State, check_format
 
@@ -155,7 +155,7 @@ class AskTell:
             state = rounds.at.state._replace(value=jax.device_put(state.value))
             rounds.at = Position(rounds.at.x, state, saved["told"], num_told, {})
             self._asked, self._owed = bool(saved["asked"]), int(saved["owed"])
-            before_batch = int("calm" in state.memory)
+            before_batch = int(label_in(state.memory).startswith("changing"))
             if num_told >= before_batch and asked_other_points(given["optimizer"]["memory"]):
                 owed = rounds.waiting().size if num_told == before_batch else 1
                 self._owed = owed * self._asked

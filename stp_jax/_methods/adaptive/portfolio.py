@@ -10,7 +10,7 @@ from jax import Array
 from stp_jax._methods.adaptive.line_search import LineSearch, no_search
 from stp_jax._methods.adaptive.strategy import Ending, LocalSearch, Proposal, Review, Strategy, Turn
 from stp_jax._methods.adaptive.visits import Generation
-from stp_jax._methods.lines import Lines
+from stp_jax._methods.lines import Forked, Lines
 from stp_jax._methods.probing import Probes
 from stp_jax._step.method import Memory, Step
 from stp_jax._step.parabola import Parabola
@@ -47,8 +47,10 @@ class Portfolio:
     def lines(self, step: Step, memory: Memory) -> Proposal:
         """`Strategy.lines`."""
 
-        def lines_of(strategy: Strategy[Any], _: Any = None) -> Proposal:
+        def lines_of(strategy: Strategy[Any], like: Proposal | None = None) -> Proposal:
             proposal = strategy.lines(step, memory[strategy.name])
+            if like is not None and isinstance(like.lines, Forked):
+                proposal = proposal._replace(lines=Forked.straight(proposal.lines))
             if self.has_several and proposal.generation is None:
                 return proposal._replace(generation=Generation.none(step.space.size, strategy.tau))
             return proposal
@@ -76,10 +78,13 @@ class Portfolio:
     ) -> tuple[LineSearch, Memory]:
         """`LocalSearch.plan`, or no search if another strategy leads."""
         name = self.local.name
-        search, planned = when(
-            self._members[0].leads,
-            lambda old: self.local.plan(step, old[1], lines, probes),
-            (no_search(lines), memory[name]),
+
+        def plan(_: Any = None) -> tuple[LineSearch, Any]:
+            return self.local.plan(step, memory[name], lines, probes)
+
+        leads = self._members[0].leads
+        search, planned = (
+            when(leads, plan, (no_search(lines), memory[name])) if self.has_several else plan()
         )
         return search, memory | {name: planned}
 

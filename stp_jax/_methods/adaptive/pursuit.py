@@ -20,10 +20,9 @@ from stp_jax._methods.adaptive import stride as strides
 from stp_jax._methods.adaptive.diagonal import MOST_ENTRIES, Groups
 from stp_jax._methods.adaptive.line_search import LineSearch, tries_at
 from stp_jax._methods.adaptive.population import has_population
-from stp_jax._methods.adaptive.rays import Rays, is_low_rank
+from stp_jax._methods.adaptive.rays import Rays, can_bend, is_low_rank
 from stp_jax._methods.adaptive.strategy import Ending, LocalSearch, Proposal, Review, Turn
 from stp_jax._methods.lines import Lines
-from stp_jax._methods.outer_lines import Bent
 from stp_jax._methods.probing import Probes, check_tau
 from stp_jax._step.method import Step
 from stp_jax._step.parabola import Parabola, fit_parabola
@@ -36,6 +35,8 @@ _GROUP_PERIOD = (2, 10)
 _YOUNG = 30
 # Under noise, one step in this many judges the last move, and one in this many has straight lines.
 _REVIEW_PERIOD, _STRAIGHT_PERIOD = 2, 5
+# After so many verdicts, there is at most one for this many lines, as each costs as much as a line.
+_FIRST_VERDICTS, _REVIEW_LINES = 200, 8
 # On a kink or at a wall the radius collapses and the gradient stays, so their ratio grows by this.
 _MOST_STIFFENING = 1e4
 
@@ -112,9 +113,11 @@ class Pursuit(LocalSearch[Memory]):
 
         def way(sign: Array) -> Displacement:
             lines = self._rays(step, memory, False).lines(seed, size, True)
-            return _combined(lines, stride["weights"][:, :size] / memory["radius"]).along(0, sign)
+            return lines.with_twins(*stride["weights"][:, :size] / memory["radius"]).along(0, sign)
 
-        due = self.noise.present & step.ends(_REVIEW_PERIOD) & ~jnp.asarray(step.stale)
+        seldom = max(_REVIEW_PERIOD, _REVIEW_LINES // self.tau)
+        period = jnp.where(stride["verdicts"] < _FIRST_VERDICTS, _REVIEW_PERIOD, seldom)
+        due = self.noise.present & step.ends(period.astype(jnp.uint32)) & ~jnp.asarray(step.stale)
         return Review(due & stride["weights"].any(), way)
 
     def reviewed(self, memory: Memory, parabola: Parabola) -> Memory:
@@ -125,27 +128,22 @@ class Pursuit(LocalSearch[Memory]):
         self, step: Step, memory: Memory, lines: Lines, probes: Probes
     ) -> tuple[LineSearch, Memory]:
         """Heads for the sum of the lines' vertices, or under noise takes a stride downhill."""
-        # The first step cannot tell yet, and a leap on one minibatch would spoil a trained model.
-        value, noisy = (
-            step.centre.value,
-            self.noise.present | ("stride" in memory) & (step.count == 0),
-        )
+        value = step.centre.value
         parabola = fit_parabola(value, probes.plus, probes.minus)
         weights, tries = parabola.vertex(), tries_at(step.count)
         slope = jnp.sum(weights * parabola.slope)
         if "stride" not in memory:
             return LineSearch(lines.combined(weights), slope, tries), memory
 
-        move = strides.downhill(
-            memory["stride"], memory, value, probes, self._is_bent(step, memory)
+        # The first step cannot tell yet, and a leap on one minibatch would spoil a trained model.
+        noisy, bent = self.noise.present | (step.count == 0), self._is_bent(step, memory)
+        move = strides.downhill(memory["stride"], memory, value, probes, bent)
+        weights, slope, tries = select(
+            noisy | move.escapes,
+            (move.weights, -move.weights.any().astype(float), jnp.ones_like(tries)),
+            (strides.straight(weights), slope, tries),
         )
-        search = LineSearch(
-            _combined(
-                lines, jnp.where(noisy | move.escapes, move.weights, strides.straight(weights))
-            ),
-            jnp.where(noisy | move.escapes, -move.weights.any().astype(float), slope),
-            jnp.where(noisy | move.escapes, 1, tries),
-        )
+        search = LineSearch(lines.with_twins(*weights), slope, tries)
         # A grouped step changes the factors, so its lines could not be drawn again.
         judged = noisy & ~move.escapes & ~self._is_grouped(step, memory)
         seeds = jax.vmap(step.seed)(jnp.arange(strides.LINES, dtype=jnp.int32))
@@ -221,12 +219,7 @@ class Pursuit(LocalSearch[Memory]):
 
     def _is_bent(self, step: Step, memory: Memory) -> Any:
         """Once the curvature is known to be slight, each probe can have a direction of its own."""
-        if "stride" not in memory or not is_low_rank(self._groups(memory), self.scales):
+        if "stride" not in memory or not can_bend(self._groups(memory), self.scales):
             return False
         straight = step.ends(_STRAIGHT_PERIOD) | self._is_grouped(step, memory)
         return self.noise.present & radius.has_settled(memory) & ~straight
-
-
-def _combined(lines: Lines, weights: Array) -> Lines:
-    """The line along a move, whose second row of weights only `Bent` lines have a use for."""
-    return lines.combined(*weights) if isinstance(lines, Bent) else lines.combined(weights[0])

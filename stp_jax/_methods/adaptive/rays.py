@@ -15,8 +15,9 @@ from stp_jax._evaluation.evaluator import is_lean
 from stp_jax._laws.dense import dense_direction
 from stp_jax._laws.low_rank import low_rank_direction, twin_seed
 from stp_jax._methods.adaptive.diagonal import Groups, dense_share
-from stp_jax._methods.lines import Lines, random_lines
+from stp_jax._methods.lines import Forked, Lines, random_lines
 from stp_jax._methods.outer_lines import Bent, outer_lines
+from stp_jax._transforms.chains import select
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Rays:
     grouped: Any
 
     def lines(self, seed: Callable[[Any], Seed], size: int, bent: Any) -> Lines:
-        """So many lines. Low-rank ones are `Bent`, unless `bent` is plain False."""
+        """So many lines. Unless `bent` is plain False, they go back along twins if it holds."""
         n, layout = self.groups.space.size, self.groups.space.layout
         lean, factors = is_lean(n, self.groups.tau), self.groups.packed(self.factors)
 
@@ -70,9 +71,24 @@ class Rays:
                 )
             return signs.weighted(lengths(line)).times(self.radius)
 
-        if not is_low_rank(self.groups, self.scales):
+        def either_seed(line: Array) -> Seed:
+            own = seed(line % size)
+            return select(bent & (line >= size), twin_seed(own), own)
+
+        if is_low_rank(self.groups, self.scales):
+            return (
+                outer_lines(low_rank, size, n) if bent is False else Bent(low_rank, size, n, bent)
+            )
+        if bent is False or lean:
             return random_lines(dense, seed, size, lean=lean)
-        return outer_lines(low_rank, size, n) if bent is False else Bent(low_rank, size, n, bent)
+        return Forked(
+            random_lines(lambda line, s: dense(line % size, s), either_seed, 2 * size, lean=False)
+        )
+
+
+def can_bend(groups: Groups, scales: Vector) -> bool:
+    """Whether twins come cheap. Lines that are drawn again for each use would cost twice."""
+    return is_low_rank(groups, scales) or not is_lean(groups.space.size, groups.tau)
 
 
 def is_low_rank(groups: Groups, scales: Vector) -> bool:

@@ -18,8 +18,10 @@ from stp_jax._step.parabola import Parabola, fit_parabola
 
 # The part of a move that is judged is that along this many lines, so a state suits any τ.
 LINES = 32
-# The stride at the start, and its range. Early moves that are too long leave noise for good.
+# The stride at the start, and its range. Early moves that are too long leave noise for good,
 _FIRST, _LEAST, _MOST = 0.05, 1e-3, 5.0
+# so the top of that range starts here, and rises by as much in this many verdicts.
+_EARLY_MOST, _EARLY_VERDICTS = 1.25, 1000
 # A verdict changes it by about this on a log scale: at first, falling as 1/√k, and at the least.
 _EARLY_RATE, _RATE = 0.2, 0.015
 # The weight of a verdict in their typical size, and the most that one counts in units of that.
@@ -115,7 +117,8 @@ def judged(stride: Stride, parabola: Parabola, tau: int) -> Stride:
     rate = jnp.maximum(
         _EARLY_RATE * (1 + stride["verdicts"]) ** -0.5, _RATE * min(tau, LINES) ** (1 / 3)
     )
-    share = jnp.clip(stride["share"] * jnp.exp(rate * push), _LEAST, _MOST)
+    most = jnp.minimum(_EARLY_MOST * (1 + stride["verdicts"] / _EARLY_VERDICTS), _MOST)
+    share = jnp.clip(stride["share"] * jnp.exp(rate * push), _LEAST, most)
     typical *= share / stride["share"]
     verdicts = stride["verdicts"] + known.astype(float)
     return {**stride, "share": share, "typical": typical, "verdicts": verdicts}

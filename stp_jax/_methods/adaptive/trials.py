@@ -112,11 +112,10 @@ class Trials:
             both = in_turn(first, rounds)
             if self.step.space.layout.factored:
                 # The repeated point is the centre, and a choice between points has no low rank.
-                both = both._replace(
-                    point=lambda at: on_the_line(jnp.where(first.goes_on(at[0]), 0, at[1].length))[
-                        0
-                    ]
-                )
+                def point(pair: Any) -> Vector:
+                    return on_the_line(jnp.where(first.goes_on(pair[0]), 0, pair[1].length))[0]
+
+                both = both._replace(point=point)
             visited, bracket = self.step.evaluate.search(both, (visited, bracket))
             again = visited.values[: visits.MOST_REPEATS]
         end = keep_best(best, Point(on_the_line(bracket.best.length), bracket.best.value))
