@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: help demo test test-newest lint format bench compare paper paper-quick docs
+.PHONY: help demo fine-tune test test-newest lint format bench compare paper paper-quick docs
 
 help: ## List the targets
 	@grep -E '^[a-z-]+:.*## ' Makefile | sed -E 's/:.*## /|/' | awk -F'|' '{printf "  %-12s %s\n", $$1, $$2}'
@@ -19,6 +19,9 @@ $(VENV)/has-%: pyproject.toml | $(BIN)/python
 
 demo: $(VENV)/has-demo ## Train a network on real digits, with no gradients
 	$(BIN)/python -m examples.demo
+
+fine-tune: $(VENV)/has-language ## Fine-tune distilgpt2 with forward passes only. Downloads 350 MB
+	$(BIN)/python -m examples.fine_tune
 
 test: $(VENV)/has-test ## Run the tests, the docs' code among them
 	$(BIN)/python -m pytest -q --numprocesses=auto --maxprocesses=4 --dist=worksteal
@@ -51,6 +54,8 @@ compare: $(VENV)/has-compare ## Count evaluations beside other solvers. Results 
 	$(BIN)/python -m examples.benchmarks.cutest
 	$(BIN)/python -m examples.benchmarks.evaluations
 	$(BIN)/python -m examples.benchmarks.large
+	$(BIN)/python -m examples.benchmarks.mnist
+	$(BIN)/python -m examples.benchmarks.language
 	$(BIN)/python -m examples.benchmarks.ablation
 
 docs: $(VENV)/has-docs ## Build the manual into site/

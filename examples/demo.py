@@ -30,39 +30,40 @@ def stp(stepsize: jax.Array) -> stp_jax.Optimizer:
     return stp_jax.stp(stepsize, directions.rademacher())
 
 
-def train(make: Any, settings: jax.Array, steps: int, name: str) -> tuple[Any, np.ndarray]:
+def train(make: Any, settings: jax.Array, evals: int, name: str) -> tuple[Any, np.ndarray]:
     """A chain for each setting and seed. Returns their parameters and validation curves."""
 
     def start(setting: jax.Array, key: jax.Array) -> Any:
         params = digits.init(key)
         return params, make(setting).init(params)
 
-    def stretch(setting: jax.Array, key: jax.Array, chain: Any) -> Any:
-        def step(_: int, chain: Any) -> Any:
+    def stretch(setting: jax.Array, key: jax.Array, chain: Any, until: int) -> Any:
+        def step(chain: Any) -> Any:
             params, state = chain
             batch = digits.minibatch(jax.random.fold_in(key, state.count), TRAIN)
             return make(setting).update(key, params, state, digits.loss, batch)
 
-        chain = jax.lax.fori_loop(0, steps // CHECKS, step, chain)
+        chain = jax.lax.while_loop(lambda chain: chain[1].num_evals < until, step, chain)
         return chain, digits.accuracy(chain[0], VALID)
 
     keys = jnp.tile(jax.random.split(jax.random.key(0), SEEDS), len(settings))
     settings = jnp.repeat(settings, SEEDS)
-    chains, advance, curves = jax.vmap(start)(settings, keys), jax.jit(jax.vmap(stretch)), []
-    for _ in (bar := trange(CHECKS, desc=name, unit="check")):
-        chains, accuracies = advance(settings, keys, chains)
+    chains, curves = jax.vmap(start)(settings, keys), []
+    advance = jax.jit(jax.vmap(stretch, (0, 0, 0, None)))
+    for check in (bar := trange(1, CHECKS + 1, desc=name, unit="check")):
+        chains, accuracies = advance(settings, keys, chains, evals * check // CHECKS)
         curves.append(np.asarray(accuracies))
         bar.set_postfix_str(f"best validation accuracy {accuracies.max():.1%}")
     return chains[0], np.transpose(curves)
 
 
-def draw(names: list[str], curves: np.ndarray, steps: int, file: Path) -> None:
+def draw(names: list[str], curves: np.ndarray, evals: int, file: Path) -> None:
     figure = Figure(figsize=(7, 3.8), layout="constrained")
-    ax, evals = figure.subplots(), 3 * (steps // CHECKS) * np.arange(1, CHECKS + 1)
+    ax, spent = figure.subplots(), np.linspace(0, evals, CHECKS + 1)[1:]
     for name, runs in zip(names, 100 * curves, strict=True):
         style = {"color": "black", "linewidth": 2} if name == "adaptive" else {}
-        [line] = ax.plot(evals, runs.mean(0), label=name, **style)
-        ax.fill_between(evals, runs.min(0), runs.max(0), color=line.get_color(), alpha=0.15, lw=0)
+        [line] = ax.plot(spent, runs.mean(0), label=name, **style)
+        ax.fill_between(spent, runs.min(0), runs.max(0), color=line.get_color(), alpha=0.15, lw=0)
     ax.set(xlabel="evaluations", ylabel="validation accuracy (%)", ylim=(0, 100))
     ax.set_title(f"Digits with no gradients: mean and range of {SEEDS} seeds")
     ax.legend(loc="lower right")
@@ -70,14 +71,14 @@ def draw(names: list[str], curves: np.ndarray, steps: int, file: Path) -> None:
     figure.savefig(file, dpi=110)
 
 
-def main(steps: int = 10_000, plot: Path = Path("results/demo.png")) -> float:
+def main(evals: int = 30_000, plot: Path = Path("results/demo.png")) -> float:
     began = time.perf_counter()
     print(
         f"Training 64-32-10 networks on {len(TRAIN[1])} digits, on {jax.devices()[0].device_kind}."
     )
-    print(f"Each chain takes {steps} steps of 3 evaluations, on batches of {digits.BATCH_SIZE}.")
-    swept = train(stp, jnp.array(STEPSIZES), steps, f"{SEEDS * len(STEPSIZES)} STP chains")
-    untuned = train(lambda _: stp_jax.adaptive(), jnp.zeros(1), steps, f"{SEEDS} adaptive chains")
+    print(f"Each chain gets {evals} evaluations, on batches of {digits.BATCH_SIZE}.")
+    swept = train(stp, jnp.array(STEPSIZES), evals, f"{SEEDS * len(STEPSIZES)} STP chains")
+    untuned = train(lambda _: stp_jax.adaptive(), jnp.zeros(1), evals, f"{SEEDS} adaptive chains")
     params, curves = jax.tree.map(lambda *parts: np.concatenate(parts), swept, untuned)
 
     names = [f"STP, stepsize {stepsize}" for stepsize in STEPSIZES] + ["adaptive"]
@@ -87,7 +88,7 @@ def main(steps: int = 10_000, plot: Path = Path("results/demo.png")) -> float:
     best = int(curves[:, -1].argmax())
     accuracy = float(digits.accuracy(jax.tree.map(lambda leaf: leaf[best], params), TEST))
     print(f"\nBest on validation: {names[best // SEEDS]}. Test accuracy: {accuracy:.1%}")
-    draw(names, curves.reshape(-1, SEEDS, CHECKS), steps, plot)
+    draw(names, curves.reshape(-1, SEEDS, CHECKS), evals, plot)
     print(f"The curves are in {plot}. That took {time.perf_counter() - began:.0f} s.")
     return accuracy
 

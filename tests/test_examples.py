@@ -15,7 +15,7 @@ ROOT = Path(__file__).parent.parent
 
 
 def test_demo(tmp_path, optimized):
-    assert demo.main(1200, tmp_path / "demo.png") > 0.6
+    assert demo.main(3600, tmp_path / "demo.png") > 0.6
     assert (tmp_path / "demo.png").stat().st_size > 10_000
 
 

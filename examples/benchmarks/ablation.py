@@ -2,6 +2,8 @@
 
 import contextlib
 import functools
+import itertools
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
@@ -11,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import stp_jax
+from examples.benchmarks import mnist
 from examples.tasks import run_saved, table
 from stp_jax._methods.adaptive import ranks, visits
 
@@ -167,8 +170,30 @@ BEDS = {
         "all on": {},
         "fixed radius": {"radius._RATE": 0.0},
         "fixed stride": {"stride.judged": lambda stride, *_: stride},
+        "straight lines": {"pursuit.can_bend": lambda *_: False},
     }, noisy=True),
 }  # fmt: skip
+ON_A_NETWORK = {
+    "all on": {},
+    "fixed stride": {"stride.judged": lambda stride, *_: stride},
+    "no early bound on the stride": {"stride._EARLY_MOST": np.inf},
+    "no wait for short probes": {"radius._MOST_WAITED": 0},
+    "no scale for each leaf": {"diagonal._MOST_CHANGE": (1.0, 1.0)},
+    "straight lines": {"pursuit.can_bend": lambda *_: False},
+}
+
+
+@contextlib.contextmanager
+def replaced(variant: dict[str, Any]) -> Iterator[None]:
+    with contextlib.ExitStack() as patches:
+        for place, replacement in variant.items():
+            patches.enter_context(mock.patch(f"stp_jax._methods.adaptive.{place}", replacement))
+        yield
+
+
+def accuracy(variant: str, seed: int) -> float:
+    with replaced(ON_A_NETWORK[variant]):
+        return mnist.accuracies("784-96-48-10", seed)[-1]
 
 
 def measure(name: str, variant: str) -> list[str]:
@@ -195,9 +220,7 @@ def measure(name: str, variant: str) -> list[str]:
         result = stp_jax.minimize(exact, x0, target=1e-6, max_evals=2000 * bed.n, **options)
         return int(result.num_evals) if result.value <= 1e-6 else np.inf
 
-    with jax.enable_x64(True), contextlib.ExitStack() as patches:
-        for place, replacement in bed.variants[variant].items():
-            patches.enter_context(mock.patch(f"stp_jax._methods.adaptive.{place}", replacement))
+    with jax.enable_x64(True), replaced(bed.variants[variant]):
         rows = np.array(
             [[outcome(i, s) for s in range(bed.runs)] for i in range(len(bed.problems))]
         )
@@ -213,6 +236,10 @@ def main() -> None:
     for name, bed in BEDS.items():
         title = "Value left" if bed.noisy else f"Solved of {bed.runs} (evaluations)"
         print(table([title, *bed.problems], [rows[name, variant] for variant in bed.variants]))
+    seeds = mnist.SEEDS[:3]
+    found = run_saved(accuracy, itertools.product(ON_A_NETWORK, seeds), Path("results/ablation"))
+    rows = [[variant, *(f"{found[variant, s]:.1%}" for s in seeds)] for variant in ON_A_NETWORK]
+    print(table(["MNIST, by seed", *seeds], rows))
 
 
 if __name__ == "__main__":

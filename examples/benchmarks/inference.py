@@ -1,6 +1,7 @@
 """Evaluations a second on networks, beside inference: `python -m examples.benchmarks.inference`."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import flax.linen as nn
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import optax
 from evosax.algorithms import Open_ES
+from matplotlib.figure import Figure
 
 import stp_jax
 from examples.benchmarks.speed import Timed, race
@@ -148,7 +150,24 @@ def shares(case: Case) -> dict[str, float]:
     return {name: speed / most for name, speed in speeds.items()}
 
 
-def main(names: Sequence[str] = tuple(CASES)) -> None:
+def draw(found: dict[str, dict[str, float]], file: Path) -> None:
+    figure = Figure(figsize=(7.5, 3.4), layout="constrained")
+    ax = figure.subplots()
+    for shift, name, label in [(-0.2, "adaptive", "stp_jax"), (0.2, "Open_ES", "evosax Open_ES")]:
+        widths = [100 * row[name] for row in found.values()]
+        bars = ax.barh([i + shift for i in range(len(found))], widths, 0.4, label=label)
+        ax.bar_label(bars, lambda width: f"{width:.{0 if width >= 10 else 1}f}%", padding=2)
+    ax.axvline(100, color="black", linestyle="--", linewidth=1, zorder=0, label="inference")
+    ax.set_yticks(range(len(found)), list(found))
+    ax.set(xlabel="evaluations a second, in % of inference")
+    ax.margins(x=0.12)
+    ax.invert_yaxis()
+    figure.legend(loc="outside upper right", ncols=3, frameon=False)
+    file.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(file, dpi=110)
+
+
+def main(names: Sequence[str] = tuple(CASES), plot: Path = Path("results/inference.png")) -> None:
     found = {name: shares(CASES[name]) for name in names}
     rows = [
         [
@@ -159,6 +178,8 @@ def main(names: Sequence[str] = tuple(CASES)) -> None:
         for name, row in found.items()
     ]
     print(table(["Share of inference", *found[names[0]], "adaptive over Open_ES"], rows))
+    draw(found, plot)
+    print(f"The plot is in {plot}.")
 
 
 if __name__ == "__main__":

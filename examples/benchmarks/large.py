@@ -34,16 +34,16 @@ def digits_accuracies() -> np.ndarray:
 
     @jax.jit
     def accuracy(key: jax.Array) -> jax.Array:
-        def step(count: jax.Array, pair: Any) -> Any:
-            batch = digits.minibatch(jax.random.fold_in(key, count), train)
+        def step(pair: Any) -> Any:
+            batch = digits.minibatch(jax.random.fold_in(key, pair[1].count), train)
             return opt.update(key, *pair, digits.loss, batch)
 
         params = digits.init(key)
-        return digits.accuracy(
-            jax.lax.fori_loop(0, 10_000, step, (params, opt.init(params)))[0], test
-        )
+        start = params, opt.init(params)
+        params, _ = jax.lax.while_loop(lambda pair: pair[1].num_evals < 30_000, step, start)
+        return digits.accuracy(params, test)
 
-    return np.array([accuracy(key) for key in KEYS])
+    return np.array([accuracy(key) for key in jax.random.split(KEYS[2], 20)])
 
 
 def main() -> None:
@@ -57,7 +57,7 @@ def main() -> None:
     rows += [[f"adaptive(tau={tau})", steps_needed(stp_jax.adaptive(tau=tau))] for tau in (1, 32)]
     print(table(["Optimizer", "Steps"], rows))
     accuracies = digits_accuracies()
-    print(f"Digits: mean {accuracies.mean():.1%}, from", *(f"{a:.1%}" for a in accuracies))
+    print(f"Digits: mean {accuracies.mean():.1%}, {accuracies.min():.1%} to {accuracies.max():.1%}")
 
 
 if __name__ == "__main__":

@@ -60,6 +60,13 @@ def extra_memory(name: str) -> float:
     return (total - used.alias_size_in_bytes) / (16 * 4 * 2**20) - 1
 
 
+def peak_megabytes() -> float:
+    """The most memory that this process has held, on the device if that keeps count."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    on_host = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+    return (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use", on_host) / 1e6
+
+
 def real_run(name: str) -> list[str]:
     """Four steps on 105 million parameters: the peak memory of the process, and the last's time."""
     keys, (init, step) = jax.random.split(jax.random.key(0), 25), make_step(name)
@@ -70,10 +77,7 @@ def real_run(name: str) -> list[str]:
     for _ in range(4):
         began = time.perf_counter()
         params, state = jax.block_until_ready(step(params, state, batch))
-    unit = 1 if sys.platform == "darwin" else 1024
-    on_host = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
-    peak = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use", on_host)
-    return [name, f"{peak / 1e6:,.0f}", f"{time.perf_counter() - began:.2f}"]
+    return [name, f"{peak_megabytes():,.0f}", f"{time.perf_counter() - began:.2f}"]
 
 
 def main() -> None:

@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 from examples.benchmarks import memory
+from stp_jax._arrays.vectors import Scaled
 from stp_jax._evaluation import evaluator
+from stp_jax._methods.lines import Forked, Stored
 from tests.support import OPTIMIZERS, rugged, trajectory
 
 
@@ -29,6 +31,16 @@ def test_redrawn_directions_give_the_same_run(name, monkeypatch, x64, optimized)
     chex.assert_trees_all_close(
         trajectory(OPTIMIZERS[name](250), rugged, x0, 6), stored, rtol=1e-5, atol=1e-9
     )
+
+
+def test_a_forked_line_goes_back_along_its_twin():
+    rows, origin = np.random.default_rng(0).normal(size=(4, 5)).astype(np.float32), [jnp.zeros(5)]
+    lines = Forked(Stored(Scaled([jnp.array(rows)], jnp.ones(4))))
+    weights = np.float32([1, -2, 3, 0.5])
+    move = lines.with_twins(weights[:2], weights[2:])
+    found = [lines.along(1, 2.0), lines.along(1, -2.0), move.along(0, 1.0)]
+    for step, wanted in zip(found, [2 * rows[1], -2 * rows[3], weights @ rows], strict=True):
+        np.testing.assert_allclose(step.added_to(origin)[0], wanted, rtol=1e-5)
 
 
 @pytest.mark.parametrize("name", memory.OPTIMIZERS)
