@@ -68,10 +68,12 @@ def test_beds_are_as_large_as_the_papers_and_have_known_minima(bed, size):
     assert all(beds.load(*instance).f_min is not None for instance in bed)
 
 
-def test_the_benchmark_beside_inference_runs(lenient):
+def test_the_benchmark_beside_inference_runs(tmp_path, lenient):
     shares = inference.shares(inference.Case(inference.Layers(1), (2, 10), tau=2, steps=2))
     assert list(shares) == ["adaptive", "pstp, low_rank", "pstp, rademacher", "Open_ES"]
     assert min(shares.values()) > 0
+    inference.draw({"One layer": shares}, tmp_path / "shares.png")
+    assert (tmp_path / "shares.png").stat().st_size > 5000
 
 
 def test_the_speed_benchmark_runs(tmp_path, capsys, lenient):

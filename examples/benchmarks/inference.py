@@ -156,7 +156,7 @@ def draw(found: dict[str, dict[str, float]], file: Path) -> None:
     for shift, name, label in [(-0.2, "adaptive", "stp_jax"), (0.2, "Open_ES", "evosax Open_ES")]:
         widths = [100 * row[name] for row in found.values()]
         bars = ax.barh([i + shift for i in range(len(found))], widths, 0.4, label=label)
-        ax.bar_label(bars, lambda width: f"{width:.{0 if width >= 10 else 1}f}%", padding=2)
+        ax.bar_label(bars, [f"{w:.{0 if w >= 10 else 1}f}%" for w in widths], padding=2)
     ax.axvline(100, color="black", linestyle="--", linewidth=1, zorder=0, label="inference")
     ax.set_yticks(range(len(found)), list(found))
     ax.set(xlabel="evaluations a second, in % of inference")

@@ -25,7 +25,7 @@ NETWORKS = {"784-128-10": (32_000, 320_000), "784-96-48-10": (64_000,)}
 # Open_ES's σ, and the rate of its Adam.
 SETTINGS = list(itertools.product((0.003, 0.01, 0.03), (0.001, 0.003, 0.01)))
 
-# A start, a step on a batch, and what a carry holds: the parameters and the evaluations so far.
+# A start, a step on a batch, and what a carry holds: some networks, and the evaluations of each.
 Search = tuple[Any, Callable[[jax.Array, Any, Any], Any], Callable[[Any], tuple[Any, jax.Array]]]
 
 
@@ -53,37 +53,43 @@ def adaptive(params: Any) -> Search:
     return (
         (params, opt.init(params)),
         lambda key, pair, batch: opt.update(key, *pair, loss, batch),
-        lambda pair: (pair[0], pair[1].num_evals),
+        lambda pair: ([pair[0]], pair[1].num_evals),
     )
 
 
-def open_es(params: Any, sigma: float, rate: float) -> Search:
-    spread = optax.constant_schedule(sigma)
-    strategy = Open_ES(2 * TAU, params, optimizer=optax.adam(rate), std_schedule=spread)
-    settings = strategy.default_params
+def open_es(params: Any) -> Search:
+    """All settings in one program, so they share their random numbers, which cost the most."""
+    strategies = [
+        Open_ES(
+            2 * TAU, params, optimizer=optax.adam(rate), std_schedule=optax.constant_schedule(s)
+        )
+        for s, rate in SETTINGS
+    ]
 
-    def generation(key: jax.Array, state: Any, batch: Any) -> Any:
-        points, state = strategy.ask(key, state, settings)
-        return strategy.tell(
-            key, points, jax.vmap(loss, (0, None))(points, batch), state, settings
-        )[0]
+    def generation(key: jax.Array, states: Any, batch: Any) -> Any:
+        def one(es: Open_ES, state: Any) -> Any:
+            points, state = es.ask(key, state, es.default_params)
+            values = jax.vmap(loss, (0, None))(points, batch)
+            return es.tell(key, points, values, state, es.default_params)[0]
 
-    return (
-        strategy.init(jax.random.key(0), params, settings),
-        generation,
-        lambda state: (strategy.get_mean(state), 2 * TAU * state.generation_counter),
-    )
+        return list(map(one, strategies, states))
+
+    def read(states: Any) -> Any:
+        return list(map(strategies[0].get_mean, states)), 2 * TAU * states[0].generation_counter
+
+    start = [es.init(jax.random.key(0), params, es.default_params) for es in strategies]
+    return start, generation, read
 
 
-def accuracies(network: str, seed: int, *setting: float) -> list[float]:
-    """On the test images after each budget: of Open_ES with a setting, or else of `adaptive`."""
+def accuracies(network: str, seed: int, peer: bool = False) -> list[float]:
+    """On the test images after each budget: of `adaptive`, or of Open_ES with each setting."""
     (train, test), (key, start) = load(), jax.random.split(jax.random.key(seed))
     shapes = list(itertools.pairwise(map(int, network.split("-"))))
     params = [
         (jax.nn.initializers.lecun_normal()(key, shape), jnp.zeros(shape[1]))
         for key, shape in zip(jax.random.split(start, len(shapes)), shapes, strict=True)
     ]
-    carry, update, read = open_es(params, *setting) if setting else adaptive(params)
+    carry, update, read = open_es(params) if peer else adaptive(params)
 
     @jax.jit
     def step(carry: Any, train: Any) -> Any:
@@ -96,7 +102,7 @@ def accuracies(network: str, seed: int, *setting: float) -> list[float]:
     for budget in NETWORKS[network]:
         while evals < budget:
             carry, evals = step(carry, train)
-        found.append(float(jnp.mean(logits(read(carry)[0], test[0]).argmax(-1) == test[1])))
+        found += [float(jnp.mean(logits(p, test[0]).argmax(-1) == test[1])) for p in read(carry)[0]]
     return found
 
 
@@ -107,8 +113,9 @@ def main(folder: Path = Path("results/mnist")) -> None:
         spans = (f"{a.mean():.1%} ({a.min():.1%} to {a.max():.1%})" for a in by_seed)
         print(table([network, *budgets], [["adaptive", *spans]]), flush=True)
     network = next(iter(NETWORKS))
-    theirs = run_saved(accuracies, [(network, SEEDS[0], *s) for s in SETTINGS], folder)
-    rows = [[task[2:], *(f"{a:.1%}" for a in found)] for task, found in theirs.items()]
+    [theirs] = run_saved(accuracies, [(network, SEEDS[0], True)], folder).values()
+    by_setting = np.reshape(theirs, (-1, len(SETTINGS))).T
+    rows = [[s, *(f"{a:.1%}" for a in row)] for s, row in zip(SETTINGS, by_setting, strict=True)]
     print(table([f"Open_ES on {network}: σ, rate", *NETWORKS[network]], rows))
 
 

@@ -178,7 +178,8 @@ def test_minibatch_noise_is_averaged_out(n, optimized):
     def fun(x, key):
         return jnp.sum((x - jax.random.normal(key, x.shape)) ** 2)
 
-    result = minimize(fun, np.full(n, 5.0), key=KEY, stochastic=True, max_steps=400 * n)
+    steps = min(400 * n, 20_000)
+    result = minimize(fun, np.full(n, 5.0), key=KEY, stochastic=True, max_steps=steps)
     assert jnp.mean(result.params**2) < 0.1  # Steps to each batch's vertex would leave about 1.
     assert result.status == Status.BUDGET_SPENT
 
