@@ -11,10 +11,11 @@ $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.version_info < (3, 11) and sys.exit("stp_jax needs Python 3.11 or newer. Try: make PYTHON=python3.12 ...")'
 	$(PYTHON) -m venv $(VENV)
 
-# One stamp for each extra, so that a target installs only what it needs, and only once.
+# One stamp for each extra, so that a target installs only what it needs, and only once. Most of
+# the modules are never imported, and compiling them would take longer than all the rest.
 $(VENV)/has-%: pyproject.toml | $(BIN)/python
 	@echo "Installing stp_jax[$*] into $(VENV). The first time, this takes a minute or two."
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile --editable ".[$*]"
 	@touch $@
 
 demo: $(VENV)/has-demo ## Train a network on real digits, with no gradients
