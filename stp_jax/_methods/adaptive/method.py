@@ -97,7 +97,8 @@ class Adaptive(Method):
         members = schedule.in_charge(space, scales, self.tau, Noise(not fixed), schedule.LOCAL)
         memory: Memory = {"strategies": Portfolio(members).init()}
         if fixed or has_population(n):
-            memory |= {"schedule": schedule.new_schedule(), "evidence": evidence.no_evidence()}
+            memory["schedule"] = schedule.new_schedule(memory["strategies"])
+            memory["evidence"] = evidence.no_evidence()
         if not fixed:
             memory["calm"] = jnp.int32(CALM_STEPS)
         if not fixed and has_population(n):

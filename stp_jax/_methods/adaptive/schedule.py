@@ -3,7 +3,7 @@
 A local search goes first, as it is the quickest wherever its model fits. When it stalls, a
 population takes over. From then on they take turns: local searches from further and further
 off, a larger population each time, and a scan once the turns have found different minima.
-Under noise the population stays in charge.
+Under noise the population stays in charge. In a finite box, a scan comes before all of this.
 """
 
 from typing import Any, NamedTuple, TypedDict
@@ -69,9 +69,12 @@ class Turns(NamedTuple):
     strategies: Memory
 
 
-def new_schedule() -> Schedule:
-    """The schedule at the start."""
-    return Schedule(leader=jnp.int32(LOCAL), size=jnp.zeros(()), credit=jnp.zeros(()))
+def new_schedule(strategies: Memory) -> Schedule:
+    """The schedule at the start, beside these strategies' memories."""
+    opens = Scan.name in strategies and strategies[Scan.name]["tried"] < 0
+    return Schedule(
+        leader=jnp.where(opens, jnp.int32(SCAN), LOCAL), size=jnp.zeros(()), credit=jnp.zeros(())
+    )
 
 
 def _local_search(n: int) -> type[LocalSearch[Any]]:
@@ -114,6 +117,10 @@ def after_step(
     schedule, local = turns.schedule, portfolio.local
     reached, spent = portfolio.reached(turns.strategies, value), step.evaluate.num_evals
     earned = jnp.where(schedule["leader"] == POPULATION, _LOCAL_SHARE, -1.0)
+    if Scan.name in turns.strategies:
+        # The opening is no turn: the first local search goes on from it as from a start.
+        opened = (schedule["leader"] == SCAN) & (turns.strategies[Scan.name]["tried"] == 0)
+        schedule = {**schedule, "leader": jnp.where(opened, LOCAL, schedule["leader"])}
     turns = turns._replace(
         schedule={**schedule, "credit": schedule["credit"] + earned * jnp.asarray(spent, float)},
         evidence=evidences.after_step(turns.evidence, reached),
