@@ -1,6 +1,6 @@
 """Derivative-free optimization for JAX, built on the Stochastic Three Points method."""
 
-from stp_jax import baselines, directions, problems, profiles, stepsizes, theory
+from stp_jax import baselines, directions, knobs, problems, profiles, stepsizes, theory
 from stp_jax._drivers.minimize import minimize, multistart
 from stp_jax._drivers.python.ask_tell import AskTell
 from stp_jax._drivers.python.host import host
@@ -10,6 +10,8 @@ from stp_jax._methods.adaptive import adaptive
 from stp_jax._methods.three_points import pstp, stp
 from stp_jax._step.optimizer import Optimizer
 from stp_jax._step.state import State
+from stp_jax._tuning.result import Tuning
+from stp_jax._tuning.tune import tune
 
 __version__ = "0.1.0"
 
@@ -20,10 +22,12 @@ __all__ = [
     "Result",
     "State",
     "Status",
+    "Tuning",
     "adaptive",
     "baselines",
     "directions",
     "host",
+    "knobs",
     "minimize",
     "multistart",
     "problems",
@@ -33,4 +37,5 @@ __all__ = [
     "stepsizes",
     "stp",
     "theory",
+    "tune",
 ]

@@ -6,7 +6,7 @@ from pathlib import Path
 PACKAGE = Path(__file__).parent.parent / "stp_jax"
 LAYERS = [
     *("_checks", "_transforms", "_factors", "_arrays", "_space", "_evaluation", "_step", "_laws"),
-    *("directions", "stepsizes", "_methods", "_drivers"),
+    *("directions", "stepsizes", "_methods", "_drivers", "_tuning", "knobs"),
     *("baselines", "theory", "_problems", "problems", "profiles", "__init__"),
 ]
 

@@ -12,7 +12,6 @@ from jax import Array
 from jax.sharding import Mesh
 
 from stp_jax._arrays import random_bits
-from stp_jax._checks import is_traced, number
 from stp_jax._drivers.compiled.stretches import run_compiled
 from stp_jax._drivers.precision import warn_of_rounded_start
 from stp_jax._drivers.python.host import Host
@@ -21,8 +20,8 @@ from stp_jax._drivers.python.rounds import check_not_traced
 from stp_jax._drivers.result import Result
 from stp_jax._drivers.run import Limits, Run, read_limits
 from stp_jax._drivers.start import read_start, read_starts
-from stp_jax._drivers.supervision import Watch, supervise
-from stp_jax._evaluation.objective import check_callable
+from stp_jax._drivers.supervision import Watch, read_watch, supervise
+from stp_jax._evaluation.objective import check_args, check_callable
 from stp_jax._methods.adaptive import adaptive
 from stp_jax._step.optimizer import Optimizer, stepper_of
 from stp_jax._step.state import State, check_format
@@ -83,7 +82,7 @@ def minimize(
     """
     limits = read_limits(max_evals, max_steps, target, static=bool(history))
     run = _read_run(fun, optimizer, args, limits, stochastic, history, progress)
-    watch = _read_watch(callback, max_seconds, run.progress)
+    watch = read_watch(callback, max_seconds, run.progress)
     return _start(run, read_start(x0), random_bits.key_words(key), state, watch)
 
 
@@ -118,7 +117,7 @@ def multistart(
     o = types.SimpleNamespace(**given.arguments)
     limits = read_limits(o.max_evals, o.max_steps, o.target, static=bool(o.history))
     run = _read_run(fun, o.optimizer, o.args, limits, o.stochastic, o.history, o.progress)
-    watch = _read_watch(o.callback, o.max_seconds, run.progress)
+    watch = read_watch(o.callback, o.max_seconds, run.progress)
     check_mesh(mesh)
     if isinstance(fun, Host) and mesh is not None:
         raise ValueError("A host objective runs in Python, not on mesh. Give host an executor.")
@@ -130,25 +129,11 @@ def multistart(
 
 def _read_run(fun: Any, optimizer: Any, args: Any, limits: Limits, *flags: Any) -> Run:
     check_callable("fun", fun)
-    if not isinstance(args, tuple):
-        raise TypeError(f"args must be a tuple, but got {type(args).__name__}. Write args=(data,).")
+    check_args(args)
     args = args if isinstance(fun, Host) else programs.floats_as_arrays(args)
     stepper = stepper_of(adaptive() if optimizer is None else optimizer)
     stochastic, history, progress = map(bool, flags)
     return Run(fun, stepper, args, limits, stochastic, history, progress)
-
-
-def _read_watch(callback: Any, max_seconds: Any, progress: bool) -> Watch:
-    if callback is not None and not callable(callback):
-        raise TypeError(
-            f"callback must be a function of the result so far, but got {type(callback).__name__}."
-        )
-    if max_seconds is not None:
-        max_seconds = number("max_seconds", max_seconds, finite=False)
-        if not is_traced(max_seconds) and max_seconds < 0:
-            raise ValueError(f"max_seconds must be 0 or more, but got {max_seconds}.")
-    should_stop = None if callback is None else lambda runner: callback(runner.result_so_far())
-    return Watch(should_stop, max_seconds, progress)
 
 
 def _start(run: Run, x0: Any, words: Array, state: State | None, watch: Watch) -> Result:

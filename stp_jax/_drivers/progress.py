@@ -21,20 +21,20 @@ from stp_jax._transforms.shard_types import while_loop
 class Bar:
     """Shows steps if they are the only limit, or else evaluations, and the best value so far."""
 
-    def __init__(self, max_evals: int | None, max_steps: int | None) -> None:
+    def __init__(self, max_evals: int | None, max_steps: int | None, sign: float = 1.0) -> None:
         import_extra("tqdm", "progress")
         self._in_steps = max_evals is None
         self._tqdm = import_extra("tqdm.auto", "progress").tqdm(
             total=max_steps if self._in_steps else max_evals,
             unit="step" if self._in_steps else "eval",
         )
-        self._best = np.inf
+        self._best, self._sign = np.inf, sign
         self.pace = Pace()
 
     def show(self, steps: int, num_evals: int, value: float) -> None:
         """Moves the bar on."""
         self._best = min(self._best, value)
-        self._tqdm.set_postfix_str(f"best={self._best:.6g}", refresh=False)
+        self._tqdm.set_postfix_str(f"best={self._sign * self._best:.6g}", refresh=False)
         self._tqdm.update((steps if self._in_steps else num_evals) - self._tqdm.n)
 
     def close(self) -> None:

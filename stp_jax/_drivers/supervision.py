@@ -5,25 +5,32 @@ import contextlib
 import dataclasses
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
 
+from stp_jax._checks import is_traced, number
 from stp_jax._drivers.pace import SECONDS_A_STRETCH
 from stp_jax._drivers.progress import Bar
-from stp_jax._drivers.result import Result, Status
+from stp_jax._drivers.result import Status
 from stp_jax._drivers.run import Limits
 
+ResultT = TypeVar("ResultT")
 
-class Runner(abc.ABC):
+
+class Runner(abc.ABC, Generic[ResultT]):
     """A run that Python moves on, a little at a time.
 
     Attributes:
         limits: The run's limits, with the default budget filled in.
+        how_to_go_on: What an exception's note says of that.
     """
 
     limits: Limits
+    how_to_go_on = (
+        "To go on, give its params as the start and its state as state=, with the same key."
+    )
 
     @abc.abstractmethod
     def running(self) -> np.ndarray:
@@ -34,39 +41,55 @@ class Runner(abc.ABC):
         """Takes at least one step, and no more than fit in about `seconds`."""
 
     @abc.abstractmethod
-    def result(self) -> Result:
+    def result(self) -> ResultT:
         """The result, if the budget were spent now."""
 
     @abc.abstractmethod
     def standing(self) -> tuple[Any, Any, Any]:
         """The steps, evaluations and value of each chain, at less cost than a `result`."""
 
-    def begin(self) -> None:  # noqa: B027
+    def begin(self) -> None:
         """Does what comes before the first step and counts as running time."""
 
-    def halt(self) -> None:  # noqa: B027
+    def halt(self) -> None:
         """Brings to an end what an exception has left under way."""
 
-    def result_so_far(self) -> Result:
+    def result_so_far(self) -> ResultT:
         """The result, with the chains that have steps left marked as stopped."""
-        result = self.result()
+        result: Any = self.result()
         code = np.where(self.running(), np.int32(Status.STOPPED), result.status.code)
         return result._replace(status=Status(jax.device_put(code)))
 
 
 @dataclasses.dataclass(frozen=True)
 class Watch:
-    """What the caller wants of a run while it goes on."""
+    """What the caller wants of a run while it goes on. The bar shows `sign` times the value."""
 
     should_stop: Callable[[Runner], Any] | None = None
     max_seconds: float | None = None
     progress: bool = False
+    sign: float = 1.0
 
 
-def supervise(runner: Runner, watch: Watch) -> Result:
+def read_watch(callback: Any, max_seconds: Any, progress: bool) -> Watch:
+    """Checks the arguments of that name."""
+    if callback is not None and not callable(callback):
+        raise TypeError(
+            f"callback must be a function of the result so far, but got {type(callback).__name__}."
+        )
+    if max_seconds is not None:
+        max_seconds = number("max_seconds", max_seconds, finite=False)
+        if not is_traced(max_seconds) and max_seconds < 0:
+            raise ValueError(f"max_seconds must be 0 or more, but got {max_seconds}.")
+    should_stop = None if callback is None else lambda runner: callback(runner.result_so_far())
+    return Watch(should_stop, max_seconds, progress)
+
+
+def supervise(runner: Runner[ResultT], watch: Watch) -> ResultT:
     """Runs to the end, or until the caller's callback or time limit ends the run."""
     deadline = time.perf_counter() + (np.inf if watch.max_seconds is None else watch.max_seconds)
-    bar = Bar(runner.limits.max_evals, runner.limits.max_steps) if watch.progress else None
+    limits = runner.limits
+    bar = Bar(limits.max_evals, limits.max_steps, watch.sign) if watch.progress else None
 
     def report() -> None:
         if bar is not None:
@@ -100,8 +123,7 @@ def rescue(runner: Runner, error: BaseException) -> None:
         result = runner.result_so_far()
         note = (
             f"The run so far, with {np.sum(np.asarray(result.num_evals), dtype=int)} evaluations, "
-            "is in this exception's stp_result. To go on, give its params as the start and its "
-            "state as state=, with the same key."
+            f"is in this exception's stp_result. {runner.how_to_go_on}"
         )
         # Through the dict, since an exception that is a frozen dataclass refuses attributes.
         notes = [line for line in getattr(error, "__notes__", ()) if "stp_result" not in line]

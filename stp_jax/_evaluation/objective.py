@@ -14,7 +14,7 @@ from stp_jax._checks import as_array, is_array
 from stp_jax._evaluation import nnx_objects
 from stp_jax._transforms.debugging import users_code
 
-_NEEDS_VALUES = (
+NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
@@ -29,6 +29,12 @@ def check_callable(name: str, function: Any) -> None:
             f"{name} must be a function of the parameters, but got {type(function).__name__}. "
             "Pass the function itself, not its result."
         )
+
+
+def check_args(args: Any) -> None:
+    """Refuses what cannot be an objective's other arguments."""
+    if not isinstance(args, tuple):
+        raise TypeError(f"args must be a tuple, but got {type(args).__name__}. Write args=(data,).")
 
 
 def as_float(source: str, value: Any) -> float:
@@ -81,9 +87,9 @@ def call_objective(name: str, function: Callable[..., Any], params: Any, *args: 
     try:
         with users_code(), nnx_objects.changes_lost("params", params):
             value = function(params, *args)
-    except (*_NEEDS_VALUES, ValueError) as error:
+    except (*NEEDS_VALUES, ValueError) as error:
         # NumPy reports a tracer that is written into an array as a ValueError of its own.
-        if not isinstance(error, _NEEDS_VALUES) and not isinstance(error.__cause__, _NEEDS_VALUES):
+        if not isinstance(error, NEEDS_VALUES) and not isinstance(error.__cause__, NEEDS_VALUES):
             raise
         raise TypeError(
             f"{name} needs concrete values (it uses NumPy, float() or `if` on an array), so JAX "

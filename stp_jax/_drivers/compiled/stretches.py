@@ -84,7 +84,7 @@ def _ctrl_c_deferred() -> Iterator[None]:
             raise KeyboardInterrupt
 
 
-class _Stretches(Runner):
+class _Stretches(Runner[Result]):
     """Calls the loop for a fraction of a second at a time, so that little is ever under way."""
 
     def __init__(self, bound: programs.Bound, x0: Any, start: Result, *, small: bool) -> None:

@@ -48,7 +48,7 @@ class Host:
             for index, call in calls:
                 pending[self.executor.submit(self.fun, *call)] = index
                 size = sum(leaf.nbytes for leaf in jax.tree.leaves(call[0]) if _is_plain(leaf))
-                _collect(pending, into, leave=max(_MOST_BYTES // size - 1, 1))
+                _collect(pending, into, leave=max(_MOST_BYTES // max(size, 1) - 1, 1))
             _collect(pending, into, leave=0)
         finally:
             for future, index in pending.items():
@@ -72,7 +72,7 @@ def _collect(pending: dict[Any, int], into: dict[int, float], leave: int) -> Non
 def host(
     fun: Callable[..., Any], executor: concurrent.futures.Executor | None = None
 ) -> Callable[..., Any]:
-    """Marks an objective that JAX cannot trace, for `minimize` and `multistart`.
+    """Marks an objective that JAX cannot trace, for `minimize`, `multistart` and `tune`.
 
     The run is then a Python loop around compiled rounds, so it cannot be under `jit` or `vmap`.
     An exception in `fun` reaches the caller as itself, with the run so far as its `stp_result`.
@@ -80,7 +80,8 @@ def host(
     Args:
         fun: Any Python function. It gets NumPy arrays of its own, and returns one real number
             of any type, or NaN or a masked value for a failed trial. With `stochastic=True` its
-            key is uint32 words, which `np.random.default_rng` and `jax.random` both accept.
+            key is uint32 words, which `np.random.default_rng` and `jax.random` both accept. From
+            `tune` it gets plain Python values.
         executor: Evaluates the points of a round side by side. An optimizer with `tau`
             directions has 2·`tau` points in its main round.
 

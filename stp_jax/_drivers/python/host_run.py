@@ -97,7 +97,7 @@ class HostChain:
         return (self.rounds.key(), *args) if run.stochastic else args
 
 
-class HostRun(Runner):
+class HostRun(Runner[Result]):
     """The chains of a run, which take their steps in turn."""
 
     def __init__(self, run: Run, x0: Any, words: Array, state: State | None) -> None:

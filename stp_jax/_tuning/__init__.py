@@ -1,0 +1,1 @@
+"""Tuning on a small budget."""

@@ -1,0 +1,209 @@
+"""One knob, in three views: its values, their codes, and their places between 0 and 1.
+
+A code is the value itself, or the index of an option. Equal steps between places are worth the same
+attention, and the search sees nothing else.
+"""
+
+import abc
+import dataclasses
+import functools
+import math
+from typing import Any, ClassVar
+
+import numpy as np
+
+from stp_jax._checks import is_array, is_real
+from stp_jax._tuning.labels import Label, is_same, label
+
+# Trials have few digits, for people to read. They still divide a range into so many steps or more.
+_STEPS = 10**5
+
+
+class Knob(abc.ABC):
+    """A set of values to choose from.
+
+    Attributes:
+        ordered: Whether near places mean like values.
+    """
+
+    ordered: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def codes(self) -> range | None:
+        """All codes, if they can be counted."""
+
+    @abc.abstractmethod
+    def place_of(self, codes: np.ndarray) -> np.ndarray:
+        """Where the codes lie between 0 and 1."""
+
+    @abc.abstractmethod
+    def code_at(self, places: np.ndarray) -> np.ndarray:
+        """The codes nearest to these places."""
+
+    @abc.abstractmethod
+    def value(self, code: float) -> Any:
+        """What the objective gets."""
+
+    @abc.abstractmethod
+    def code_of(self, value: Any) -> float | None:
+        """The code of a value, or None if the knob has no such value."""
+
+    @abc.abstractmethod
+    def described(self) -> dict[str, Any]:
+        """The knob as a journal stores it."""
+
+    def stored(self, code: float) -> Label:
+        """A value as a journal stores it."""
+        return self.value(code)
+
+    def restored(self, stored: Any) -> float | None:
+        """The inverse of `stored`."""
+        return self.code_of(stored)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Range(Knob):
+    """Numbers between two ends, on a plain or a logarithmic scale."""
+
+    low: Any
+    high: Any
+    log: bool
+    # How far the places reach beyond each end.
+    _margin: ClassVar[float]
+
+    def place_of(self, codes: np.ndarray) -> np.ndarray:
+        start, length = self._span()
+        return ((np.log(codes) if self.log else codes) - start) / length
+
+    def _number_at(self, places: np.ndarray) -> np.ndarray:
+        start, length = self._span()
+        return np.exp(start + places * length) if self.log else start + places * length
+
+    def _span(self) -> tuple[float, float]:
+        ends = self.low - self._margin, self.high + self._margin
+        start, end = map(math.log, ends) if self.log else ends
+        return start, max(end - start, math.ulp(start))
+
+
+@dataclasses.dataclass(frozen=True)
+class Real(_Range):
+    """A real number."""
+
+    _margin = 0.0
+
+    def codes(self) -> None:
+        return None
+
+    def code_at(self, places: np.ndarray) -> np.ndarray:
+        numbers = self._number_at(places)
+        step = self._span()[1] / _STEPS * (numbers if self.log else 1.0)
+        with np.errstate(all="ignore"):
+            digits = -np.floor(np.log10(step))
+            # Powers of ten are exact, and their inverses are not.
+            up, down = 10.0 ** np.maximum(digits, 0), 10.0 ** np.maximum(-digits, 0)
+            short = np.rint(numbers * up / down) * down / up
+        inner = np.clip(np.where(np.isfinite(short), short, numbers), self.low, self.high) + 0.0
+        return np.where(places <= 0, self.low, np.where(places >= 1, self.high, inner))
+
+    def value(self, code: float) -> float:
+        return float(code)
+
+    def code_of(self, value: Any) -> float | None:
+        if not _is_number(value):
+            return None
+        value = np.asarray(value) if is_array(value) else value
+        code = float(min(max(float(value) if is_array(value) else value, self.low), self.high))
+        # In float32, an end may lie just outside the range.
+        return code if (value.dtype.type(code) if is_array(value) else code) == value else None
+
+    def described(self) -> dict[str, Any]:
+        return {"log_uniform" if self.log else "uniform": [self.low, self.high]}
+
+    def __repr__(self) -> str:
+        return f"{'log_' * self.log}uniform({self.low}, {self.high})"
+
+
+@dataclasses.dataclass(frozen=True)
+class Integer(_Range):
+    """A whole number. The ends get as much room as their neighbours."""
+
+    _margin = 0.5
+
+    def codes(self) -> range:
+        return range(self.low, self.high + 1)
+
+    def code_at(self, places: np.ndarray) -> np.ndarray:
+        return np.clip(np.rint(self._number_at(places)), self.low, self.high) + 0.0
+
+    def value(self, code: float) -> int:
+        return int(code)
+
+    def code_of(self, value: Any) -> float | None:
+        value = np.asarray(value).item() if is_array(value) and _is_number(value) else value
+        inside = _is_number(value) and self.low <= value <= self.high
+        return float(value) if inside and float(value).is_integer() else None
+
+    def described(self) -> dict[str, Any]:
+        return {"log_integer" if self.log else "integer": [self.low, self.high]}
+
+    def __repr__(self) -> str:
+        return f"integer({self.low}, {self.high}{', log=True' * self.log})"
+
+
+@dataclasses.dataclass(frozen=True)
+class Choice(Knob):
+    """One of several objects."""
+
+    options: tuple[Any, ...]
+    ordered = False
+
+    def __post_init__(self) -> None:
+        for index, option in enumerate(self.options):
+            if any(_is_equal(option, other) for other in self.options[:index]):
+                raise ValueError(f"choice has the option {option!r} twice. Give each one once.")
+
+    @functools.cached_property
+    def labels(self) -> list[Label]:
+        """A name for each option. Those that would share one, like lambdas, are numbered."""
+        plain = list(map(label, self.options))
+        return [
+            f"{name} #{index}" if sum(is_same(name, other) for other in plain) > 1 else name
+            for index, name in enumerate(plain)
+        ]
+
+    def codes(self) -> range:
+        return range(len(self.options))
+
+    def place_of(self, codes: np.ndarray) -> np.ndarray:
+        return (codes + 0.5) / len(self.options)
+
+    def code_at(self, places: np.ndarray) -> np.ndarray:
+        return np.clip(np.floor(places * len(self.options)), 0, len(self.options) - 1)
+
+    def value(self, code: float) -> Any:
+        return self.options[int(code)]
+
+    def code_of(self, value: Any) -> float | None:
+        found = (float(i) for i, option in enumerate(self.options) if _is_equal(value, option))
+        return next(found, self.restored(label(value)))
+
+    def described(self) -> dict[str, Any]:
+        return {"choice": self.labels}
+
+    def stored(self, code: float) -> Label:
+        return self.labels[int(code)]
+
+    def restored(self, stored: Any) -> float | None:
+        return next((float(i) for i, name in enumerate(self.labels) if is_same(name, stored)), None)
+
+    def __repr__(self) -> str:
+        return f"choice({', '.join(map(repr, self.labels))})"
+
+
+def _is_number(value: Any) -> bool:
+    return is_real(value) and np.shape(value) == ()
+
+
+def _is_equal(one: Any, other: Any) -> bool:
+    plain = type(one) is type(other) and isinstance(one, Label)
+    return one is other or (plain and one == other)

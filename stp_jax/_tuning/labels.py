@@ -1,0 +1,45 @@
+"""Names for Python objects that are the same in every process, for a journal and a plot."""
+
+import enum
+import math
+import re
+import zlib
+from typing import Any
+
+import jax
+import numpy as np
+
+from stp_jax._checks import is_array, is_key
+
+Label = bool | int | float | str | None
+
+_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
+
+
+def label(value: Any) -> Label:
+    """What JSON has a scalar for as that scalar, and anything else as a text."""
+    if isinstance(value, enum.Enum):
+        return f"{type(value).__name__}.{value.name}"
+    if is_key(value):
+        value = jax.random.key_data(value)
+    if is_array(value) or isinstance(value, np.generic):
+        array = np.asarray(value)
+        if array.ndim > 0:
+            return f"{array.dtype}{list(array.shape)} {zlib.crc32(array.tobytes()):08x}"
+        value = array.item()
+    if isinstance(value, float) and not math.isfinite(value):
+        return str(value)
+    return value if isinstance(value, Label) else _text(value)
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, set | frozenset):  # Each process has its own order.
+        return f"{{{', '.join(sorted(map(repr, map(label, value))))}}}"
+    if callable(value) and isinstance(name := getattr(value, "__name__", None), str):
+        return name
+    return _ADDRESS.sub("", repr(value))
+
+
+def is_same(one: Label, other: Label) -> bool:
+    """Equality, but with True and 1 apart."""
+    return one == other and isinstance(one, bool) == isinstance(other, bool)

@@ -1,0 +1,150 @@
+"""A Gaussian process on places, with a Matérn 3/2 kernel and a length for each knob.
+
+Arrays have a fixed number of rows, some of them blank, so that each function compiles once.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jax.scipy.linalg import solve_triangular
+from jax.scipy.stats import norm
+
+# Any two options of a choice are this far apart.
+_OPTIONS_APART = 0.5
+# The variance of the level around which the scores vary, and the least variance of a single one.
+_LEVEL, _JITTER = 1.0, 1e-6
+# The prior is log-normal. These are its medians, of which the length's grows with √knobs,
+_LENGTH, _SIGNAL, _NOISE = 0.25, 1.0, 0.02
+# and its deviations. A few trials can hardly show that a knob does not matter, so that is narrow.
+_DEVIATIONS = 0.7, 1.0, 1.5
+# The fit is Rprop: so many steps, the length of the first, and its change by the slope's sign.
+_STEPS, _FIRST_STEP, _GROWTH, _SHRINK = 12, 0.4, 1.2, 0.5
+# Further out, the formula for the expected improvement loses its digits.
+_TAIL = -6.0
+
+
+class Rows(NamedTuple):
+    """Trials that have ended, then those under way, then blanks.
+
+    Attributes:
+        places: A row for each.
+        scores: What is modelled, with a spread of about 1. Zero unless the trial has ended.
+        ended: 1 for the first kind, and else 0.
+        present: 1 for the first two kinds, and else 0.
+        ordered: For each knob, whether it has an order.
+    """
+
+    places: Array
+    scores: Array
+    ended: Array
+    present: Array
+    ordered: Array
+
+
+class Kernel(NamedTuple):
+    """The logarithms of the lengths, and of the variances of the signal and the noise."""
+
+    lengths: Array
+    signal: Array
+    noise: Array
+
+
+class Posterior(NamedTuple):
+    """What the rows imply.
+
+    Attributes:
+        kernel: The kernel.
+        rows: The rows.
+        whitener: The inverse Cholesky factor of their covariance.
+        white: That times the scores. It is 0 for a trial under way, which thus scores as expected.
+        best: The least score that a row has, or is expected to have.
+    """
+
+    kernel: Kernel
+    rows: Rows
+    whitener: Array
+    white: Array
+    best: Array
+
+
+@jax.jit
+def fit(rows: Rows) -> Kernel:
+    """The most probable kernel. It always starts from the prior, so no earlier fit matters."""
+    count, squares = len(rows.ordered), _squares(rows, rows.places)
+    medians = jnp.full(count, _LENGTH * count**0.5), jnp.array(_SIGNAL), jnp.array(_NOISE)
+    prior, unravel = ravel_pytree(Kernel(*map(jnp.log, medians)))
+    deviations = jnp.array([_DEVIATIONS[0]] * count + list(_DEVIATIONS[1:]))
+
+    def slope(flat: Array) -> Array:
+        """That of −log posterior. Autodiff through the Cholesky factor would cost more."""
+        gram, back = jax.vjp(lambda flat: _gram(unravel(flat), squares, rows), flat)
+        whitener = _whitener(gram)
+        inverse = whitener.T @ whitener
+        weights = inverse @ rows.scores
+        return back((inverse - jnp.outer(weights, weights)) / 2)[0] + (flat - prior) / deviations**2
+
+    def step(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        flat, length, last = carry
+        sign = jnp.sign(jnp.nan_to_num(slope(flat)))
+        length *= jnp.where(sign * last < 0, _SHRINK, jnp.where(sign * last > 0, _GROWTH, 1.0))
+        return flat - length * sign, length, sign
+
+    start = prior, jnp.full_like(prior, _FIRST_STEP), jnp.zeros_like(prior)
+    return unravel(jax.lax.fori_loop(0, _STEPS, step, start)[0])
+
+
+@jax.jit
+def condition(kernel: Kernel, rows: Rows) -> Posterior:
+    """The process given the rows."""
+    gram = _gram(kernel, _squares(rows, rows.places), rows)
+    whitener = _whitener(gram)
+    white = (whitener @ rows.scores) * rows.ended
+    scores = gram @ (white @ whitener)
+    best = jnp.min(scores, where=rows.present > 0, initial=jnp.inf)
+    return Posterior(kernel, rows, whitener, white, best)
+
+
+def predict(posterior: Posterior, places: Array) -> tuple[Array, Array]:
+    """The mean and the standard deviation of the score at each place, noise aside."""
+    kernel, rows = posterior.kernel, posterior.rows
+    cross = posterior.whitener @ (_matern(kernel, _squares(rows, places)) * rows.present[:, None])
+    variance = jnp.exp(kernel.signal) + _LEVEL - jnp.sum(cross**2, axis=0)
+    return posterior.white @ cross, jnp.sqrt(jnp.maximum(variance, _JITTER**2))
+
+
+@jax.jit
+def log_improvement(posterior: Posterior, places: Array, margin: Array) -> Array:
+    """The logarithm of the expected gain on the best score less `margin`, at each place."""
+    mean, deviation = predict(posterior, places)
+    z = (posterior.best - margin - mean) / deviation
+    near = jnp.maximum(z, _TAIL)
+    return jnp.log(deviation * (near * norm.cdf(near) + norm.pdf(near))) - (z**2 - near**2) / 2
+
+
+def _squares(rows: Rows, places: Array) -> Array:
+    """The squared distances by knob, row and place."""
+    gaps = rows.places.T[:, :, None] - places.T[:, None, :]
+    return jnp.where(rows.ordered[:, None, None], gaps**2, jnp.where(gaps, _OPTIONS_APART**2, 0.0))
+
+
+def _matern(kernel: Kernel, squares: Array) -> Array:
+    weights = jnp.exp(-2 * kernel.lengths)
+    # As a product: XLA takes three times as long over a sum along the first axis.
+    squared = jnp.tensordot(weights, squares, 1)
+    # The root has no slope at 0, though the kernel has.
+    r = math.sqrt(3) * jnp.sqrt(squared + _JITTER**3)
+    return jnp.exp(kernel.signal) * (1 + r) * jnp.exp(-r) + _LEVEL
+
+
+def _gram(kernel: Kernel, squares: Array, rows: Rows) -> Array:
+    """A trial under way has no noise, so that nothing is left to gain close to it."""
+    noise = rows.ended * jnp.exp(kernel.noise) + (1 - rows.present) + _JITTER
+    return _matern(kernel, squares) * jnp.outer(rows.present, rows.present) + jnp.diag(noise)
+
+
+def _whitener(gram: Array) -> Array:
+    return solve_triangular(jnp.linalg.cholesky(gram), jnp.eye(len(gram)), lower=True)

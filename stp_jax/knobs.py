@@ -1,0 +1,124 @@
+"""The kinds of knob that `tune` can turn. Each is a leaf of its `space`.
+
+Examples:
+    >>> from stp_jax import knobs
+    >>> space = {
+    ...     "rate": knobs.log_uniform(1e-5, 1.0),
+    ...     "momentum": knobs.uniform(0.0, 0.99),
+    ...     "depth": knobs.integer(1, 6),
+    ...     "bend": knobs.choice("relu", "tanh"),
+    ...     "epochs": 3,
+    ... }
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from stp_jax._checks import is_real, is_traced, number
+from stp_jax._tuning.knob import Choice, Integer, Knob, Real
+
+__all__ = ["choice", "integer", "log_uniform", "uniform"]
+
+# A float64 holds every integer up to this.
+_LARGEST_INTEGER = 2**53
+
+
+def uniform(low: float, high: float) -> Knob:
+    """A real number from `low` to `high`, both included.
+
+    Examples:
+        >>> stp_jax.knobs.uniform(0, 0.99)
+        uniform(0.0, 0.99)
+    """
+    return _real(low, high, log=False)
+
+
+def log_uniform(low: float, high: float) -> Knob:
+    """A positive number from `low` to `high`, both included. Each decade gets the same attention.
+
+    Choose it for rates, penalties and whatever else you would try in factors of ten.
+
+    Examples:
+        >>> stp_jax.knobs.log_uniform(1e-5, 1)
+        log_uniform(1e-05, 1.0)
+    """
+    return _real(low, high, log=True)
+
+
+def integer(low: int, high: int, *, log: bool = False) -> Knob:
+    """A whole number from `low` to `high`, both included.
+
+    Args:
+        low: The least value.
+        high: The greatest value.
+        log: Gives each doubling the same attention, as suits a width or a batch size.
+
+    Examples:
+        >>> stp_jax.knobs.integer(16, 1024, log=True)
+        integer(16, 1024, log=True)
+    """
+    low, high = _whole("low", low), _whole("high", high)
+    _check_range(low, high, log, "Start at 1, or leave log out.")
+    return Integer(low, high, bool(log))
+
+
+def choice(*options: Any) -> Knob:
+    """One of the `options`, which have no order.
+
+    A `host` objective gets the option itself, whatever it is. A traced one needs numbers.
+
+    Examples:
+        >>> stp_jax.knobs.choice("relu", "tanh")
+        choice('relu', 'tanh')
+    """
+    if not options:
+        raise ValueError('choice has no options. Give them one by one: choice("relu", "tanh").')
+    if len(options) == 1 and (
+        isinstance(options[0], list | tuple | set | range) or getattr(options[0], "ndim", 0) > 0
+    ):
+        raise TypeError(
+            f"choice takes its options one by one, but got a single {type(options[0]).__name__}. "
+            "Unpack it: choice(*options)."
+        )
+    return Choice(options)
+
+
+def _real(low: Any, high: Any, *, log: bool) -> Knob:
+    low, high = _end("low", low), _end("high", high)
+    _check_range(low, high, log, "Start at a small positive number like 1e-8, or use uniform.")
+    if low == high:
+        raise ValueError(
+            f"The range from {low} to {high} has no width. Raise high, or put the number itself "
+            "into the space to hold it fixed."
+        )
+    if math.isinf(high - low):
+        raise ValueError(f"The range from {low} to {high} is too wide for a float. Narrow it.")
+    return Real(low, high, log)
+
+
+def _end(name: str, value: Any) -> float:
+    if is_traced(value):
+        raise TypeError(f"{name} of a knob cannot be traced. Call tune outside jit and vmap.")
+    if is_real(value) and np.shape(value) != ():
+        raise ValueError(
+            f"{name} must be one number, but has shape {np.shape(value)}. "
+            "For several knobs, make a list of them."
+        )
+    return float(number(name, value))
+
+
+def _whole(name: str, value: Any) -> int:
+    if not _end(name, value).is_integer():
+        raise TypeError(f"{name} must be an integer, but got {value}. For fractions, use uniform.")
+    if abs(int(value)) > _LARGEST_INTEGER:
+        raise ValueError(f"{name} is {value}, but a knob goes up to 2**53. Tune its logarithm.")
+    return int(value)
+
+
+def _check_range(low: float, high: float, log: bool, cure: str) -> None:
+    if low > high:
+        raise ValueError(f"The range is empty, as low={low} is above high={high}. Swap them.")
+    if log and low <= 0:
+        raise ValueError(f"A logarithmic range must lie above 0, but low is {low}. {cure}")
