@@ -1,14 +1,17 @@
 """Every example and benchmark, run small."""
 
+import itertools
 import re
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+from scipy.stats import rankdata
 
 from examples import demo, pendulum, simulator, train_accuracy, tune_optax, two_processes
-from examples.benchmarks import coco, evaluations, inference, noise, speed
+from examples.benchmarks import coco, evaluations, inference, noise, speed, tuning
 from examples.paper import beds
 
 ROOT = Path(__file__).parent.parent
@@ -24,8 +27,21 @@ def test_training_on_accuracy_resumes(capsys, optimized):
     assert "Resumed at step 1500" in capsys.readouterr().out
 
 
-def test_tuning(optimized):
-    assert tune_optax.main(30) > 0.9
+def test_tuning(tmp_path, lenient, optimized):
+    assert tune_optax.main(16, tmp_path / "tuning.png") > 0.95  # The guess gets 0.86.
+    assert (tmp_path / "tuning.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize("search", ["tune, batch=8", "TPE"])
+def test_the_tuning_benchmark_records_every_trial(search, monkeypatch):
+    monkeypatch.setattr(tuning, "BUDGETS", (8,))
+    assert len(set(tuning.values(search, "Boosting, diabetes, loss", 0))) == 8
+
+
+def test_mean_ranks_are_those_of_all_pairings():
+    best = np.array([[[1, 4]], [[2, 2]], [[2, 9]]])
+    ranks = [rankdata(runs) for runs in itertools.product(*best[:, 0])]
+    np.testing.assert_allclose(tuning.mean_ranks(best), np.mean(ranks, axis=0))
 
 
 def test_the_pendulum_swings_up(tmp_path, lenient, optimized):

@@ -42,14 +42,9 @@ class Journal:
         self._header = json.dumps({_MARK: FORMAT_VERSION, "space": space.described()})
         self._encoding, self._line_end = "utf-8", "\n"
         lines = _LINE.findall(self._read())
-        self._line_end = next(iter(re.findall(r"\r\n|\r|\n", "".join(lines[:1]))), "\n")
-        filled = [(i, text) for i, line in enumerate(lines) if (text := line.strip(_BLANK))]
-        if not filled and any("\0" in line for line in lines):
-            raise self._no_journal()
-        if filled and (
-            _is_torn(filled[-1][1]) if filled[1:] else self._is_torn_header(filled[0][1])
-        ):
-            filled.pop()
+        if lines and lines[0].endswith(("\r", "\r\n")):
+            self._line_end = lines[0][len(lines[0].rstrip("\r\n")) :]
+        filled = self._whole_lines(lines)
         self._kept = "".join(lines[: filled[-1][0] + 1]) if filled else ""
         if filled:
             self._check_header(filled[0][1])
@@ -101,8 +96,17 @@ class Journal:
             self._encoding = "latin-1"
             return data.decode(self._encoding)
 
-    def _is_torn_header(self, text: str) -> bool:
-        return text != self._header and self._header.startswith(text)
+    def _whole_lines(self, lines: list[str]) -> list[tuple[int, str]]:
+        """The lines that are not blank, with their indices, less a last one that was cut short."""
+        filled = [(index, text) for index, line in enumerate(lines) if (text := line.strip(_BLANK))]
+        if not filled:
+            if "\0" in "".join(lines):
+                raise self._no_journal()
+            return []
+        last = filled[-1][1]
+        # A first line on its own could be any file's, so it must be the start of ours.
+        torn = _is_torn(last) and (len(filled) > 1 or self._header.startswith(last))
+        return filled[:-1] if torn else filled
 
     def _check_header(self, text: str) -> None:
         header = _parsed(text)
