@@ -109,12 +109,12 @@ class Real(_Range):
         return float(code)
 
     def code_of(self, value: Any) -> float | None:
-        if not _is_number(value):
+        if (number := _number(value)) is None:
             return None
-        value = np.asarray(value) if is_array(value) else value
-        code = float(min(max(float(value) if is_array(value) else value, self.low), self.high))
+        code = float(min(max(number, self.low), self.high))
         # In float32, an end may lie just outside the range.
-        return code if (value.dtype.type(code) if is_array(value) else code) == value else None
+        rounds = is_array(value) and isinstance(number, float)
+        return code if (np.array(code, value.dtype).item() if rounds else code) == number else None
 
     def described(self) -> dict[str, Any]:
         return {"log_uniform" if self.log else "uniform": [self.low, self.high]}
@@ -139,9 +139,9 @@ class Integer(_Range):
         return int(code)
 
     def code_of(self, value: Any) -> float | None:
-        value = np.asarray(value).item() if is_array(value) and _is_number(value) else value
-        inside = _is_number(value) and self.low <= value <= self.high
-        return float(value) if inside and float(value).is_integer() else None
+        if (number := _number(value)) is None or not self.low <= number <= self.high:
+            return None
+        return float(number) if float(number).is_integer() else None
 
     def described(self) -> dict[str, Any]:
         return {"log_integer" if self.log else "integer": [self.low, self.high]}
@@ -200,8 +200,11 @@ class Choice(Knob):
         return f"choice({', '.join(map(repr, self.labels))})"
 
 
-def _is_number(value: Any) -> bool:
-    return is_real(value) and np.shape(value) == ()
+def _number(value: Any) -> float | None:
+    """One real number as Python's own, or None for anything else."""
+    if not is_real(value) or np.shape(value) != ():
+        return None
+    return value.item() if is_array(value) else value
 
 
 def _is_equal(one: Any, other: Any) -> bool:

@@ -91,6 +91,8 @@ def test_real_values_are_short_but_fine():
         (lambda: tried(SPACE, start=GOOD | {"rate": 2}), "start has rate=2.*outside log_uniform"),
         (lambda: tried(SPACE, start=GOOD | {"rate": math.nan}), "outside"),
         (lambda: tried(SPACE, start=GOOD | {"rate": [0.1]}), "outside"),
+        (lambda: tried(SPACE, start=GOOD | {"rate": np.int64(0)}), "outside"),
+        (lambda: tried(knobs.uniform(300, 400), start=np.uint8(44)), "outside"),
         (lambda: tried(SPACE, start=[GOOD, GOOD | {"depth": 2.5}]), r"start\[1\] has depth=2.5"),
         (lambda: tried(SPACE, start=GOOD | {"bend": "gelu"}), r"outside choice\('relu', 'tanh'"),
         (lambda: tried(SPACE, start={"rate": 0.1}), "no value for bend"),
