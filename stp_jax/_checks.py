@@ -26,6 +26,11 @@ def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
+def is_transformed(*inputs: Any) -> bool:
+    """Whether a call with these pytrees is under `jit`, `vmap` or `grad`."""
+    return is_under_jit() or any(map(is_traced, jax.tree.leaves(inputs)))
+
+
 def is_array(value: Any) -> bool:
     """Whether `value` is a JAX array or a NumPy array or scalar of numbers."""
     if isinstance(value, np.ndarray | np.generic):

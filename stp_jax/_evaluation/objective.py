@@ -14,7 +14,7 @@ from stp_jax._checks import as_array, is_array
 from stp_jax._evaluation import nnx_objects
 from stp_jax._transforms.debugging import users_code
 
-NEEDS_VALUES = (
+_NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
@@ -82,14 +82,20 @@ def read_value(source: str, value: Any) -> Array:
     return jnp.asarray(value, jnp.result_type(float)).reshape(())
 
 
+def needs_values(error: Exception) -> bool:
+    """Whether `error` comes from a tracer that was used as a concrete value."""
+    # NumPy reports a tracer that is written into an array as a ValueError of its own.
+    cause = error.__cause__ if isinstance(error, ValueError) else None
+    return isinstance(error, _NEEDS_VALUES) or isinstance(cause, _NEEDS_VALUES)
+
+
 def call_objective(name: str, function: Callable[..., Any], params: Any, *args: Any) -> Array:
     """`function(params, *args)` as a scalar. `name` is what the user knows the function by."""
     try:
         with users_code(), nnx_objects.changes_lost("params", params):
             value = function(params, *args)
-    except (*NEEDS_VALUES, ValueError) as error:
-        # NumPy reports a tracer that is written into an array as a ValueError of its own.
-        if not isinstance(error, NEEDS_VALUES) and not isinstance(error.__cause__, NEEDS_VALUES):
+    except Exception as error:
+        if not needs_values(error):
             raise
         raise TypeError(
             f"{name} needs concrete values (it uses NumPy, float() or `if` on an array), so JAX "

@@ -13,7 +13,7 @@ from jax.extend.core import jaxprs_in_params
 from stp_jax._checks import is_real
 from stp_jax._drivers.python.host import Host
 from stp_jax._evaluation import nnx_objects
-from stp_jax._evaluation.objective import NEEDS_VALUES, read_value
+from stp_jax._evaluation.objective import needs_values, read_value
 from stp_jax._transforms import programs
 from stp_jax._transforms.debugging import jit_is_disabled, users_code
 from stp_jax._tuning.knob import Choice, Knob
@@ -120,7 +120,7 @@ def _call(fun: Callable[..., Any], space: KnobSpace, values: list[Array], args: 
         with users_code():
             value = fun(space.filled(values), *nnx_objects.copied(args))
     except (TypeError, ValueError, IndexError) as error:
-        if not isinstance(error, NEEDS_VALUES) and not _OF_A_TRACER.search(str(error)):
+        if not needs_values(error) and not _OF_A_TRACER.search(str(error)):
             raise
         whole = [name for name, knob in space.knobs.items() if knob.codes() is not None]
         shapes = f"No shape, range() or list index can depend on {' or '.join(whole)}, and no "

@@ -7,11 +7,10 @@ from os import PathLike
 from typing import Any
 
 import chex
-import jax
 import numpy as np
 
 from stp_jax._arrays import random_bits
-from stp_jax._checks import import_extra, is_traced, is_under_jit, number, whole_number
+from stp_jax._checks import import_extra, is_transformed, number, whole_number
 from stp_jax._drivers.python.host import Host
 from stp_jax._drivers.result import Status
 from stp_jax._drivers.run import Limits
@@ -75,7 +74,7 @@ def tune(
     """
     check_callable("fun", fun)
     check_args(args)
-    if is_under_jit() or any(map(is_traced, jax.tree.leaves((space, key, args, start, target)))):
+    if is_transformed(space, key, args, start, target):
         raise TypeError(
             "tune chooses its trials in Python, so it cannot be under jit, vmap or grad. "
             "Call it outside them, and give batch= to run trials side by side."

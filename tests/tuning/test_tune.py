@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import operator
 import pickle
 import threading
 import time
@@ -184,6 +185,8 @@ def test_the_result_goes_into_pandas_pickle_and_a_plot():
         lambda s: sum(range(s["depth"])),
         lambda s: {16: 0.0, 32: 1.0, 64: 2.0}[s["size"]],
         lambda s: 1.0 if s["rate"] > 0.1 else 0.0,
+        lambda s: np.log(s["rate"]),
+        lambda s: operator.setitem(np.zeros(2), 0, s["rate"]),
     ],
 )
 def test_an_objective_that_needs_concrete_knobs_is_sent_to_host(fun, tmp_path):

@@ -9,7 +9,7 @@ from jax import Array
 
 from stp_jax._arrays import random_bits
 from stp_jax._arrays.vectors import Vector
-from stp_jax._checks import INT32_MAX, is_traced, is_under_jit
+from stp_jax._checks import INT32_MAX, is_transformed
 from stp_jax._drivers.precision import HiddenGains
 from stp_jax._drivers.python.replay import Listed, Recipe, Replayed, replay
 from stp_jax._drivers.result import Result
@@ -48,7 +48,7 @@ class Position(NamedTuple):
 
 def check_not_traced(*inputs: Any) -> None:
     """Refuses to start a Python loop under a transformation."""
-    if is_under_jit() or any(map(is_traced, jax.tree.leaves(inputs))):
+    if is_transformed(*inputs):
         raise TypeError(
             "host and AskTell run a Python loop, so they cannot be under jit or vmap. "
             "Call them outside, and give host an executor to evaluate points in parallel."
