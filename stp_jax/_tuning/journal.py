@@ -40,14 +40,13 @@ class Journal:
             raise TypeError(f'journal must be a path like "trials.jsonl", but got {path!r}.')
         self._path, self._space = Path(path).expanduser().absolute(), space
         self._header = json.dumps({_MARK: FORMAT_VERSION, "space": space.described()})
-        self._encoding, self._line_end = "utf-8", "\n"
-        lines = _LINE.findall(self._read())
-        if lines and lines[0].endswith(("\r", "\r\n")):
-            self._line_end = lines[0][len(lines[0].rstrip("\r\n")) :]
-        filled = self._whole_lines(lines)
-        self._kept = "".join(lines[: filled[-1][0] + 1]) if filled else ""
-        if filled:
+        self._kept, self._encoding, self._line_end = "", "utf-8", "\n"
+        content, encoding = self._read()
+        lines = _LINE.findall(content)
+        if filled := self._whole_lines(lines):
             self._check_header(filled[0][1])
+            self._kept, self._encoding = "".join(lines[: filled[-1][0] + 1]), encoding
+            self._line_end = lines[0][len(lines[0].rstrip("\r\n")) :] or self._line_end
         trials = [self._trial(index + 1, text) for index, text in filled[1:]]
         self.trials = sorted(trials, key=lambda trial: trial.number)
 
@@ -57,7 +56,6 @@ class Journal:
         with self._path.open("ab") as file:
             file.truncate(len(self._kept.encode(self._encoding)))
         if not self._kept:
-            self._encoding, self._line_end = "utf-8", "\n"
             self._append(self._header)
         elif not self._kept.endswith(("\r", "\n")):
             self._append("")
@@ -78,23 +76,23 @@ class Journal:
             file.flush()
             os.fsync(file.fileno())
 
-    def _read(self) -> str:
+    def _read(self) -> tuple[str, str]:
+        """The file's text and its encoding."""
         if not self._path.exists():
-            return ""
+            return "", self._encoding
         if not self._path.is_file():
             raise ValueError(f"journal is {self._path}, which is no file. Give a file's name.")
         with self._path.open("rb") as file:
             data = file.read(_START)
-            self._encoding = _encoding_of(data)
-            if data.decode(self._encoding, "ignore").lstrip(_BLANK)[:1] not in ("", "{"):
+            encoding = _encoding_of(data)
+            if data.decode(encoding, "ignore").lstrip(_BLANK)[:1] not in ("", "{"):
                 raise self._no_journal()
             data += file.read()
         try:
             # This leaves out a character that was cut in two at the end.
-            return codecs.getincrementaldecoder(self._encoding)().decode(data)
+            return codecs.getincrementaldecoder(encoding)().decode(data), encoding
         except UnicodeDecodeError:
-            self._encoding = "latin-1"
-            return data.decode(self._encoding)
+            return data.decode("latin-1"), "latin-1"
 
     def _whole_lines(self, lines: list[str]) -> list[tuple[int, str]]:
         """The lines that are not blank, with their indices, less a last one that was cut short."""

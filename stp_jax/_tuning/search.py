@@ -5,8 +5,7 @@ journal needs no state.
 """
 
 import functools
-import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -40,39 +39,43 @@ class Search:
     def compile(self) -> None:
         """Compiles the model, on two trials that are made up."""
         places = np.zeros((_CANDIDATES, len(self._ordered)))
-        Model(places[:2], np.arange(2.0), self._ordered, self._rng(_ROWS)).promise(places[:0])(
-            places
-        )
+        model = Model(places[:2], np.arange(2.0), self._ordered, self._rng(_ROWS))
+        model.promise(places[:0])(places)
 
     def propose(self, tried: Sequence[Setting], losses: np.ndarray, count: int) -> list[Setting]:
         """`count` new settings, or as many as are left. A failed trial has the loss +inf."""
         places, seen = self.space.places_of(tried), set(self._identities(tried))
+        # The model is fitted once a round, and only if a setting is asked of it.
+        rows = self._rng(_ROWS, len(tried))
+        model = functools.cache(lambda: Model(places, losses, self._ordered, rows))
         chosen: list[Setting] = []
-
-        @functools.cache
-        def model() -> Model:
-            return Model(places, losses, self._ordered, self._rng(_ROWS, len(tried)))
-
-        def wanted(index: int) -> Iterator[Iterable[Setting]]:
-            rng = self._rng(_TRIAL, index)
-            yield self._starts
-            if index < _OPENING or not tried:
-                yield self._settings(self._opening(index, places, losses)[None])
-            elif losses.min() < losses.max():
-                best = places[np.argsort(losses, kind="stable")[:_CENTRES]]
-                yield self._settings(self._guided(index, rng, model(), best, chosen))
-            yield self._settings(rng.random((_DRAWS, len(self._ordered))))
-            yield self.space.all_settings()
-
-        for index in range(len(tried), len(tried) + count):
-            for setting in itertools.chain.from_iterable(wanted(index)):
-                if (identity := self._identities([setting])[0]) not in seen:
-                    seen.add(identity)
-                    chosen.append(setting)
-                    break
-            else:
+        while len(chosen) < count:
+            wanted = self._wanted(places, losses, model, chosen)
+            setting = next((s for s in wanted if self._identities([s])[0] not in seen), None)
+            if setting is None:
                 break
+            seen.update(self._identities([setting]))
+            chosen.append(setting)
         return chosen
+
+    def _wanted(
+        self,
+        places: np.ndarray,
+        losses: np.ndarray,
+        model: Callable[[], Model],
+        chosen: list[Setting],
+    ) -> Iterator[Setting]:
+        """Settings for the trial after `chosen`, new or not, with the most wanted first."""
+        index = len(places) + len(chosen)
+        rng = self._rng(_TRIAL, index)
+        yield from self._starts
+        if index < _OPENING or len(places) == 0:
+            yield from self._settings(self._opening(index, places, losses)[None])
+        elif losses.min() < losses.max():
+            best = places[np.argsort(losses, kind="stable")[:_CENTRES]]
+            yield from self._settings(self._guided(index, rng, model(), best, chosen))
+        yield from self._settings(rng.random((_DRAWS, len(self._ordered))))
+        yield from self.space.all_settings()
 
     def _opening(self, index: int, places: np.ndarray, losses: np.ndarray) -> np.ndarray:
         """The middle, and then x ± s from the best trial before the pair. Options take turns."""
