@@ -15,6 +15,7 @@ from examples.tasks import table
 TEN_KNOBS = TASKS["AdamW, autoencoder, loss"].space
 # The lengths of each search, by the last 20 trials of which it is timed.
 TRIALS = {"tune": (100, 1000), "TPE": (100, 1000), "GPSampler": (100,)}
+BATCHES = {"tune, batch=8": 8, "tune": 1}
 
 
 def choosing(search: str) -> list[str]:
@@ -41,11 +42,7 @@ def tuned(search: str, seed: int) -> tuple[float, float]:
         SEARCHES[search](lambda s: found.append(float(loss(s))) or found[-1], space, seed, 100)
         best = np.nanmin(found)
     else:
-        options = {
-            "key": jax.random.key(seed),
-            "max_evals": 100,
-            "batch": 8 if "8" in search else 1,
-        }
+        options = {"key": jax.random.key(seed), "max_evals": 100, "batch": BATCHES[search]}
         best = stp_jax.tune(tune_optax.validation_loss, space, **options).value
     return time.perf_counter() - began, best
 
@@ -53,7 +50,7 @@ def tuned(search: str, seed: int) -> tuple[float, float]:
 def main() -> None:
     header = ["Choosing a trial", "Set-up, s", "At 100 trials, ms", "At 1,000, ms"]
     print(table(header, list(map(choosing, TRIALS))), flush=True)
-    searches = "tune, batch=8", "tune", "TPE"
+    searches = *BATCHES, "TPE"
     runs = np.median([[tuned(search, seed) for search in searches] for seed in range(5)], axis=0)
     rows = [
         [search, f"{seconds:.1f}", f"{seconds / runs[-1, 0]:.2f}", f"{best:.4f}"]
