@@ -1,10 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -q --numprocesses=auto --maxprocesses=4 --dist=worksteal
 # Packages are installed without bytecode, so Python must be free to cache what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: help demo fine-tune test test-newest lint format bench compare paper paper-quick docs
+.PHONY: help demo fine-tune test test-all test-newest lint format bench compare paper paper-quick docs
 
 help: ## List the targets
 	@grep -E '^[a-z-]+:.*## ' Makefile | sed -E 's/:.*## /|/' | awk -F'|' '{printf "  %-12s %s\n", $$1, $$2}'
@@ -27,13 +28,16 @@ fine-tune: $(VENV)/has-language ## Fine-tune distilgpt2 with forward passes only
 	$(BIN)/python -m examples.fine_tune
 
 test: $(VENV)/has-test ## Run the tests, the docs' code among them
-	$(BIN)/python -m pytest -q --numprocesses=auto --maxprocesses=4 --dist=worksteal
+	$(PYTEST) -m "not slow"
 
-test-newest: ## Run them on the newest JAX, which needs Python 3.12 or newer
+test-all: $(VENV)/has-test ## Run their slow variants too. Do so before a release
+	$(PYTEST)
+
+test-newest: ## Run them all on the newest JAX, which needs Python 3.12 or newer
 	@$(PYTHON) -c 'import sys; sys.version_info < (3, 12) and sys.exit("The newest JAX needs Python 3.12 or newer. Try: make test-newest PYTHON=python3.13")'
 	$(MAKE) VENV=.venv-newest .venv-newest/has-test
 	.venv-newest/bin/python -m pip install --quiet --disable-pip-version-check --upgrade jax jaxlib
-	$(MAKE) VENV=.venv-newest test
+	$(MAKE) VENV=.venv-newest test-all
 
 lint: $(VENV)/has-lint ## Run ruff and mypy
 	$(BIN)/ruff check .

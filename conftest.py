@@ -25,6 +25,8 @@ if jax.__version_info__ < (0, 11):
         "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
         "--xla_cpu_parallel_codegen_split_count=1",
     )
+# Each core has a worker, and the idle threads of its linear algebra would spin on the others.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 for name, setting in _SETTINGS.items():
     jax.config.update(name, setting)
     os.environ[name.upper()] = str(setting)

@@ -71,6 +71,11 @@ every_optimizer = pytest.mark.parametrize("name", OPTIMIZERS)
 every_method = pytest.mark.parametrize("name", METHODS)
 
 
+def slow(*values, **options):
+    """A row that takes seconds to compile, and differs little from one that is not marked."""
+    return pytest.param(*values, marks=pytest.mark.slow, **options)
+
+
 def bowl(params):
     """Least, with value 0, where every float is 0.5."""
     leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(params) if hasattr(leaf, "dtype")]

@@ -13,12 +13,23 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import stp_jax
 from stp_jax._evaluation import evaluator
-from tests.support import KEY, OPTIMIZERS, QUICK, assert_same_bits, bowl, every_optimizer, rugged
+from tests.support import (
+    KEY,
+    OPTIMIZERS,
+    QUICK,
+    assert_same_bits,
+    bowl,
+    every_optimizer,
+    rugged,
+    slow,
+)
 
 COLLECTIVE = (
     r"= (.*?) (all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter)(?:-start)?\("
 )
 any_mesh = pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+# Explicit axes are the stricter kind: a sharding that is left unsaid is an error.
+explicit_first = pytest.mark.parametrize("kind", [slow(AxisType.Auto), AxisType.Explicit])
 
 
 def mesh_of(kind, shape=(8,)):
@@ -85,7 +96,7 @@ def test_directions_on_a_mesh_send_only_their_values(kind, make, x64):
     ("name", "rows"),
     [
         *[(name, 64) for name in ("sphere", "coordinate", "pstp_weighted", "dds", "adaptive")],
-        ("adaptive", 8),
+        slow("adaptive", 8),
         ("pstp_weighted", 512),
     ],
 )
@@ -128,7 +139,7 @@ def shifted(x, centre):
     return jnp.sum((x - centre) ** 2)
 
 
-@any_mesh
+@explicit_first
 @pytest.mark.parametrize(("n", "how"), [(20, "set_mesh"), (300, "args"), (300, "closure")])
 def test_directions_on_a_mesh_that_is_in_use(kind, n, how):
     mesh, centre = mesh_of(kind), np.linspace(0, 1, n, dtype=np.float32)
@@ -147,7 +158,7 @@ def test_directions_on_a_mesh_that_is_in_use(kind, n, how):
 STARTS = np.linspace(-3, 3, 16, dtype=np.float32).reshape(8, 2)
 
 
-@any_mesh
+@explicit_first
 @pytest.mark.parametrize("name", ["sphere", "adaptive", "dds"])
 @pytest.mark.parametrize("how", ["vmap", "multistart", "shard_map"])
 def test_chains_that_the_user_has_spread(kind, name, how):
@@ -173,7 +184,7 @@ def test_chains_that_the_user_has_spread(kind, name, how):
 
 
 @any_mesh
-@pytest.mark.parametrize("n", [16, 400])
+@pytest.mark.parametrize("n", [16, slow(400)])
 def test_a_sharded_loop_is_traced_once_across_a_checkpoint(kind, n, tmp_path):
     opt, traces = stp_jax.adaptive(lower=-9.0), []
     params = {"w": placed(np.ones(n, np.float32), mesh_of(kind), "a")}

@@ -11,7 +11,7 @@ from scipy import optimize
 
 import stp_jax
 from stp_jax import directions, host, minimize, multistart
-from tests.support import KEY, OPTIMIZERS, QUICK, bowl, every_method, trajectory
+from tests.support import KEY, OPTIMIZERS, QUICK, bowl, every_method, slow, trajectory
 
 X0 = np.array([1.5, -2.0], np.float32)
 OPT = stp_jax.adaptive(lower=-9.0)
@@ -51,7 +51,8 @@ NO_JIT = (jax.debug_nans, jax.disable_jit)
     ("driver", "flags", "opt"),
     [
         *[pytest.param(driver, CHECKS, OPT, id=f"checks-{driver}") for driver in DRIVERS],
-        *[pytest.param(d, NO_JIT, OPT, id=f"no_jit-{d}") for d in ("minimize", "host", "ask_tell")],
+        pytest.param("minimize", NO_JIT, OPT, id="no_jit-minimize"),
+        *[slow(d, NO_JIT, OPT, id=f"no_jit-{d}") for d in ("host", "ask_tell")],
         *[pytest.param(d, NO_JIT, QUICK, id=f"no_jit-{d}") for d in ("update", "multistart")],
     ],
 )

@@ -12,7 +12,7 @@ from jax.sharding import AxisType, NamedSharding
 
 import stp_jax
 from stp_jax import directions, stepsizes
-from tests.support import KEY, Recorder, assert_same_bits, trajectory
+from tests.support import KEY, Recorder, assert_same_bits, slow, trajectory
 
 pytestmark = pytest.mark.usefixtures("lenient")
 LAW, RNG = directions.low_rank(), np.random.default_rng(0)
@@ -144,7 +144,7 @@ def test_a_batch_in_pieces_takes_the_same_step(room, monkeypatch):
     assert_close(two_steps(weighted(11), network, WEIGHTS), whole)
 
 
-@pytest.mark.parametrize("opt", [weighted(32), stp_jax.adaptive(tau=32)])
+@pytest.mark.parametrize("opt", [slow(weighted(32)), stp_jax.adaptive(tau=32)])
 def test_a_step_holds_no_copy_of_the_weights(opt, optimized):
     def loss(layers):
         x = jnp.ones((8, 1024))

@@ -10,7 +10,7 @@ from examples.benchmarks import memory
 from stp_jax._arrays.vectors import Scaled
 from stp_jax._evaluation import evaluator
 from stp_jax._methods.lines import Forked, Stored
-from tests.support import OPTIMIZERS, rugged, trajectory
+from tests.support import OPTIMIZERS, rugged, slow, trajectory
 
 
 @pytest.mark.parametrize(
@@ -43,7 +43,13 @@ def test_a_forked_line_goes_back_along_its_twin():
         np.testing.assert_allclose(step.added_to(origin)[0], wanted, rtol=1e-5)
 
 
-@pytest.mark.parametrize("name", memory.OPTIMIZERS)
+@pytest.mark.parametrize(
+    "name",
+    [
+        slow(name) if name.startswith(("adaptive(", "pstp(320)")) else name
+        for name in memory.OPTIMIZERS
+    ],
+)
 def test_a_large_step_needs_room_for_one_trial_point(name):
     assert memory.extra_memory(name) <= 1.15
 
