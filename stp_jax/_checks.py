@@ -26,9 +26,14 @@ def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
+def has_tracer(tree: Any) -> bool:
+    """Whether any leaf of `tree` is known only at run time."""
+    return any(map(is_traced, jax.tree.leaves(tree)))
+
+
 def is_transformed(*inputs: Any) -> bool:
     """Whether a call with these pytrees is under `jit`, `vmap` or `grad`."""
-    return is_under_jit() or any(map(is_traced, jax.tree.leaves(inputs)))
+    return is_under_jit() or has_tracer(inputs)
 
 
 def is_array(value: Any) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from stp_jax._checks import is_traced, warn
+from stp_jax._checks import has_tracer, warn
 from stp_jax._space.space import moving_leaves
 from stp_jax._step.stepper import Stepper
 
@@ -32,7 +32,7 @@ def warn_of_rounded_start(stepper: Stepper, x0: Any) -> None:
         return
     moving = moving_leaves(x0, stepper.mask)
     for index, length in zip(moving, stepper.method.first_lengths(x0, moving), strict=True):
-        if not wide[index] or any(map(is_traced, jax.tree.leaves((leaves[index], length)))):
+        if not wide[index] or has_tracer((leaves[index], length)):
             continue
         given = np.asarray(leaves[index])
         with np.errstate(all="ignore"):

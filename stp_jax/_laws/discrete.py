@@ -10,7 +10,7 @@ import numpy as np
 from stp_jax._arrays import random_bits
 from stp_jax._arrays.random_bits import Seed
 from stp_jax._arrays.vectors import Scaled
-from stp_jax._checks import is_traced
+from stp_jax._checks import has_tracer, is_traced
 from stp_jax._laws.law import Law, Site
 
 # Loose enough for numbers that were computed in float32.
@@ -57,7 +57,7 @@ class Basis(Law):
 
 
 def _read_array(name: str, value: Any) -> Any:
-    if any(map(is_traced, jax.tree.leaves(value))):
+    if has_tracer(value):
         return jnp.asarray(value, float)
     try:
         return np.array(value, np.float64)

@@ -12,7 +12,7 @@ from jax import Array
 from stp_jax._arrays import vectors
 from stp_jax._arrays.layout import Layout
 from stp_jax._arrays.vectors import Vector
-from stp_jax._checks import as_array, is_real, is_traced
+from stp_jax._checks import as_array, has_tracer, is_real, is_traced
 from stp_jax._space.prefix import spread_entries, spread_prefix
 from stp_jax._transforms.programs import structure_key
 
@@ -105,7 +105,7 @@ def _read(name: str, prefix: Any, open_end: float) -> Any:
 
 def _check_order(lows: Sequence[Any], highs: Sequence[Any]) -> None:
     for low, high in zip(lows, highs, strict=True):
-        if any(map(is_traced, jax.tree.leaves((low, high)))):
+        if has_tracer((low, high)):
             continue
         try:
             crossed = np.any(np.asarray(low) > np.asarray(high))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
-from stp_jax._checks import is_traced
+from stp_jax._checks import has_tracer, is_traced
 from stp_jax._transforms.shard_types import on_the_set_mesh, varying_like
 
 T = TypeVar("T")
@@ -27,7 +27,7 @@ def check_mesh(mesh: Any) -> None:
 
 def placed_like(x: list[Array], tree: T) -> T:
     """The tree on the devices of `x`, as a step returns it: whole, unless it is cut already."""
-    if any(map(is_traced, jax.tree.leaves((x, tree)))):
+    if has_tracer((x, tree)):
         return varying_like(x, on_the_set_mesh(tree))
     shardings = [leaf.sharding for leaf in x if leaf.committed]
     if not shardings:

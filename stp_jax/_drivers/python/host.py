@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from stp_jax._checks import is_array, is_key, is_traced
+from stp_jax._checks import has_tracer, is_array, is_key
 from stp_jax._evaluation import nnx_objects
 from stp_jax._evaluation.objective import as_float, check_callable
 
@@ -27,7 +27,7 @@ class Host:
     executor: concurrent.futures.Executor | None
 
     def __call__(self, params: Any, *args: Any) -> Any:
-        if any(map(is_traced, jax.tree.leaves((params, args)))):
+        if has_tracer((params, args)):
             raise TypeError(
                 "A host objective cannot be traced, so it cannot be under jit or vmap. "
                 "Pass it to stp_jax.minimize outside them, or drive it with stp_jax.AskTell."
