@@ -4,10 +4,7 @@
 replaces one: a file here stands for the checkpoints that users hold.
 """
 
-import functools
 import pickle
-import re
-from pathlib import Path
 
 import chex
 import jax
@@ -18,9 +15,9 @@ import pytest
 
 import stp_jax
 from stp_jax._step.formats import FORMAT_VERSION
+from tests.stored import FOLDER, assert_whole, by_name, opened
 from tests.support import KEY, OPTIMIZERS, assert_same_bits, bowl, every_method
 
-FOLDER = Path(__file__).parent / "data/states"
 # Every layout of state: an optimizer, its n, whether the objective is fixed, and its box.
 LAYOUTS = {
     **{
@@ -60,54 +57,6 @@ def test_orbax_resumes_bit_for_bit(name, tmp_path):
         params, fields = checkpointer.restore(tmp_path / "run")
     for pair in (restored, (params, stp_jax.State(**fields))):
         assert_same_bits(stepped(step, pair, 10), stepped(step, middle, 10))
-
-
-def by_name(tree):
-    pairs = jax.tree.leaves_with_path(tree)
-    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in pairs}
-
-
-def opened(file):
-    """What Orbax gives with no template: nested dicts and lists. Also the run's next points."""
-    tree, saved = {}, dict(np.load(file))
-    for name, leaf in saved.items():
-        *parents, last = name.split(".")
-        functools.reduce(lambda node, key: node.setdefault(key, {}), parents, tree)[last] = leaf
-
-    def with_lists(node, name=""):
-        if not isinstance(node, dict):
-            return node
-        node = {key: with_lists(child, key) for key, child in node.items()}
-        numbered = all(map(str.isdigit, node)) and name != "params"
-        return [node[str(index)] for index in range(len(node))] if numbered else node
-
-    following = tree.pop("next")
-    return with_lists(tree), following
-
-
-def in_format_2(name, lone):
-    """The name that an entry has today. `lone` is the strategy, where there is but one."""
-    for old, new in [
-        (r"learned\.sweep", "strategies.sweep"),
-        ("learned", f"strategies.{lone}"),
-        (r"\.aim", ".reference"),
-    ]:
-        name = re.sub(old, new, name)
-    return name
-
-
-def assert_whole(fields, state, lone):
-    """All that `adaptive` had learned is in the state. Its tally of restarts is not."""
-    today, strategies = by_name(state), state.memory.get("strategies")
-    for name, leaf in by_name(fields).items():
-        if re.search(r"learned.*\.factors\.", name) and "calm" in state.memory and lone != "sweep":
-            assert np.all(leaf == strategies["pursuit"]["factors"][0][int(name[-1])])
-        elif not re.search(r"learned.*(scatter|stall\.(record|futile|restarts))", name):
-            assert_same_bits(today[in_format_2(name, lone)], leaf)
-    if scatter := fields["memory"].get("learned", {}).get("scatter"):
-        lengths = scatter["radius"] * np.concatenate(scatter["factors"])
-        frame = strategies["population"]["frame"]
-        np.testing.assert_allclose(frame * np.sqrt(len(frame)), np.diag(lengths), rtol=1e-6)
 
 
 def assert_goes_on(version, layout, start, end, expected):
