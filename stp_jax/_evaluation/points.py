@@ -25,16 +25,17 @@ def is_better(value: Array, than: Array) -> Array:
     return value < nan_as_worst(than)
 
 
-def rounding_of(value: Array) -> Array:
-    """The rounding error to expect in a value: never 0, and finite whatever the value.
+def precision_of(value: Array) -> Array:
+    """The machine epsilon behind a value. One that float32 holds was most likely computed in it."""
+    info, single = jnp.finfo(value.dtype), jnp.finfo(jnp.float32)
+    narrow = lax.reduce_precision(value, info.nexp, single.nmant) == value
+    return jnp.where(narrow, float(single.eps), float(info.eps))
 
-    A float64 that float32 could hold was most likely computed in float32.
-    """
-    info = jnp.finfo(value.dtype)
+
+def rounding_of(value: Array) -> Array:
+    """The rounding error to expect in a value: never 0, and finite whatever the value."""
     value = jnp.where(jnp.isfinite(value), jnp.abs(value), 1.0)
-    narrow = lax.reduce_precision(value, info.nexp, jnp.finfo(jnp.float32).nmant) == value
-    eps = jnp.where(narrow, float(jnp.finfo(jnp.float32).eps), float(info.eps))
-    return jnp.maximum(eps * value, 100 * float(info.tiny))
+    return jnp.maximum(precision_of(value) * value, 100 * float(jnp.finfo(value.dtype).tiny))
 
 
 def keep_best(best: Point, *candidates: Point) -> Point:

@@ -25,7 +25,7 @@ class Step(NamedTuple):
         overflow: The steps that `count` could not hold, modulo 2³².
         seed: From a stream's number to its seed on this step.
         evaluate: The only way to the objective.
-        changed: Whether the centre's value differs from the last step's. None if it is carried.
+        last_value: The centre's value on the last step. None if the objective is fixed.
         stale: Whether the centre failed on this step, so that its value is an earlier step's.
     """
 
@@ -35,7 +35,7 @@ class Step(NamedTuple):
     overflow: Array
     seed: Callable[[Any], Seed]
     evaluate: Evaluator
-    changed: Array | None
+    last_value: Array | None
     stale: Array | bool
 
     def phase(self, period: Any) -> Array:
@@ -58,7 +58,7 @@ class Outcome(NamedTuple):
 class Method(abc.ABC):
     """An algorithm. Subclasses are registered dataclasses, so their settings can be traced."""
 
-    # Whether `converged` can ever be true, on a fixed objective.
+    # Whether `converged` can ever be true.
     can_converge: ClassVar[bool] = False
     # The devices that share out a round, if any.
     mesh: Any = None
@@ -72,7 +72,7 @@ class Method(abc.ABC):
         return {}
 
     def fitted(self, memory: Memory, fresh: Memory) -> Memory:
-        """A stored memory, with or without the entries that bounds need, as `fresh` is."""
+        """A stored memory to go on with. It has the entries that bounds need if `fresh` has."""
         return memory
 
     def template(self, fresh: Memory, memory: Memory) -> Memory:

@@ -11,7 +11,7 @@ from stp_jax._arrays import random_bits
 from stp_jax._arrays.vectors import Vector
 from stp_jax._evaluation import nnx_objects
 from stp_jax._evaluation.evaluator import Evaluator
-from stp_jax._evaluation.points import Point, is_better, rounding_of
+from stp_jax._evaluation.points import Point, is_better
 from stp_jax._space.bounds import Bounds
 from stp_jax._space.mistakes import warn_of_frozen_leaves
 from stp_jax._space.space import Space, make_space, mask_of, moving_leaves
@@ -21,8 +21,6 @@ from stp_jax._step.method import Method, Step
 from stp_jax._step.state import State
 from stp_jax._transforms.chains import select
 
-# Two compilations of one objective may round differently. A change of this many is no noise.
-_ROUNDINGS = 30
 # A centre is given up after this many failures in a row. Where half of all evaluations fail,
 # chance does that once in a million steps.
 _MOST_FAILURES = 20
@@ -69,7 +67,7 @@ class Stepper:
             overflow=overflow[0],
             seed=lambda stream: random_bits.step_seed(words, state.count, stream, overflow),
             evaluate=evaluate,
-            changed=None,
+            last_value=None,
             stale=False,
         )
         if states.is_fixed(state, space.signature()):
@@ -82,11 +80,9 @@ class Stepper:
         # Any finite point beats a failed centre. So its last value stands in for a while.
         failed = ~(value < jnp.inf) & (before < jnp.inf)
         stale = failed & (failures < _MOST_FAILURES)
-        difference = jnp.abs(value - before)
-        changed = jnp.isfinite(difference) & (difference > _ROUNDINGS * rounding_of(before))
         centre = Point(x, jnp.where(stale, before, value))
         point, stepsize, memory = self.method.step(
-            step._replace(centre=centre, changed=changed, stale=stale), state.memory
+            step._replace(centre=centre, last_value=before, stale=stale), state.memory
         )
         stuck = failed & ~is_better(point.value, centre.value)
         memory["failures"] = jnp.where(stuck, jnp.minimum(failures + 1, _MOST_FAILURES), 0)

@@ -77,7 +77,7 @@ def scipy_method(
         seed: An integer, or a `numpy.random.Generator` to draw one from. None draws a fresh one.
         initial_stepsize: As in `adaptive`: a number, or one for each entry.
         stochastic: Says that `fun` is noisy. It gets no key. The run then returns its best
-            estimate when the budget is spent, and never reports success.
+            estimate when the budget is spent, and reports no success unless no noise has shown.
         disp: Prints why the run ended.
         **others: Derivatives are ignored, and unknown options get a warning.
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypedDict
 import jax.numpy as jnp
 from jax import Array
 
-from stp_jax._methods.adaptive.stall import least_clear
+from stp_jax._methods.adaptive.stall import is_a_change, least_clear
 from stp_jax._methods.adaptive.visits import MOST_REPEATS
 
 # The score that is convergence. A return to the best minimum adds 1, and a miss takes this off.
@@ -96,9 +96,29 @@ def after_check(evidence: Evidence, again: Array, value: Array) -> Evidence:
     """
     apart, moved = jnp.abs(again[0] - again[1]), jnp.abs(again[0] - value)
     allowed = _RECOMPILED[0] * jnp.abs(value) + _RECOMPILED[1] * evidence["fall"]
-    changed = (apart > least_clear(value)) | ((moved > allowed) & (evidence["fall"] > 0))
-    unsteady = evidence["due"] & jnp.isfinite(apart) & changed
-    return {**evidence, "due": jnp.array(False), "unsteady": evidence["unsteady"] | unsteady}
+    changed = is_a_change(again[0], again[1], fallen_to(evidence, value))
+    changed |= (moved > allowed) & (evidence["fall"] > 0)
+    return after_centre(evidence, evidence["due"] & jnp.isfinite(apart) & changed)
+
+
+def after_centre(evidence: Evidence, changed: Array) -> Evidence:
+    """The evidence once the best point has been evaluated again."""
+    return {**evidence, "due": jnp.array(False), "unsteady": evidence["unsteady"] | changed}
+
+
+def doubted(evidence: Evidence) -> Evidence:
+    """The evidence, short of convergence until the best point has been evaluated again."""
+    return {**evidence, "due": evidence["due"] | has_converged(evidence)}
+
+
+def fallen_to(evidence: Evidence, value: Array) -> Array:
+    """How far the run has fallen to `value`, or 0.
+
+    A restart may land far higher than the run began, so only the first turn counts.
+    """
+    first = evidence["first_fall"]
+    fall = jnp.where(first > 0, first, evidence["top"] - value)
+    return jnp.where(jnp.isfinite(fall), jnp.maximum(fall, 0), 0)
 
 
 def _tolerance(evidence: Evidence, value: Array) -> Array:
@@ -117,9 +137,13 @@ def negligible(evidence: Evidence, value: Array) -> Array:
     return jnp.where(jnp.isfinite(gain), gain, 0.0)
 
 
-def judged(evidence: Evidence, reached: Array, record: Array) -> Verdict:
+def judged(evidence: Evidence, reached: Array, record: Array, *, fixed: bool) -> Verdict:
     """The verdict on a turn that ends at `reached`, in a run whose best is now `record`."""
     tolerance = jnp.maximum(least_clear(record), _tolerance(evidence, reached))
+    if not fixed:  # The best point is evaluated on each step, and may round in another way.
+        gap = jnp.abs(reached - evidence["record"])
+        changed = is_a_change(reached, evidence["record"], fallen_to(evidence, reached))
+        tolerance += jnp.where(changed | ~jnp.isfinite(gap), 0, 2 * gap)
     better = reached < evidence["record"] - tolerance
     worse = ~better & ~((reached <= evidence["record"] + tolerance) & (reached < jnp.inf))
     return Verdict(better, ~better & ~worse, worse)

@@ -4,6 +4,11 @@ Clipping would put a kink into every line that meets a bound, and the line model
 where the minimum lies. Instead an entry at distance p from a bound has the coordinate z, where
 p = z²/4w within w of the bound and p = |z| − w beyond. In z, a minimum on the bound is an
 ordinary smooth minimum at 0.
+
+Under noise a population averages the objective over its long lines. A line that crosses a fold sees
+the mirror image of a minimum near the bound, and the average of the two is least on the bound
+itself. So there the lines keep clear of the bounds, down to a length that falls as the fourth root
+of the steps, as the differences of Kiefer and Wolfowitz's method do.
 """
 
 from typing import Any
@@ -14,9 +19,35 @@ from jax import Array
 from stp_jax._arrays import vectors
 from stp_jax._arrays.vectors import Displacement, Vector
 from stp_jax._space.space import Space
+from stp_jax._step.method import Step
+
+# Under noise, the root mean square of a line's entry is at most this share of the way to a bound.
+_NOISY_REACH = 0.6
 
 
-def shifted(space: Space, scales: Vector, place: Any, displacement: Displacement) -> Any:
+def _noisy_length(step: Step) -> Array:
+    """The length that a line may have under noise even on a bound, in initial stepsizes."""
+    return (1 + step.count.astype(float) / step.space.size) ** -0.25
+
+
+def fold_widths(step: Step, scales: Vector, averaging: Any) -> Vector:
+    """Each entry's w. While a population is `averaging` noise, it narrows with the lines."""
+    if averaging is False or step.space.box is None:
+        return scales
+    share = jnp.where(averaging, _noisy_length(step) / 2, 1.0)
+    return [share * scale for scale in scales]
+
+
+def longest_under_noise(step: Step, x: Vector, flat_scales: Array) -> Array:
+    """The greatest spread of a population around `x` in each entry, in initial stepsizes."""
+    assert step.space.box is not None
+    triples = zip(vectors.widened(x), *map(vectors.widened, step.space.box), strict=True)
+    room = [jnp.minimum(part - low, high - part).astype(float) for part, low, high in triples]
+    reach = _NOISY_REACH * step.space.layout.to_flat(room) / flat_scales
+    return jnp.maximum(reach, _noisy_length(step))
+
+
+def shifted(space: Space, widths: Vector, place: Any, displacement: Displacement) -> Any:
     """Where a displacement leads from a place: a point, and its side of each fold if kept."""
     x, mirrored = place
     if space.box is None:
@@ -27,7 +58,7 @@ def shifted(space: Space, scales: Vector, place: Any, displacement: Displacement
             step * (1 - 2 * flip.astype(step.dtype))
             for flip, step in zip(mirrored, steps, strict=True)
         ]
-    widths = [scale.astype(step.dtype) for scale, step in zip(scales, steps, strict=True)]
+    widths = [width.astype(step.dtype) for width, step in zip(widths, steps, strict=True)]
     moves = map(folded, vectors.widened(x), steps, *map(vectors.widened, space.box), widths)
     points, crossed = map(list, zip(*moves, strict=True))
     return space.settle(points), mirrored and list(map(jnp.logical_xor, mirrored, crossed))

@@ -17,6 +17,7 @@ from stp_jax._checks import as_array, is_real, is_traced, whole_number
 from stp_jax._evaluation.points import keep_best
 from stp_jax._methods.adaptive import evidence, excursion, roughness, schedule, visits
 from stp_jax._methods.adaptive import noise as noises
+from stp_jax._methods.adaptive.fold import fold_widths
 from stp_jax._methods.adaptive.frame import has_full_metric
 from stp_jax._methods.adaptive.line_search import MOST_TRIES
 from stp_jax._methods.adaptive.noise import CALM_STEPS, Noise
@@ -112,6 +113,8 @@ class Adaptive(Method):
         return memory
 
     def fitted(self, memory: Memory, fresh: Memory) -> Memory:
+        if "echo" in memory:  # The objective may have changed since the state was stored.
+            memory = memory | {"evidence": evidence.doubted(memory["evidence"])}
         if "mirrored" in fresh:
             return {"mirrored": fresh["mirrored"], **memory}
         return {name: entry for name, entry in memory.items() if name != "mirrored"}
@@ -139,13 +142,15 @@ class Adaptive(Method):
         sides = (
             space.layout.pack(memory["mirrored"]) if space.box and "mirrored" in memory else None
         )
-        trials = Trials(step, scales, sides, proposal, portfolio.local.searches_from_best)
+        averaging = noise.present is not False and noise.present & (leader == schedule.POPULATION)
+        widths = fold_widths(step, scales, averaging)
+        trials = Trials(step, widths, sides, proposal, portfolio.local.searches_from_best)
         to_beat = excursion.value_to_beat(trip, step.centre.value)
         probed = trials.probed(to_beat, portfolio.keeps_probes(memory["strategies"]), self.mesh)
         reviewed = portfolio.reviewed(step, memory["strategies"], trials.parabola_of)
         search, planned = portfolio.plan(step, reviewed, proposal.lines, probed.probes)
         repeat = None
-        if step.changed is None:
+        if step.last_value is None:
             repeat = visits.Repeat(incumbent.x, evidence.repeats(memory["evidence"]))
         elif proposal.generation is not None:
             repeat = noises.repeat_of(step, memory["echo"], noise, proposal.generation)
@@ -157,9 +162,10 @@ class Adaptive(Method):
         new["strategies"] = portfolio.learn(step, planned, ending)
         if sides is not None:
             new["mirrored"] = space.unpack(sides)
-        if again is not None and step.changed is None:
+        if again is not None and step.last_value is None:
             seen = evidence.after_check(memory["evidence"], again, incumbent.value)
         elif again is not None:
+            seen = evidence.after_centre(memory["evidence"], noise.present)
             new["echo"] = noises.next_echo(
                 step, memory["echo"], noise, again[-1], ending.probes, end
             )
@@ -189,8 +195,11 @@ class Adaptive(Method):
         return spread_prefix("initial_stepsize", self.initial_stepsize, params, moving)
 
     def converged(self, memory: Memory) -> Array | bool:
-        # An objective that may change can always make going on useful again.
-        return "calm" not in memory and evidence.has_converged(memory["evidence"])
+        if "evidence" not in memory:
+            return False
+        # A reward that has never changed may still be noisy off its plateau.
+        has_moved = "calm" not in memory or memory["evidence"]["fall"] > 0
+        return evidence.has_converged(memory["evidence"]) & has_moved
 
     def found_noise(self, memory: Memory) -> Array | bool:
         return "calm" not in memory and memory["evidence"]["unsteady"]

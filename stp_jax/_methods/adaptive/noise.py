@@ -13,7 +13,9 @@ from jax import Array
 
 from stp_jax._arrays.vectors import Vector, filled_like
 from stp_jax._evaluation.points import Point
+from stp_jax._methods.adaptive.evidence import fallen_to
 from stp_jax._methods.adaptive.frame import has_full_metric
+from stp_jax._methods.adaptive.stall import is_a_change
 from stp_jax._methods.adaptive.visits import Generation, Repeat
 from stp_jax._methods.probing import Probes
 from stp_jax._step.method import Memory, Step
@@ -57,9 +59,11 @@ def no_echo(like: Vector) -> Echo:
 
 def sensed(step: Step, memory: Memory) -> tuple[Noise, Memory]:
     """The noise on this step, and the new entry that counts the steps of calm."""
-    if step.changed is None:
+    if step.last_value is None:
         return Noise(), {}
-    calm = jnp.where(step.changed, 0, jnp.minimum(memory["calm"] + 1, CALM_STEPS))
+    fallen = fallen_to(memory["evidence"], step.last_value) if "evidence" in memory else 0.0
+    changed = is_a_change(step.last_value, step.centre.value, fallen)
+    calm = jnp.where(changed, 0, jnp.minimum(memory["calm"] + 1, CALM_STEPS))
     present = calm < CALM_STEPS
     level = jnp.where(present, memory["echo"]["level"], 0.0) if "echo" in memory else 0.0
     return Noise(present, level, present & (memory["calm"] == CALM_STEPS)), {"calm": calm}

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from stp_jax._methods.adaptive import shape
+from stp_jax._methods.adaptive.fold import longest_under_noise
 from stp_jax._methods.adaptive.frame import has_full_metric, product
 from stp_jax._methods.adaptive.noise import Noise
 from stp_jax._methods.adaptive.ranks import rates_of, weights_by_rank
@@ -149,6 +150,9 @@ class Population(Strategy[Memory]):
             }
         lesson = shape.Lesson(generation.directions, (better - worse).sum(axis=1), parabola)
         frame = shape.reshaped(memory["frame"], lesson, path, rates, size) * jnp.exp(growth)
+        if self.noise.present is not False and self.space.box is not None:
+            longest = longest_under_noise(step, ending.point.x, self.flat_scales())
+            frame = jnp.where(self.noise.present, shape.narrowed(frame, longest), frame)
         return new | {"mean": mean, "frame": frame, "path": path}
 
     def reached(self, memory: Memory, value: Array) -> Array:

@@ -144,7 +144,7 @@ def _next_turn(
 ) -> tuple[Turns, Array]:
     """The memory for the next turn, and whether that leaves the best point."""
     old, noise = turns.schedule, portfolio.local.noise
-    verdict = evidences.judged(turns.evidence, reached, record)
+    verdict = evidences.judged(turns.evidence, reached, record, fixed=noise.present is False)
     evidence = _weighed(portfolio, turns, verdict, record)
     leader = _next_leader(portfolio, old, evidence, verdict)
     first, noisy = old["size"] == 0, jnp.asarray(noise.present)
@@ -219,7 +219,7 @@ def _next_leader(
     if not portfolio.has_several:
         return old["leader"]
     was_local, score = old["leader"] == LOCAL, evidence["score"]
-    again = (verdict.same & (portfolio.local.noise.present is False)) | (
+    again = (verdict.same & ~jnp.asarray(portfolio.local.noise.present)) | (
         (old["credit"] > 0) & _can_hop(portfolio)
     )
     again &= (old["size"] > 0) & (score < ENOUGH)

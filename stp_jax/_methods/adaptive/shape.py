@@ -43,6 +43,13 @@ def through(frame: Array, directions: Array) -> Array:
     return product(directions, frame.T) if frame.ndim == 2 else directions * frame[None]
 
 
+def narrowed(frame: Array, longest: Array) -> Array:
+    """The frame, with the spread of its lines in each entry cut to `longest`."""
+    rows = frame.reshape(len(frame), -1)
+    cuts = jnp.minimum(longest / jnp.linalg.norm(rows, axis=1), 1)
+    return (rows * cuts[:, None]).reshape(frame.shape)
+
+
 def draw_directions(seed: Seed, count: int, n: int, jitter: Array) -> Array:
     """Directions whose entries have unit variance. For a full frame, each n are orthogonal.
 

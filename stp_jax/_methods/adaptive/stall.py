@@ -5,12 +5,14 @@ from typing import Any, TypedDict
 import jax.numpy as jnp
 from jax import Array
 
-from stp_jax._evaluation.points import is_better, nan_as_worst, rounding_of
+from stp_jax._evaluation.points import is_better, nan_as_worst, precision_of, rounding_of
 
 # A difference of this many roundings of the value has one or two sound digits.
 _CLEAR = 30.0
 # The share of the greatest recent gain that is remembered a period later.
 _PEAK_DECAY = 0.8
+# A residual may be off by this many roundings of the numbers whose difference it is.
+_RESIDUAL_ROUNDINGS = 4.0
 
 
 class Stall(TypedDict):
@@ -39,6 +41,22 @@ def no_stall() -> Stall:
 def least_clear(value: Array) -> Array:
     """The least difference from `value` that is more than rounding."""
     return _CLEAR * rounding_of(value)
+
+
+def is_a_change(one: Array, other: Array, fallen: Any) -> Array:
+    """Whether two values at one point differ by more than sums in another order would.
+
+    A value that has `fallen` far may be what is left of larger numbers, and have their errors. If
+    it is a sum of squared residuals, these fall with its root. If it is a difference, it has no
+    digits below the last of those numbers.
+    """
+    gap, size = jnp.abs(one - other), jnp.maximum(jnp.abs(one), jnp.abs(other))
+    eps = precision_of(size)
+    residual = _RESIDUAL_ROUNDINGS * eps * jnp.sqrt(fallen)
+    of_squares = gap <= residual * (jnp.sqrt(size) + residual)
+    unit = jnp.ldexp(jnp.ones_like(gap), jnp.frexp(gap / (2 * _CLEAR))[1])
+    of_a_difference = (unit <= eps * fallen) & (one % unit == 0) & (other % unit == 0)
+    return jnp.isfinite(gap) & (gap > least_clear(size)) & ~of_squares & ~of_a_difference
 
 
 def fall(before: Array, after: Array) -> Array:

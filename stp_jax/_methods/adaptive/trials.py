@@ -41,14 +41,14 @@ class Trials:
 
     Attributes:
         step: The step.
-        scales: The initial stepsizes, which set the widths of the folds.
+        widths: Those of the folds at the bounds.
         mirrored: The centre's side of each fold, if that is kept.
         proposal: What the strategy in charge wants.
         from_best: Whether a line search starts from the best of the batch.
     """
 
     step: Step
-    scales: Vector
+    widths: Vector
     mirrored: Vector | None
     proposal: Proposal
     from_best: bool
@@ -132,4 +132,4 @@ class Trials:
         return Point((self.step.centre.x, self.mirrored), self.step.centre.value)
 
     def _shifted(self, start: Point, way: Displacement) -> Any:
-        return shifted(self.step.space, self.scales, start.x, way)
+        return shifted(self.step.space, self.widths, start.x, way)

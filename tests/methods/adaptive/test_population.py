@@ -71,7 +71,9 @@ def test_returns_to_a_minimum_are_evidence_and_other_minima_are_not(ends, conver
     seen = evidence.no_evidence()
     for count, end in enumerate(map(jnp.array, ends), 1):
         seen, record = evidence.after_step(seen, end + 10), jnp.array(min(ends[:count]))
-        seen = evidence.after_turn(seen, evidence.judged(seen, end, record), record, 1.0, True)
+        seen = evidence.after_turn(
+            seen, evidence.judged(seen, end, record, fixed=True), record, 1.0, True
+        )
     assert not evidence.has_converged(seen)  # The best point has yet to be checked.
     steady, noisy = (jnp.array([record, record + change]) for change in (0, 1e-4))
     assert evidence.has_converged(evidence.after_check(seen, steady, record)) == converged

@@ -1,5 +1,6 @@
 """`adaptive` where there is no gradient: noise, plateaus, walls and many minima."""
 
+import functools
 import warnings
 
 import jax
@@ -84,6 +85,71 @@ def test_only_noise_that_points_do_not_share_is_measured(additive, shared):
     level = np.median([run.state.memory["echo"]["level"] for run in runs])
     # Four values enter an echo, and the root of |z| has the mean 0.822 for a standard normal z.
     np.testing.assert_allclose(level, 2 * additive * 0.822**2, rtol=0.4, atol=1e-12)
+
+
+def noisy_bowl(x, key, minimum):
+    return jnp.sum((x - minimum) ** 2) + own_noise(x, key)
+
+
+@pytest.mark.parametrize("minimum", [[1, 1.5, 0.7], [0.4, 1, 2.5]], ids=["inside", "one outside"])
+def test_bounds_do_not_pull_a_noisy_run_to_the_wall(minimum, optimized):
+    def errors(max_evals):
+        options = {"args": (np.array(minimum),), "stochastic": True, "max_evals": max_evals}
+        options |= {"key": KEY, "optimizer": adaptive(lower=0.0, upper=2.0)}
+        runs = stp_jax.multistart(noisy_bowl, np.full((12, 3), 0.5), **options)
+        return np.asarray(runs.params) - np.clip(minimum, 0, 2)
+
+    early, late = errors(10_000), errors(60_000)
+    assert np.abs(early.mean(axis=0)).max() < 0.1  # The wall is 0.4 or more away.
+    assert np.median(np.sum(late**2, axis=1)) < np.median(np.sum(early**2, axis=1)) / 2
+
+
+ROWS = np.random.default_rng(1).normal(size=(50, 5)).astype(np.float32)
+TARGETS = ROWS @ np.arange(5, dtype=np.float32)
+# From a point and a way to add up, to a value whose least is 0 or 1.
+SUMS = {
+    "of squares": lambda x, total: total((ROWS @ x - TARGETS) ** 2) + 1,
+    "in each residual": lambda x, total: jnp.mean((total(ROWS * x[None]) - TARGETS) ** 2),
+    "less a constant": lambda x, total: total((ROWS @ x - TARGETS) ** 2 + 1) - 50,
+}
+
+
+def in_any_order(x, key, index, noise):
+    def total(terms):
+        shuffled = jax.random.permutation(key, terms, axis=-1)
+        return jax.lax.scan(lambda a, b: (a + b, None), 0 * terms[..., 0], shuffled.T)[0]
+
+    kinds = [functools.partial(kind, total=total) for kind in SUMS.values()]
+    return jax.lax.switch(index, kinds, x) + noise * jax.random.normal(key)
+
+
+@pytest.mark.parametrize("name", SUMS)
+def test_a_sum_in_another_order_is_no_noise(name, optimized):
+    def run(noise, x0=(0.0,) * 5, **options):
+        options |= {"args": (np.int32(list(SUMS).index(name)), noise), "max_evals": 20_000}
+        return minimize(in_any_order, x0, key=KEY, stochastic=True, **options)
+
+    with jax.enable_x64(False):
+        steady, noisy = run(0.0), run(1e-3)
+        np.testing.assert_allclose(steady.params, np.arange(5), atol=1e-3)
+        assert (steady.status, noisy.status) == (Status.CONVERGED, Status.BUDGET_SPENT)
+        # A run that has converged notices if its objective has changed since.
+        assert run(1e-3, steady.params, state=steady.state).status == Status.BUDGET_SPENT
+
+
+def test_a_fixed_sum_in_another_order_converges_with_no_warning():
+    rng = np.random.default_rng(0)
+
+    def fun(x):
+        return np.mean((rng.permutation(ROWS * x, axis=1).cumsum(axis=1)[:, -1] - TARGETS) ** 2)
+
+    with jax.enable_x64(False), warnings.catch_warnings(action="error"):
+        assert minimize(stp_jax.host(fun), np.zeros(5), key=KEY).status == Status.CONVERGED
+
+
+def test_a_reward_that_has_never_left_its_plateau_does_not_converge():
+    result = minimize(lambda x, key: 200.0, [1.0, 1.0], key=KEY, stochastic=True)
+    assert result.status == Status.BUDGET_SPENT
 
 
 def undeclared():
