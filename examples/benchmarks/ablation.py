@@ -188,6 +188,7 @@ def replaced(variant: dict[str, Any]) -> Iterator[None]:
     with contextlib.ExitStack() as patches:
         for place, replacement in variant.items():
             patches.enter_context(mock.patch(f"stp_jax._methods.adaptive.{place}", replacement))
+        jax.clear_caches()  # The objective is the same, and so the program would be.
         yield
 
 

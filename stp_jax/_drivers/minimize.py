@@ -25,7 +25,7 @@ from stp_jax._evaluation.objective import check_args, check_callable
 from stp_jax._methods.adaptive import adaptive
 from stp_jax._step.optimizer import Optimizer, stepper_of
 from stp_jax._step.state import State, check_format
-from stp_jax._transforms import programs
+from stp_jax._transforms import partitions
 from stp_jax._transforms.devices import check_mesh
 
 
@@ -130,7 +130,7 @@ def multistart(
 def _read_run(fun: Any, optimizer: Any, args: Any, limits: Limits, *flags: Any) -> Run:
     check_callable("fun", fun)
     check_args(args)
-    args = args if isinstance(fun, Host) else programs.floats_as_arrays(args)
+    args = args if isinstance(fun, Host) else partitions.floats_as_arrays(args)
     stepper = stepper_of(adaptive() if optimizer is None else optimizer)
     stochastic, history, progress = map(bool, flags)
     return Run(fun, stepper, args, limits, stochastic, history, progress)

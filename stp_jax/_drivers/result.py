@@ -10,7 +10,7 @@ from jax import Array
 
 from stp_jax._checks import is_traced
 from stp_jax._step.state import State
-from stp_jax._transforms import programs
+from stp_jax._transforms import partitions
 
 _WORDS = (
     "target reached",
@@ -112,4 +112,4 @@ class Result(NamedTuple):
 
 def with_params(result: Result, start: Any) -> Result:
     """Puts the leaves that did not move back, as the very objects that came in."""
-    return result._replace(params=programs.combine(result.params, *jax.tree.flatten(start)))
+    return result._replace(params=partitions.combine(result.params, *jax.tree.flatten(start)))

@@ -119,6 +119,11 @@ class ThreePoints(Method):
     combine: str
     mesh: Mesh | None
 
+    def runs_users_code(self) -> bool:
+        is_ours = type(self.rule).__module__.startswith("stp_jax.")
+        scheduled = isinstance(self.rule, Formula) and self.rule.function is _scheduled
+        return scheduled or not is_ours or not self.law._redrawable
+
     def factored(self, leaves: list[Array]) -> frozenset[int]:
         return worth_factoring(leaves) if isinstance(self.law, LowRank) else frozenset()
 

@@ -14,7 +14,7 @@ from stp_jax._arrays.layout import Layout
 from stp_jax._arrays.vectors import Vector
 from stp_jax._checks import as_array, has_tracer, is_real, is_traced
 from stp_jax._space.prefix import spread_entries, spread_prefix
-from stp_jax._transforms.programs import structure_key
+from stp_jax._transforms.partitions import structure_key
 
 
 class Box(NamedTuple):

@@ -16,7 +16,7 @@ from stp_jax._arrays.vectors import Displacement, Vector
 from stp_jax._checks import is_array, is_traced
 from stp_jax._space.bounds import Bounds, Box
 from stp_jax._space.prefix import path_names, spread_entries, spread_prefix
-from stp_jax._transforms import programs
+from stp_jax._transforms import partitions
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,7 +61,7 @@ class Space:
 
     def merge(self, x: Vector) -> Any:
         """The parameters with their moving leaves replaced by `x`."""
-        return programs.combine(self.among_fixed(x), *jax.tree.flatten(self.params))
+        return partitions.combine(self.among_fixed(x), *jax.tree.flatten(self.params))
 
     def clip(self, x: Vector) -> Vector:
         """The nearest point in the box."""
@@ -112,7 +112,7 @@ def moving_leaves(params: Any, mask: Any) -> tuple[int, ...]:
     leaves = jax.tree.leaves(params)
     inexact = [is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in leaves]
     # An object with no float array at all can only mean its Python floats as the parameters.
-    loose = programs.loose_floats(params) if any(inexact) else [type(v) is float for v in leaves]
+    loose = partitions.loose_floats(params) if any(inexact) else [type(v) is float for v in leaves]
     moving = [i for i, leaf in enumerate(leaves) if loose[i] or (inexact[i] and leaf.size > 0)]
     if not moving:
         raise ValueError(

@@ -63,6 +63,10 @@ class Method(abc.ABC):
     # The devices that share out a round, if any.
     mesh: Any = None
 
+    def runs_users_code(self) -> bool:
+        """Whether a step takes more from the user's code than the objective's values."""
+        return False
+
     def factored(self, leaves: list[Array]) -> frozenset[int]:
         """The moving leaves on which its directions may be kept as low-rank factors."""
         return frozenset()

@@ -20,7 +20,7 @@ from stp_jax._space.space import read_flag
 from stp_jax._step.method import Method
 from stp_jax._step.state import State
 from stp_jax._step.stepper import Stepper
-from stp_jax._transforms import programs
+from stp_jax._transforms import partitions
 from stp_jax._transforms.debugging import own_arithmetic
 from stp_jax._transforms.devices import on_mesh_of, placed_like
 
@@ -120,7 +120,9 @@ class Optimizer:
                 return leaf.shape, leaf.dtype, np.asarray(leaf).tobytes()
             return (type(leaf), leaf) if isinstance(leaf, Hashable) else id(leaf)
 
-        return programs.structure_key(self._stepper), *map(hashable, jax.tree.leaves(self._stepper))
+        return partitions.structure_key(self._stepper), *map(
+            hashable, jax.tree.leaves(self._stepper)
+        )
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Optimizer) and self._settings() == other._settings()

@@ -39,6 +39,10 @@ class Stepper:
         """The space that this optimizer searches."""
         return make_space(params, self.mask, self.bounds, self.method.factored)
 
+    def program_key(self, params: Any) -> tuple[int, ...] | None:
+        """All that a step takes from the user's code, the objective aside. None if unknown."""
+        return None if self.method.runs_users_code() else moving_leaves(params, self.mask)
+
     def check_start(self, params: Any) -> None:
         """Speaks up about parameters that would move in other ways than their user expects."""
         if nnx_objects.holds_variables(params):

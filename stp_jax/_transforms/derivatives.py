@@ -10,12 +10,13 @@ from typing import Any, NoReturn, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from stp_jax._checks import warn
+from stp_jax._checks import is_array, warn
 from stp_jax._transforms.debugging import jit_is_disabled
-from stp_jax._transforms.programs import closure_as_data
+from stp_jax._transforms.traces import closure_as_data
 
 T = TypeVar("T")
 
@@ -48,21 +49,28 @@ def without_derivative(compute: Callable[[], T]) -> T:
     if jit_is_disabled():
         return compute()
     function, closed_over = closure_as_data(compute)
+    # The run stays outside the custom derivative, which could not hold a `jax.Ref`.
+    values = function([lax.stop_gradient(v) if _is_inexact(v) else v for v in closed_over])
+    return _undefined_in(list(filter(_is_inexact, closed_over)), values)
 
-    @jax.custom_jvp
-    def outputs(inputs: list[Any]) -> T:
-        return function(inputs)
 
-    @outputs.defjvp
-    def with_tangents(inputs: Any, tangents: Any) -> tuple[T, Any]:
-        total = sum(jnp.sum(t).astype(float) for t in tangents[0] if t.dtype != jax.dtypes.float0)
-        undefined, values = _undefined.bind(total), outputs(*inputs)
+def _is_inexact(value: Any) -> bool:
+    return is_array(value) and jnp.issubdtype(value.dtype, jnp.inexact)
 
-        def tangent(value: Any) -> Any:
-            if jnp.issubdtype(value.dtype, jnp.floating):
-                return jnp.zeros_like(value) + undefined.astype(value.dtype)
-            return np.zeros(value.shape, jax.dtypes.float0)
 
-        return values, jax.tree.map(tangent, values)
+@jax.custom_jvp
+def _undefined_in(inputs: list[Any], values: T) -> T:
+    """The values, with no derivative in these inputs."""
+    return values
 
-    return outputs(closed_over)
+
+@_undefined_in.defjvp
+def _undefined_tangents(primals: Any, tangents: Any) -> Any:
+    undefined = _undefined.bind(sum(jnp.sum(t).real.astype(float) for t in tangents[0]))
+
+    def tangent(value: Any) -> Any:
+        if jnp.issubdtype(value.dtype, jnp.floating):
+            return jnp.zeros_like(value) + undefined.astype(value.dtype)
+        return np.zeros(value.shape, jax.dtypes.float0)
+
+    return _undefined_in(*primals), jax.tree.map(tangent, primals[1])

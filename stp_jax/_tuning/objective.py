@@ -1,7 +1,9 @@
 """Finding the values of a round's settings: in one compiled call, or in Python."""
 
+import contextlib
+import functools
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -15,7 +17,9 @@ from stp_jax._drivers.python.host import Host
 from stp_jax._evaluation import nnx_objects
 from stp_jax._evaluation.objective import needs_values, read_value
 from stp_jax._transforms import programs
+from stp_jax._transforms.batching import batched_if_possible
 from stp_jax._transforms.debugging import jit_is_disabled, users_code
+from stp_jax._transforms.traces import traced
 from stp_jax._tuning.knob import Choice, Knob
 from stp_jax._tuning.space import KnobSpace, Setting
 
@@ -62,11 +66,10 @@ class TracedObjective:
     """
 
     def __init__(
-        self, fun: Callable[..., Any], space: KnobSpace, args: tuple[Any, ...], width: int
+        self, bound: programs.Bound, space: KnobSpace, dtypes: list[np.dtype], width: int
     ) -> None:
-        self._space, self._width, self.dtype = space, width, jnp.result_type(float)
-        self._dtypes = [_dtype_of(name, knob) for name, knob in space.knobs.items()]
-        self._bound = programs.Bound(fun, KnobSpace(space.tree), args)
+        self._bound, self._space, self._dtypes, self._width = bound, space, dtypes, width
+        self.dtype = jnp.result_type(float)
 
     def compile(self) -> None:
         """Compiles the program, by a round with no trial."""
@@ -83,15 +86,30 @@ class TracedObjective:
         return np.asarray(self._bound(_round, columns, np.int32(count)))[:count].tolist()
 
 
+@contextlib.contextmanager
+def objective_of(
+    fun: Callable[..., Any], space: KnobSpace, args: tuple[Any, ...], width: int
+) -> Iterator[HostObjective | TracedObjective]:
+    """What finds the values of `fun` in one search, whose rounds have up to `width` trials."""
+    if isinstance(fun, Host):
+        yield HostObjective(fun, space, args)
+        return
+    dtypes = [_dtype_of(name, knob) for name, knob in space.knobs.items()]
+    example = KnobSpace(space.tree), [np.zeros((), dtype) for dtype in dtypes], args
+    with traced(functools.partial(_call, fun), example, fun) as call:
+        bound = programs.Bound(call, KnobSpace(space.tree), args)
+        yield TracedObjective(bound, space, dtypes, width)
+
+
 def _round(
-    fun: Callable[..., Any], space: KnobSpace, args: Any, columns: list[Array], count: Array
+    call: Callable[..., Array], space: KnobSpace, args: Any, columns: list[Array], count: Array
 ) -> Array:
     """The values of the first `count` settings. The others are copies that fill the round up."""
     blank = jnp.full(len(columns[0]), jnp.nan, float)
 
     @jax.jit
     def trial(values: list[Array]) -> Array:
-        return _call(fun, space, values, args)
+        return call(space, values, args)
 
     def fill_in(index: Array, found: Array) -> Array:
         return found.at[index].set(trial([column[index] for column in columns]))
@@ -99,12 +117,18 @@ def _round(
     def in_turn() -> Array:
         return jax.lax.fori_loop(jnp.int32(0), count, fill_in, blank)
 
+    def at_once() -> Array:
+        return jax.vmap(trial)(columns)
+
+    def batched() -> Array:
+        # Nobody can see a copy being evaluated, unless the objective calls back to Python.
+        if _calls_back(jax.make_jaxpr(trial)([column[0] for column in columns]).jaxpr):
+            return jax.lax.cond(count == len(blank), at_once, in_turn)
+        return jax.lax.cond(count > 0, at_once, lambda: blank)
+
     if len(blank) == 1 or jit_is_disabled():
         return in_turn()
-    # Nobody can see a copy being evaluated, unless the objective calls back to Python.
-    if _calls_back(jax.make_jaxpr(trial)([column[0] for column in columns]).jaxpr):
-        return jax.lax.cond(count == len(blank), lambda: jax.vmap(trial)(columns), in_turn)
-    return jax.lax.cond(count > 0, lambda: jax.vmap(trial)(columns), lambda: blank)
+    return batched_if_possible(batched, in_turn)[0]
 
 
 def _calls_back(jaxpr: Any) -> bool:

@@ -11,13 +11,12 @@ import numpy as np
 
 from stp_jax._arrays import random_bits
 from stp_jax._checks import import_extra, is_transformed, number, whole_number
-from stp_jax._drivers.python.host import Host
 from stp_jax._drivers.result import Status
 from stp_jax._drivers.run import Limits
 from stp_jax._drivers.supervision import Runner, read_watch, supervise
 from stp_jax._evaluation.objective import check_args, check_callable
 from stp_jax._tuning.journal import Journal
-from stp_jax._tuning.objective import HostObjective, TracedObjective
+from stp_jax._tuning.objective import HostObjective, TracedObjective, objective_of
 from stp_jax._tuning.result import Tuning, tuning_of
 from stp_jax._tuning.search import Search
 from stp_jax._tuning.space import Setting, Trial, read_space
@@ -86,22 +85,18 @@ def tune(
     if progress:
         import_extra("tqdm", "progress")
     batch = int(min(batch, max_evals, space.count()))
-    objective: HostObjective | TracedObjective = (
-        HostObjective(fun, space, args)
-        if isinstance(fun, Host)
-        else TracedObjective(fun, space, args, batch)
-    )
-    words = np.asarray(random_bits.key_words(key)).tolist()
-    search = Search(space, words, space.read_starts(start), objective.dtype)
-    book = None if journal is None else Journal(journal, space)
-    run = _Rounds(search, objective, book, Limits(max_evals, None, target), batch, sign)
-    if run.running():
-        objective.compile()
-        if max_seconds is not None:
-            search.compile()
-        if book is not None:
-            book.open()
-    return supervise(run, watch)
+    words, starts = np.asarray(random_bits.key_words(key)).tolist(), space.read_starts(start)
+    with objective_of(fun, space, args, batch) as objective:
+        search = Search(space, words, starts, objective.dtype)
+        book = None if journal is None else Journal(journal, space)
+        run = _Rounds(search, objective, book, Limits(max_evals, None, target), batch, sign)
+        if run.running():
+            objective.compile()
+            if max_seconds is not None:
+                search.compile()
+            if book is not None:
+                book.open()
+        return supervise(run, watch)
 
 
 @dataclasses.dataclass

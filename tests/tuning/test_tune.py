@@ -51,7 +51,7 @@ def test_a_traced_objective_is_traced_once_and_gives_the_values_of_numpy(batch):
         expected = [loss(trial) + 2 * shift for trial in result.trials]
         np.testing.assert_allclose([t["value"] for t in result.trials], expected, rtol=1e-5)
         assert (result.num_evals, len(expected), result.status) == (13, 13, Status.BUDGET_SPENT)
-    [s] = seen
+    _, s = seen  # Once for each search.
     assert [s[name].dtype for name in ("rate", "depth", "size")] == ["float32", "int32", "int32"]
     assert type(s["epochs"]) is int
 

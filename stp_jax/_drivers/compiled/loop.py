@@ -17,7 +17,8 @@ from stp_jax._drivers.run import Limits, Run, Sizes, objective_key, opening, res
 from stp_jax._evaluation import nnx_objects
 from stp_jax._evaluation.direct import Direct
 from stp_jax._step.state import State
-from stp_jax._transforms import programs
+from stp_jax._transforms import partitions
+from stp_jax._transforms.batching import batched_if_possible, holds_references
 from stp_jax._transforms.chains import any_chain, least_of_chains, only_where, when
 from stp_jax._transforms.debugging import jit_is_disabled
 from stp_jax._transforms.derivatives import without_derivative
@@ -58,12 +59,9 @@ class Chain:
         run = self._run
         x, first, unknown = opening(run.stepper, self._space, state, fixed=not run.stochastic)
 
-        def at_centre() -> Array:
-            args = self._args()
-            with nnx_objects.changes_lost("args", args):
-                return Direct("fun", run.fun, self._space, args).centre(x)
-
-        evaluate, small = judged(at_centre)
+        evaluate, small = judged(
+            lambda: Direct("fun", run.fun, self._space, self._args()).centre(x)
+        )
         value = when(state is None or unknown, lambda _: evaluate(), first.value)
         small &= run.chains is None and self._space.size <= FEW_PARAMETERS
         return self._result(x, first._replace(value=value)), Verdict(small)
@@ -148,10 +146,14 @@ def _for_each_chain(
     # A Python float has become a traced scalar by now. All chains start from it.
     rows = [jnp.asarray(leaf) if is_array(leaf) and leaf.ndim else None for leaf in leaves]
 
-    @jax.vmap
+    def chain(entry: tuple[list[Any], Array, Any]) -> Any:
+        row, key, own = entry
+        return task(Chain(run, partitions.combine(row, leaves, treedef), key), own)
+
     def chains(batch: tuple[list[Any], Array, Any]) -> Any:
-        row, key, own = batch
-        return task(Chain(run, programs.combine(row, leaves, treedef), key), own)
+        if holds_references(run):
+            return lax.map(chain, batch)
+        return batched_if_possible(lambda: jax.vmap(chain)(batch), lambda: lax.map(chain, batch))[0]
 
     batch, mesh = (rows, words, own), run.mesh or mesh_of_rows(rows)
     if mesh is None:

@@ -1,9 +1,10 @@
 """A compiled run: in stretches that Python can end, or under a transformation in one piece."""
 
 import contextlib
+import dataclasses
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from jax import Array
 
 from stp_jax._checks import is_traced
 from stp_jax._drivers.compiled import loop
+from stp_jax._drivers.compiled.objective import example_params, traced_objective
 from stp_jax._drivers.history import Log, history_length
 from stp_jax._drivers.pace import Pace
 from stp_jax._drivers.result import History, Result, with_params
@@ -24,12 +26,14 @@ from stp_jax._transforms.devices import on_mesh_of, replicated
 
 def run_compiled(run: Run, x0: Any, words: Array, state: State | None, watch: Watch) -> Result:
     """The whole run of an objective that JAX can trace."""
-    with on_mesh_of((x0, words, run.args)):
-        return _run(run, x0, words, state, watch)
+    params = example_params(run, x0)
+    with on_mesh_of((x0, words, run.args)), traced_objective(run, params) as fun:
+        key = run.stepper.program_key(params)
+        bound = programs.bind(dataclasses.replace(run, fun=fun), x0, words, key=key)
+        return _run(bound, run, x0, state, watch)
 
 
-def _run(run: Run, x0: Any, words: Array, state: State | None, watch: Watch) -> Result:
-    bound = programs.Bound(run, x0, words)
+def _run(bound: Callable[..., Any], run: Run, x0: Any, state: State | None, watch: Watch) -> Result:
     start, verdict = bound(loop.begin, state)
     mesh = run.stepper.method.mesh
     is_local = mesh is None or not mesh.is_multi_process
@@ -87,7 +91,7 @@ def _ctrl_c_deferred() -> Iterator[None]:
 class _Stretches(Runner[Result]):
     """Calls the loop for a fraction of a second at a time, so that little is ever under way."""
 
-    def __init__(self, bound: programs.Bound, x0: Any, start: Result, *, small: bool) -> None:
+    def __init__(self, bound: Callable[..., Any], x0: Any, start: Result, *, small: bool) -> None:
         self._bound, self._x0, self._pace, self._small = bound, x0, Pace(), small
         self._latest, self._running = start, np.ones(start.value.shape, bool)
         self._under_way: tuple[int, loop.Reached] | None = None

@@ -17,7 +17,7 @@ from stp_jax._evaluation.evaluator import Evaluator, Pairs, Search, usable
 from stp_jax._step.state import State
 from stp_jax._step.stepper import Stepper
 from stp_jax._transforms.debugging import own_arithmetic
-from stp_jax._transforms.programs import closure_as_data
+from stp_jax._transforms.traces import closure_as_data
 
 
 class Listed(NamedTuple):

@@ -71,7 +71,8 @@ class Rounds:
         check_not_traced(stepper, x0, words, limits)
         with own_arithmetic():
             self.space = stepper.space(x0)
-        self._bound, self._fixed = programs.Bound(stepper, x0, words), not stochastic
+        self._bound = programs.bind(stepper, x0, words, key=stepper.program_key(x0))
+        self._fixed = not stochastic
         self._method, self._quick, self._warned = stepper.method, False, False
         self._open = _open_changing if stochastic else _open_fixed
         x, state, _, *checks = self._bound(self._open, self.space.leaves, None)

@@ -96,7 +96,7 @@ def test_bounds_do_not_pull_a_noisy_run_to_the_wall(minimum, optimized):
     def errors(max_evals):
         options = {"args": (np.array(minimum),), "stochastic": True, "max_evals": max_evals}
         options |= {"key": KEY, "optimizer": adaptive(lower=0.0, upper=2.0)}
-        runs = stp_jax.multistart(noisy_bowl, np.full((12, 3), 0.5), **options)
+        runs = stp_jax.multistart(noisy_bowl, np.full((32, 3), 0.5), **options)
         return np.asarray(runs.params) - np.clip(minimum, 0, 2)
 
     early, late = errors(10_000), errors(60_000)

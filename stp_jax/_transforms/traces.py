@@ -1,0 +1,182 @@
+"""A user's function as what it computes right now, for a program that may be an older one."""
+
+import contextlib
+import contextvars
+import dataclasses
+import numbers
+import threading
+import types
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import jax
+from jax.sharding import Mesh
+
+from stp_jax._checks import is_under_jit
+from stp_jax._transforms.debugging import jit_is_disabled, own_arithmetic
+from stp_jax._transforms.jaxpr_keys import describe, detached
+from stp_jax._transforms.partitions import combine, partition
+
+# What a key can hold by its value, and so needs no owner.
+SETTINGS = (types.NoneType, numbers.Number, str, Mesh)
+
+
+class Slots:
+    """Where a kept program finds the Python functions of the call at hand.
+
+    Attributes:
+        lock: Held by a call whose functions run with the program, on threads of JAX's own.
+        callbacks: The functions of that call.
+        fit: Whether the program has taken all its data and functions from the call.
+    """
+
+    def __init__(self) -> None:
+        self.lock, self.callbacks, self.fit = threading.Lock(), list[Any](), True
+
+
+# The slots and the functions of the kept program that this thread is calling, if it is.
+calling: contextvars.ContextVar[tuple[Slots, list[Any]] | None]
+calling = contextvars.ContextVar("calling", default=None)
+
+
+class _StandIn:
+    """Passes everything on to the function in one slot."""
+
+    def __init__(self, slots: Slots, index: int) -> None:
+        self._slots, self._index = slots, index
+
+    def _function(self) -> Any:
+        return (self._slots.callbacks or (calling.get() or (None, []))[1])[self._index]
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self._function()(*args, **kwargs)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return getattr(self._function(), name)
+
+
+class Trace:
+    """One trace of a function. The arrays and floats among its arguments are its inputs.
+
+    Attributes:
+        key: Equal for traces that compute the same from the same inputs, constants and functions.
+        description: That of the jaxpr.
+        consts: The arrays that it closes over.
+        structure: The tree that it returns.
+        function: The function.
+        owners: The user's objects that it comes from: `sources`, and those among the arguments.
+    """
+
+    def __init__(self, function: Callable[..., Any], example: Any, sources: list[Any]) -> None:
+        self.function = function
+        self.owners: list[Any] = [
+            owner
+            for source in (*sources, *partition(example)[1])
+            for owner in (source.owners if isinstance(source, Trace) else [source])
+            if not isinstance(owner, SETTINGS)
+        ]
+        closed, self.structure = self._traced(example)
+        self.consts, self.description = list(closed.consts), describe(closed.jaxpr)
+        self.key = self.description.key, *_first_uses(self.description.functions)
+        self._jaxprs = {_context(example): closed}
+        self._detached: dict[tuple[Hashable, Slots], Any] = {}
+
+    def results(self, consts: list[Any], args: tuple[Any, ...]) -> list[Any]:
+        """The function's flat results, with `consts` in place of its own."""
+        # On a mesh, types and equations say how arrays lie on the devices. That may differ here.
+        if (context := _context(args)) not in self._jaxprs:
+            self._jaxprs[context] = self._traced(args)[0]
+        closed, call = self._jaxprs[context], calling.get()
+        if _types(closed.consts) != _types(self.consts):
+            consts = closed.consts
+        if call is None:
+            return jax.core.eval_jaxpr(closed.jaxpr, consts, *_inputs(args))
+        slots, expected = call
+        if (context, slots) not in self._detached:
+            functions = describe(closed.jaxpr).functions
+            slots.fit &= consts is not closed.consts and len(functions) == len(expected)
+            indices = dict(zip(map(id, functions), _first_uses(functions), strict=True))
+            self._detached[context, slots] = detached(
+                closed.jaxpr, lambda f: _StandIn(slots, indices[id(f)]) if slots.fit else f
+            )
+        return jax.core.eval_jaxpr(self._detached[context, slots], consts, *_inputs(args))
+
+    def _traced(self, args: tuple[Any, ...]) -> tuple[Any, Any]:
+        inputs, static, treedef = partition(args)
+        with own_arithmetic(), contextlib.ExitStack() as stack:
+            stack.callback(calling.reset, calling.set(None))
+            # A new function each time, or JAX would answer from its own cache.
+            closed, shapes = jax.make_jaxpr(
+                lambda inputs: self.function(*combine(inputs, static, treedef)), return_shape=True
+            )(inputs)
+        return closed, jax.tree.structure(shapes)
+
+
+def _inputs(args: tuple[Any, ...]) -> list[Any]:
+    return [leaf for leaf in partition(args)[0] if leaf is not None]
+
+
+def _context(args: tuple[Any, ...]) -> Hashable:
+    return jax.sharding.get_abstract_mesh(), *map(jax.typeof, _inputs(args))
+
+
+def _types(arrays: list[Any]) -> list[Any]:
+    return [(array.shape, array.dtype) for array in arrays]
+
+
+def _first_uses(functions: list[Any]) -> list[int]:
+    first: dict[int, int] = {}
+    return [first.setdefault(id(function), index) for index, function in enumerate(functions)]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Traced:
+    """Stands in for a function, as a pytree whose arrays are those that it closes over."""
+
+    trace: Trace
+    consts: list[Any]
+
+    def __call__(self, *args: Any) -> Any:
+        if jit_is_disabled():
+            return self.trace.function(*args)
+        return self.trace.structure.unflatten(self.trace.results(self.consts, args))
+
+
+@contextlib.contextmanager
+def traced(
+    function: Callable[..., Any], example: tuple[Any, ...], source: Any
+) -> Iterator[Callable[..., Any]]:
+    """`function` as it is now, for arguments like `example`. It comes from the user's `source`.
+
+    Under `jit` and without `jit` no program is kept, and so the function itself will do.
+    """
+    if is_under_jit() or jit_is_disabled():
+        yield function
+        return
+    # A bound method is made anew by each look-up.
+    owner = source.__self__ if isinstance(source, types.MethodType) else source
+    trace = Trace(function, example, [owner])
+    try:
+        yield Traced(trace, trace.consts)
+    finally:
+        # At once, and not when garbage is next collected: see `detached`.
+        trace.consts.clear()
+        vars(trace).clear()
+
+
+def closure_as_data(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], Any]:
+    """`function` with a new first argument, the arrays that it closes over; and those arrays."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    # From JAX 0.11 on, a jaxpr holds its constants, and would keep tracers alive.
+    jaxpr, treedef = (
+        traced.jaxpr.replace(constvars=traced.jaxpr.constvars),
+        jax.tree.structure(shapes),
+    )
+
+    def explicit(closed_over: list[Any], *args: Any) -> Any:
+        return jax.tree.unflatten(treedef, jax.core.eval_jaxpr(jaxpr, closed_over, *args))
+
+    return explicit, list(traced.consts)
