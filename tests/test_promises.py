@@ -1,5 +1,6 @@
 """The six promises, for every row of the table of optimizers."""
 
+import pickle
 from typing import NamedTuple
 
 import chex
@@ -11,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import stp_jax
-from stp_jax import Status
+from stp_jax import Status, directions, stepsizes
 from tests.support import (
     FIRST_ORDER,
     KEY,
@@ -196,3 +197,86 @@ def test_a_direction_with_an_infinite_entry_is_never_taken():
     opt = stp_jax.stp(0.5, lambda key, params, **_: jnp.array([jnp.inf, 1.0]))
     xs, _ = trajectory(opt, lambda x: x[1] ** 2, jnp.ones(2), 2)
     assert_same_bits(xs[-1], jnp.ones(2))
+
+
+# Over 8,192 parameters in matrices, which is where directions are carried as factors.
+LAYERS = {
+    name: np.random.default_rng(0).normal(size=shape).astype(np.float32) / 10
+    for name, shape in {"bias": (1, 96), "hidden": (90, 96), "output": (96, 4)}.items()
+}
+INPUTS = np.random.default_rng(1).normal(size=(16, 90)).astype(np.float32)
+ON_A_NETWORK = {
+    "sphere": stp_jax.stp(0.1),
+    "low_rank": stp_jax.stp(0.1, directions.low_rank()),
+    "low_rank_best": stp_jax.pstp(3, 0.1, directions.low_rank(2), combine="best"),
+    "low_rank_weighted": stp_jax.pstp(
+        3, stepsizes.curvature(0.1), directions.low_rank(), combine="weighted"
+    ),
+    "adaptive": stp_jax.adaptive(tau=3),
+}
+on_a_network = pytest.mark.parametrize("name", ON_A_NETWORK)
+
+
+def network(params, offset=0.0):
+    w = {name: params[name].astype(float) for name in LAYERS}
+    outputs = jnp.tanh(INPUTS.astype(w["bias"].dtype) @ w["hidden"] + w["bias"]) @ w["output"]
+    return jnp.mean((outputs - 1) ** 2) + offset
+
+
+@on_a_network
+@pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16])
+def test_a_network_never_gets_worse_keeps_its_types_and_is_traced_once(name, dtype, optimized):
+    opt, traces = ON_A_NETWORK[name], []
+    start = {**jax.tree.map(lambda v: jnp.asarray(v, dtype), LAYERS), "steps": jnp.int32(7)}
+
+    @jax.jit
+    def step(params, state, scale, offset):
+        traces.append(1)
+        return opt.update(KEY, params, state, lambda p: scale * network(p, offset))
+
+    params, state = start, opt.init(start, value=network(start))
+    for _ in range(25):
+        new, new_state = step(params, state, 1.0, 0.0)
+        chex.assert_trees_all_equal_shapes_and_dtypes((new, new_state), (params, state))
+        np.testing.assert_allclose(new_state.value, network(new), rtol=2e-6)
+        assert new_state.value <= state.value
+        if new_state.value == state.value:
+            assert_same_bits(new, params)
+        params, state = new, new_state
+    assert (state.value < network(start), params["steps"]) == (True, 7)
+
+    for value in (np.nan, np.inf):
+        assert_same_bits(step(params, state, 1.0, value)[0], params)
+    assert_same_bits(step(params, opt.init(params, value=0.0), 0.0, 0.0)[0], params)  # All tie.
+    assert np.isfinite(step(params, opt.init(params, value=np.nan), 1.0, 0.0)[1].value)
+    assert len(traces) == 1
+
+
+@on_a_network
+def test_a_network_takes_one_path_in_every_driver_and_across_a_checkpoint(name, x64):
+    opt, start = ON_A_NETWORK[name], jax.tree.map(np.float64, LAYERS)
+
+    def run(key, offset=0.0, fun=network, params=start, **options):
+        options = {"optimizer": opt, "args": (offset,), "max_steps": 6, **options}
+        return stp_jax.minimize(fun, params, key=key, **options)
+
+    scanned = jax.tree.map(lambda path: path[-1], trajectory(opt, network, start, 6)[0])
+    part = pickle.loads(pickle.dumps(run(KEY, max_steps=2)))
+    chains = jax.vmap(run)(jnp.stack([KEY, KEY]), jnp.array([np.nan, 0.0]))
+    for end in (
+        run(KEY).params,
+        run(KEY, params=part.params, state=part.state).params,
+        run(KEY, fun=stp_jax.host(jax.jit(network))).params,
+        jax.tree.map(lambda leaf: leaf[1], chains.params),
+    ):
+        chex.assert_trees_all_close(end, scanned, atol=1e-9)
+    assert chains.status[0] == Status.NO_FINITE_VALUE
+
+
+@on_a_network
+def test_a_mistake_in_a_network_is_named_while_tracing(name):
+    opt = ON_A_NETWORK[name]
+    with pytest.raises(ValueError, match=r"value_fn returned shape \(16, 96\).*\.mean"):
+        jax.eval_shape(
+            lambda: opt.update(KEY, LAYERS, opt.init(LAYERS, 1.0), lambda p: INPUTS @ p["hidden"])
+        )

@@ -14,8 +14,8 @@ from stp_jax._evaluation import nnx_objects
 from stp_jax._evaluation.evaluator import Evaluator, Pairs, Search, is_lean, usable
 from stp_jax._evaluation.objective import call_objective
 from stp_jax._evaluation.shared_weights import SharedWeights, is_low_rank, with_exact_least
-from stp_jax._factors.factored import Report
 from stp_jax._space.space import Space
+from stp_jax._transforms.batching import batched_if_possible
 from stp_jax._transforms.debugging import jit_is_disabled
 from stp_jax._transforms.devices import map_over_mesh
 from stp_jax._transforms.fusion import computed_once, shared_by
@@ -30,7 +30,8 @@ class Direct(Evaluator):
     moves on once a step.
 
     Attributes:
-        report: What became of the factors in the first round of low-rank points, if there was one.
+        shared: The first batch of low-rank points, if there was one.
+        obstacle: What has kept points from sharing their work, whatever the leaves.
     """
 
     def __init__(self, name: str, function: Callable[..., Any], space: Space, args: Any) -> None:
@@ -38,7 +39,8 @@ class Direct(Evaluator):
         self._name, self._function, self._space = name, function, space
         self._args, self._args_at_start = args, nnx_objects.copied(args)
         self._lean = is_lean(space.size)
-        self.report: Report | None = None
+        self.shared: SharedWeights | None = None
+        self.obstacle: str | None = None
 
     def args(self) -> tuple[Any, ...]:
         return nnx_objects.copied(self._args_at_start)
@@ -77,16 +79,18 @@ class Direct(Evaluator):
                 [v.sum() if p[0] in layout.factored else v for p, v in pairs], self._call(x)
             )
 
-        shared = SharedWeights(value, *example)
-        self.report = self.report or shared.report
-        return shared
+        return SharedWeights(value, *example)
+
+    def _needs_exact(self, shared: SharedWeights) -> bool:
+        """Whether the value from factors will not do for a point that may be kept."""
+        return self.exact or (self.shared or shared).skips_a_rounding
 
     def _alone(self, point: Callable[[], Vector]) -> Array:
         """The `usable` value of a point that may be kept. Outside jit it is made in full."""
-        known_to_round = self.report is not None and self.report.unrounded
-        shared = self._shared(point) if is_under_jit() and not known_to_round else None
-        is_exact = shared is not None and not shared.report.unrounded
-        return shared() if shared and is_exact else self._trial(point, self._lean)
+        shared = self._shared(point) if is_under_jit() else None
+        if shared is None:
+            return self._trial(point, self._lean)
+        return shared.exact() if self._needs_exact(shared) else shared()
 
     def trial(self, point: Callable[[], Vector]) -> Array:
         if not self._space.layout.factored:
@@ -99,18 +103,32 @@ class Direct(Evaluator):
         signs = np.array([1, -1], jnp.result_type(float))
         traced = pairs.size > 1 or is_under_jit()
         shared = self._shared(pairs.point, np.int32(0), signs[0]) if traced else None
-        doubted = shared is not None and shared.report.unrounded and pairs.kept
-        if shared is None or (doubted and (pairs.size == 1 or shared.has_effects)):
+        if shared is None:
             return self._made_in_full(pairs, signs)
-        values = _over_lines(pairs, lambda lines: shared.on_lines(lines, signs, self._space.x))
-        if doubted:
+        self.shared = self.shared or shared
+        checked = pairs.kept and self._needs_exact(shared)
+        if checked and shared.calls_back:
+            self.obstacle = "dense: the objective calls back, so no point can be evaluated twice"
+            return self._made_in_full(pairs, signs)
 
-            def exact(index: Array, side: Array) -> Array:
-                sign = jnp.where(side == 0, *signs)
-                return self._trial(lambda: pairs.point(index, sign), self._lean)
+        def each_line(lines: Array) -> Array:
+            return self._batched(
+                lambda: shared.on_lines(lines, signs, self._space.x),
+                lambda: shared.in_turn(lines, signs),
+            )
 
-            values = with_exact_least(values, exact)
+        values = _over_lines(pairs, each_line)
+        if checked:
+            values = with_exact_least(
+                values, lambda line, side: shared.exact(line, jnp.where(side == 0, *signs))
+            )
         return values[:, 0], values[:, 1]
+
+    def _batched(self, batched: Callable[[], Any], in_turn: Callable[[], Any]) -> Any:
+        values, reason = batched_if_possible(batched, in_turn)
+        if reason is not None:
+            self.obstacle = f"point by point, as JAX cannot batch the objective: {reason}"
+        return values
 
     def _made_in_full(self, pairs: Pairs, signs: np.ndarray) -> tuple[Array, Array]:
         def value(index: Any, sign: Any) -> Array:
@@ -122,12 +140,15 @@ class Direct(Evaluator):
             plus, minus = lax.map(lambda sign: value(index, sign), signs)
             return plus, minus
 
-        def each_line(indices: Array) -> tuple[Array, Array]:
-            if pairs.lean or jit_is_disabled():
-                return lax.map(both_ways, indices)
+        def at_once(indices: Array) -> tuple[Array, Array]:
             # One batch for both signs, so that the objective is compiled once.
             values = jax.vmap(jax.vmap(value, (None, 0)), (0, None))(indices, signs)
             return values[:, 0], values[:, 1]
+
+        def each_line(indices: Array) -> tuple[Array, Array]:
+            if pairs.lean or jit_is_disabled():
+                return lax.map(both_ways, indices)
+            return self._batched(lambda: at_once(indices), lambda: lax.map(both_ways, indices))
 
         if pairs.size == 1:
             plus, minus = both_ways(0)

@@ -90,12 +90,14 @@ class Evaluator(abc.ABC):
         min_evals: The least that `num_evals` can be.
         max_evals: The most that it can be.
         budget: What is left of the run's evaluations, at which a search stops. None is no limit.
+        exact: Whether a low-rank point that may be kept needs its value to the last rounding.
     """
 
     num_evals: Any = 0
     min_evals: int = 0
     max_evals: int = 0
     budget: Any = None
+    exact: bool = False
 
     def args(self) -> tuple[Any, ...]:
         """The objective's other arguments on this step."""

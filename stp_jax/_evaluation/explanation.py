@@ -2,26 +2,31 @@
 
 import jax
 
-from stp_jax._factors.factored import Report
+from stp_jax._evaluation.direct import Direct
 from stp_jax._space.space import Space
 
 
-def explained(space: Space, report: Report | None) -> dict[str, str]:
-    """A verdict for each moving leaf with two or more axes. None is a step with dense points."""
+def explained(space: Space, evaluate: Direct) -> dict[str, str]:
+    """A verdict on the step that `evaluate` has served, for each moving leaf with several axes.
+
+    An obstacle that slows the whole step is the verdict on every moving leaf.
+    """
     paths, factored = jax.tree.leaves_with_path(space.params), sorted(space.layout.factored)
+    shared, obstacle = evaluate.shared, evaluate.obstacle
+    reasons = {} if shared is None or obstacle else shared.reasons()
 
     def verdict(leaf: int) -> str:
         if space.box is not None:
             return "dense: a point within bounds is not of low rank"
-        if report is None:
+        if shared is None:
             return "dense: so are this optimizer's points for these parameters"
         if leaf not in factored:
             return "dense: the leaf is too small to gain, or one of many small ones"
-        reason = report.reasons.get(factored.index(leaf))
+        reason = reasons.get(factored.index(leaf))
         return "low-rank" if reason is None else f"multiplied out for {reason}"
 
     return {
-        jax.tree_util.keystr(paths[place][0]): verdict(leaf)
+        jax.tree_util.keystr(paths[place][0]): obstacle or verdict(leaf)
         for leaf, place in enumerate(space.moving)
-        if space.leaves[leaf].ndim > 1
+        if obstacle or space.leaves[leaf].ndim > 1
     }

@@ -10,8 +10,9 @@ from jax import Array, lax
 from jax.extend.core import jaxpr_as_fun
 
 from stp_jax._arrays.vectors import Vector
-from stp_jax._factors import interpreter
+from stp_jax._factors import interpreter, leaf_by_leaf
 from stp_jax._factors.factored import Report
+from stp_jax._transforms.batching import calls_back
 from stp_jax._transforms.footprint import bytes_a_row
 
 # A batch of points may always take this many bytes, which fill a CPU's cache or an accelerator,
@@ -28,30 +29,53 @@ def is_low_rank(point: Callable[..., Vector], *example: Any) -> bool:
 class SharedWeights:
     """A function that makes a low-rank point and returns its value, rewritten to not make it.
 
-    Attributes:
-        report: Which leaves it makes after all.
+    The value is that of the point in exact arithmetic, which the parameters may be unable to hold.
     """
 
     def __init__(self, value: Callable[..., Array], *example: Any) -> None:
-        self.report, traced = Report(), jax.make_jaxpr(value)(*example)
-        rewritten = functools.partial(interpreter.run, self.report, traced)
-        self._jaxpr = jax.make_jaxpr(lambda *args: rewritten(list(args)))(*example)
+        self._traced, self._example = jax.make_jaxpr(value)(*example), example
+
+    @functools.cached_property
+    def _rewritten(self) -> tuple[Any, Report]:
+        report = Report()
+        rewritten = functools.partial(interpreter.run, report, self._traced)
+        return jax.make_jaxpr(lambda *args: rewritten(list(args)))(*self._example), report
 
     def __call__(self, *args: Any) -> Array:
-        return jaxpr_as_fun(self._jaxpr)(*args)[0]
+        return jaxpr_as_fun(self._rewritten[0])(*args)[0]
+
+    def exact(self, *args: Any) -> Array:
+        """The value of the point as the parameters hold it."""
+        return leaf_by_leaf.run(self._traced, list(args))[0]
 
     @property
-    def has_effects(self) -> bool:
+    def skips_a_rounding(self) -> bool:
+        """Whether the weights, or the objective, round the point to half precision."""
+        return self._rewritten[1].unrounded
+
+    @property
+    def calls_back(self) -> bool:
         """Whether the objective would notice an evaluation more."""
-        return bool(self._jaxpr.effects)
+        return calls_back(self._traced.jaxpr)
+
+    def reasons(self) -> dict[int, str]:
+        """For each factored leaf that costs a point an array of full size, the first cause."""
+        report, example = Report(thorough=True), [v[None] for v in self._example]
+        run = jax.vmap(lambda *args: interpreter.run(report, self._traced, list(args)))
+        jax.eval_shape(run, *example)
+        return report.reasons
+
+    def in_turn(self, indices: Array, signs: Any) -> Array:
+        """The value for each line and sign, one point at a time."""
+        return lax.map(lambda index: lax.map(lambda sign: self(index, sign), signs), indices)
 
     def on_lines(self, indices: Array, signs: Any, centre: Vector) -> Array:
         """The value for each line and sign, in as few batches as memory allows."""
         room = _ROOM_ON_A_CPU if jax.default_backend() == "cpu" else _ROOM_ELSEWHERE
         room = max(room, int(_SHARE * sum(part.size * part.dtype.itemsize for part in centre)))
-        most = room // (len(signs) * max(bytes_a_row(self._jaxpr.jaxpr), 1))
+        most = room // (len(signs) * max(bytes_a_row(self._rewritten[0].jaxpr), 1))
         if most == 0:
-            return lax.map(lambda index: lax.map(lambda sign: self(index, sign), signs), indices)
+            return self.in_turn(indices, signs)
 
         def both_ways(index: Array) -> Array:
             return jax.vmap(self, (None, 0))(index, signs)
@@ -64,7 +88,7 @@ class SharedWeights:
 
 
 def with_exact_least(values: Array, exact: Callable[[Array, Array], Array]) -> Array:
-    """Values that passed over a rounding, with the least made `exact` and still the least.
+    """Values from factors, with the least made `exact` and still the least.
 
     That point may be kept, and its value must then belong to the rounded parameters.
     """
@@ -74,4 +98,6 @@ def with_exact_least(values: Array, exact: Callable[[Array, Array], Array]) -> A
     info = jnp.finfo(least.dtype)
     margin = jnp.where(jnp.isfinite(least), float(info.eps) * jnp.abs(least), 0) + float(info.tiny)
     is_least = jnp.arange(values.size, dtype=jnp.int32).reshape(values.shape) == place
-    return jnp.where(is_least, least, jnp.maximum(values, least + margin))
+    # Values that tie show a plateau, so they stay as they are unless one would now be the least.
+    others = jnp.where(least > values.min(), jnp.maximum(values, least + margin), values)
+    return jnp.where(is_least, least, others)

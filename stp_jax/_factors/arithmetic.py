@@ -19,7 +19,6 @@ from stp_jax._factors.factored import (
     contracted,
     factors_of,
     labelled,
-    plain,
     spanned,
     wide,
 )
@@ -47,7 +46,8 @@ def cast(op: Operation, x: Factored) -> Factored | None:
 
 def rounding(op: Operation, x: Factored) -> Factored | None:
     """Passes over a rounding to half precision. Any coarser one is what the function is about."""
-    if op.params["mantissa_bits"] < jnp.finfo(jnp.bfloat16).nmant:
+    least_digits, least_range = jnp.finfo(jnp.bfloat16).nmant, jnp.finfo(jnp.float16).nexp
+    if op.params["mantissa_bits"] < least_digits or op.params["exponent_bits"] < least_range:
         return None
     op.report.unrounded = True
     return x
@@ -61,6 +61,11 @@ def _as_factor(array: Any, like: Factored) -> Array | None:
     if like.is_folded:
         return array.reshape(1, *like.view) if array.shape == like.shape else None
     return array[None]
+
+
+def _finite(factor: Array) -> Array:
+    """0 for entries that are not finite. The base is not either there, and ∞ − ∞ would be NaN."""
+    return jnp.where(jnp.isfinite(factor), factor, 0)
 
 
 def _times(products: tuple[Product, ...], factor: Any) -> tuple[Product, ...]:
@@ -82,7 +87,7 @@ def _if_broadcast(op: Operation, *operands: Any) -> Array | None:
     """The plain result if it is larger than a factored operand, which then costs little to make."""
     if all(x.shape == op.result.shape for x in operands if isinstance(x, Factored)):
         return None
-    return op.on_bases(*map(plain, operands))
+    return op.on_bases(*map(op.made, operands))
 
 
 def negate(op: Operation, x: Factored) -> Factored:
@@ -110,9 +115,9 @@ def divide(op: Operation, x: Any, y: Any) -> Any:
     if (result := _if_broadcast(op, x, y)) is not None:
         return result
     factor = None if isinstance(y, Factored) else _as_factor(y, x)
-    return (
-        None if factor is None else _combined(op.on_bases(x, y), _times(x.products, 1 / factor), x)
-    )
+    if factor is None:
+        return None
+    return _combined(op.on_bases(x, y), _times(x.products, _finite(1 / factor)), x)
 
 
 def square(op: Operation, x: Factored) -> Factored | None:
@@ -129,13 +134,14 @@ def power(op: Operation, x: Any, exponent: Any) -> Factored | None:
 
 def entrywise(base: Array, x: Any, y: Any) -> Factored | None:
     """x∘y, given the product of their bases."""
-    if base.dtype != base_of(x if isinstance(x, Factored) else y).dtype:
+    if any(base.dtype != v.base.dtype for v in (x, y) if isinstance(v, Factored)):
         return None
     products = tuple(one + other for one in _products(x) for other in _products(y))
     for one, other in [(x, y)] if x is y else [(x, y), (y, x)]:
         if isinstance(one, Factored):
             if (factor := _as_factor(base_of(other), one)) is None:
                 return None
+            factor = factor if isinstance(other, Factored) else _finite(factor)
             products += _times(_times(one.products, 1 + (x is y)), factor)
     return _combined(base, products, x, y)
 

@@ -8,7 +8,7 @@ from jax import lax
 from jax.extend.core import jaxprs_in_params
 
 from stp_jax._factors import shapes
-from stp_jax._factors.factored import Factored, Operation, made_if_no_gain
+from stp_jax._factors.factored import Factored, Operation
 from stp_jax._transforms.chains import blank_unless, when
 
 # From a jaxpr and its arguments to its results.
@@ -46,7 +46,7 @@ def scan(op: Operation, run: Run, *args: Any) -> list[Any] | None:
     def turn(carry: list[Any], row: Any) -> tuple[list[Any], list[Any]]:
         index, plain = row
         layers = [
-            made_if_no_gain(shapes.layer(x, index)) if isinstance(x, Factored) else taken
+            op.made_if_no_gain(shapes.layer(x, index)) if isinstance(x, Factored) else taken
             for x, taken in zip(stacks, plain, strict=True)
         ]
         results = _plain(op, run(op.params["jaxpr"], constants + carry + layers), why)

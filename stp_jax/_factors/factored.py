@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_batching import custom_vmap
 from jax.extend import source_info_util
 from jax.extend.core import JaxprEqn
 
@@ -99,12 +100,15 @@ class Factored:
         products: What is each point's own.
         view: The shape that their factors have, which a reshape keeps if it would merge them.
         leaves: The numbers of the leaves that it comes from.
+        recipe: Makes the array as the function itself does, if arithmetic has led to it. Factors
+            would skip its roundings, and cannot hold a division by 0.
     """
 
     base: Array
     products: tuple[Product, ...]
     view: Shape
     leaves: frozenset[int]
+    recipe: Callable[[], Array] | None = None
 
     @property
     def shape(self) -> Shape:
@@ -135,6 +139,8 @@ class Factored:
 
     def multiplied_out(self) -> Array:
         """The array itself."""
+        if self.recipe is not None:
+            return self.recipe()
         each = (functools.reduce(jnp.multiply, map(entries, product)) for product in self.products)
         total = jnp.broadcast_to(functools.reduce(jnp.add, each), self.view)
         return (self.base.astype(total.dtype) + total.reshape(self.shape)).astype(self.base.dtype)
@@ -150,23 +156,22 @@ def plain(value: Any) -> Any:
     return value.multiplied_out() if isinstance(value, Factored) else value
 
 
-def made_if_no_gain(value: Any) -> Any:
-    """The value, multiplied out if it has shrunk so far that factors would save nothing."""
-    gains_nothing = isinstance(value, Factored) and not value.is_compact()
-    return value.multiplied_out() if gains_nothing else value
-
-
 @dataclasses.dataclass
 class Report:
     """What the interpreter had to do.
 
     Attributes:
-        reasons: For each leaf that it multiplied out, the first operation that needed this.
+        reasons: For each leaf that costs a point an array of full size, the first cause.
         unrounded: Whether it carried factors past a rounding to fewer digits.
+        thorough: Whether `reasons` is for the user, and so must also have the causes that only
+            `vmap` shows, and the leaves that were made because factors would have saved nothing.
+        sizes: The entries of each leaf.
     """
 
     reasons: dict[int, str] = dataclasses.field(default_factory=dict)
     unrounded: bool = False
+    thorough: bool = False
+    sizes: dict[int, int] = dataclasses.field(default_factory=dict)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -199,8 +204,38 @@ class Operation:
         """The value as a plain array, with a note in the report if it was none."""
         if not isinstance(value, Factored):
             return value
-        place = source_info_util.summarize(self.equation.source_info)
-        reason = why or self.equation.primitive.name + " after a reshape" * value.is_folded
-        for leaf in value.leaves:
-            self.report.reasons.setdefault(leaf, f"{reason} at {place}" if place else reason)
+        self.note(value, why or self.equation.primitive.name + " after a reshape" * value.is_folded)
         return value.multiplied_out()
+
+    def made(self, value: Any) -> Any:
+        """The value as a plain array, where that is no dearer than going on with its factors."""
+        if self.report.thorough and isinstance(value, Factored):
+            sizes = self.report.sizes
+            whole = frozenset(leaf for leaf in value.leaves if value.base.size >= sizes[leaf])
+            self.note(dataclasses.replace(value, leaves=whole), self.equation.primitive.name)
+        return plain(value)
+
+    def made_if_no_gain(self, value: Any) -> Any:
+        """The value, multiplied out if it has shrunk so far that factors would save nothing."""
+        return self.made(value) if isinstance(value, Factored) and not value.is_compact() else value
+
+    def note(self, value: Factored, why: str) -> None:
+        """Reports that the value costs each point an array of full size."""
+        place = source_info_util.summarize(self.equation.source_info)
+        for leaf in value.leaves:
+            self.report.reasons.setdefault(leaf, f"{why} at {place}" if place else why)
+
+    def watched(self, value: Factored) -> Factored:
+        """The value, with a note if `vmap` finds that the points do not share its base."""
+        if not self.report.thorough:
+            return value
+        watch = custom_vmap(lambda base: base)
+
+        @watch.def_vmap
+        def differs(size: int, batched: list[bool], base: Array) -> tuple[Array, bool]:
+            if batched[0]:
+                name = self.equation.primitive.name
+                self.note(value, f"{name} with an array that differs between the points")
+            return base, batched[0]
+
+        return dataclasses.replace(value, base=watch(value.base))

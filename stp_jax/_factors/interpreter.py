@@ -3,6 +3,7 @@
 An operation with no rule gets its operands multiplied out, so only speed is at stake.
 """
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Callable
@@ -18,8 +19,9 @@ from stp_jax._factors.factored import (
     Factored,
     Operation,
     Report,
+    Term,
     base_of,
-    made_if_no_gain,
+    plain,
     plus_low_rank_terms,
 )
 
@@ -60,9 +62,10 @@ _IN_ITS_SHAPE = _by_name(
         shapes.concatenate: "concatenate stack",
     }
 )
+CALLS = ("jit", "closed_call", "eval_jaxpr", "remat2", "custom_jvp_call", "custom_vjp_call")
 _NESTED = _by_name(
     {
-        control.call: "jit closed_call eval_jaxpr remat2 custom_jvp_call custom_vjp_call",
+        control.call: " ".join(CALLS),
         control.scan: "scan",
         control.while_loop: "while",
         control.cond: "cond",
@@ -79,6 +82,18 @@ def adds_a_term(equation: JaxprEqn) -> bool:
 
 def run(report: Report, body: Any, args: list[Any]) -> list[Any]:
     """The results of a jaxpr, open or closed. They and its arguments may be factored."""
+
+    def applied(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+        op = Operation(equation, report)
+        results = _applied(op, operands)
+        results = results if equation.primitive.multiple_results else [results]
+        return list(map(op.made_if_no_gain, results))
+
+    return walk(applied, body, args)
+
+
+def walk(apply: Callable[[JaxprEqn, list[Any]], list[Any]], body: Any, args: list[Any]) -> Any:
+    """The results of a jaxpr, with `apply` for each equation and its operands."""
     jaxpr = getattr(body, "jaxpr", body)
     values = dict(zip(jaxpr.constvars, getattr(body, "consts", ()), strict=True))
     values.update(zip(jaxpr.invars, args, strict=True))
@@ -93,9 +108,8 @@ def run(report: Report, body: Any, args: list[Any]) -> list[Any]:
             source_info_util.user_context(source.traceback, name_stack=stack),
             equation.ctx.manager,
         ):
-            results = _applied(Operation(equation, report), list(map(read, equation.invars)))
-            results = results if equation.primitive.multiple_results else [results]
-            values.update(zip(equation.outvars, map(made_if_no_gain, results), strict=True))
+            results = apply(equation, list(map(read, equation.invars)))
+            values.update(zip(equation.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))
 
 
@@ -110,25 +124,38 @@ def _applied(op: Operation, operands: list[Any]) -> Any:
         not any(x.is_folded for x in factored) and _IN_ITS_SHAPE.get(name)
     ):
         arrays = [*map(base_of, operands), *(result.aval for result in op.equation.outvars)]
-        if rule in _ON_A_MESH or not any(map(_is_cut, arrays)):
+        if rule in _ON_A_MESH or not any(map(is_cut, arrays)):
             result = rule(op, *operands)
-    return op.on_bases(*map(op.given_up, operands)) if result is None else result
+            # A piece is cheaper to make from its factors than by making the whole.
+            goes_on = any(x.recipe and x.base.size <= op.result.size for x in factored)
+            if isinstance(result, Factored) and (goes_on or rule.__module__ == arithmetic.__name__):
+                result = dataclasses.replace(
+                    result, recipe=lambda: op.on_bases(*map(plain, operands))
+                )
+    if result is None:
+        return op.on_bases(*map(op.given_up, operands))
+    return op.watched(result) if isinstance(result, Factored) else result
 
 
-def _is_cut(array: Any) -> bool:
+def is_cut(array: Any) -> bool:
+    """Whether its type says that it is cut over devices."""
     kind = array if isinstance(array, jax.core.ShapedArray) else jax.typeof(array)
     return any(kind.sharding.spec)
 
 
-def _put_off(op: Operation, operands: list[Any]) -> list[Any]:
-    count = len(op.equation.outvars)
+def bases_and_terms(equation: JaxprEqn, operands: list[Any]) -> list[tuple[Any, Term]]:
+    """The operands of a call of `plus_low_rank_terms`, leaf by leaf."""
+    count = len(equation.outvars)
     factors = iter(operands[count:])
+    return [(base, tuple(itertools.islice(factors, 1 + base.ndim))) for base in operands[:count]]
 
-    def point(leaf: int, base: Any) -> Any:
-        term = tuple(itertools.islice(factors, 1 + base.ndim))
-        if _is_cut(base):
+
+def _put_off(op: Operation, operands: list[Any]) -> list[Any]:
+    def point(leaf: int, base: Any, term: Term) -> Any:
+        if is_cut(base):
             op.report.reasons[leaf] = "its sharding on an explicit mesh axis"
             return plus_low_rank_terms([base], [term])[0]
+        op.report.sizes[leaf] = base.size
         return Factored(jnp.asarray(base), ((term,),), base.shape, frozenset([leaf]))
 
-    return list(itertools.starmap(point, enumerate(operands[:count])))
+    return [point(leaf, *pair) for leaf, pair in enumerate(bases_and_terms(op.equation, operands))]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any
 
 import jax
@@ -27,9 +28,24 @@ _MOST_TAPS = 128
 
 
 def _precision(op: Operation) -> Any:
-    """That of the operation, where a product of other shapes and dtypes can have it."""
+    """That of the operation. In the corrections, either operand may stand on either side."""
     precision = op.params["precision"]
-    return precision if isinstance(precision, tuple) else "default"
+    if type(precision) is tuple:
+        return max(precision, key=list(lax.Precision).index)
+    if precision in (None, lax.DotAlgorithmPreset.DEFAULT, lax.DotAlgorithmPreset.F32_F32_F32):
+        return precision or "default"
+    # A compiler has the other algorithms only for some shapes, and none is finer than this.
+    return "highest"
+
+
+def _input_bits(op: Operation) -> int | None:
+    """The bits that the user's algorithm for a product keeps of its inputs, if one is named."""
+    algorithm = op.params["precision"]
+    if isinstance(algorithm, lax.DotAlgorithm):
+        return 8 * jnp.dtype(algorithm.lhs_precision_type).itemsize
+    if isinstance(algorithm, lax.DotAlgorithmPreset) and algorithm.supported_lhs_types:
+        return 8 * min(jnp.dtype(dtype).itemsize for dtype in algorithm.supported_lhs_types)
+    return None
 
 
 def _corrected(op: Operation, operands: tuple[Any, Any], corrections: list[Array]) -> Array:
@@ -43,12 +59,17 @@ def _corrected(op: Operation, operands: tuple[Any, Any], corrections: list[Array
 def dot(op: Operation, left: Any, right: Any) -> Array | None:
     """A matrix product with any axes, and with the factors on either side."""
     (inner_left, inner_right), (batch_left, batch_right) = op.params["dimension_numbers"]
-    if not jnp.issubdtype(op.result.dtype, jnp.floating):
+    bits, factored = _input_bits(op), left if isinstance(left, Factored) else right
+    finer_than_factors = bits is not None and bits > 8 * wide(factored.base.dtype).itemsize
+    if not jnp.issubdtype(op.result.dtype, jnp.floating) or bits == 8 or finer_than_factors:
         return None
+    op.report.unrounded |= bits == 16
     if op.result.ndim == 0 and list(inner_left) == list(inner_right):
         return _inner_product(op, left, right)
     if isinstance(left, Factored) and isinstance(right, Factored):
-        smaller = min(left, right, key=lambda x: x.base.size)
+        smaller, larger = sorted([left, right], key=lambda x: x.base.size)
+        if op.result.size >= larger.base.size:
+            op.note(larger, "a product of two leaves")
         plain = op.given_up(smaller, "a product of two leaves")
         left, right = (plain, right) if smaller is left else (left, plain)
 
@@ -65,6 +86,9 @@ def dot(op: Operation, left: Any, right: Any) -> Array | None:
     cut = jax.typeof(inputs).sharding.spec
     if weights.is_folded or any(c and v[0] == "inner" for c, v in zip(cut, others, strict=False)):
         return None
+    factors = [factor for product in weights.products for factor in factors_of(product)]
+    if any(math.prod(factor.shape[1:]) == weights.base.size for factor in factors):
+        op.note(weights, "a product with a mask or a scale for each entry")
     kept = sorted(label for label in {*own, *others} if label[0] != "inner")
     inputs = jnp.asarray(inputs).astype(wide(weights.base.dtype))
     corrections = [

@@ -35,10 +35,11 @@ def reverse(op: Operation, x: Factored) -> Factored:
 
 
 def broadcast(op: Operation, x: Factored, *lengths: Any) -> Factored | None:
-    """Adds axes, which no factor spans."""
-    new = set(range(op.result.ndim)) - set(op.params["broadcast_dimensions"])
-    axes = [axis + 1 for axis in sorted(new)]
-    return x.mapped(op.on_bases(x, *lengths), lambda factor: jnp.expand_dims(factor, axes))
+    """Adds axes, which no factor spans. The old ones may change their order."""
+    places = op.params["broadcast_dimensions"]
+    order = [0, *(1 + np.argsort(places)).tolist()]
+    new = [axis + 1 for axis in range(op.result.ndim) if axis not in places]
+    return x.mapped(op.on_bases(x, *lengths), lambda v: jnp.expand_dims(v.transpose(order), new))
 
 
 def reshape(op: Operation, x: Factored) -> Factored | None:

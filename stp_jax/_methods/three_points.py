@@ -124,6 +124,9 @@ class ThreePoints(Method):
         scheduled = isinstance(self.rule, Formula) and self.rule.function is _scheduled
         return scheduled or not is_ours or not self.law._redrawable
 
+    def sums_its_slopes(self) -> bool:
+        return self.combine == "weighted"
+
     def factored(self, leaves: list[Array]) -> frozenset[int]:
         return worth_factoring(leaves) if isinstance(self.law, LowRank) else frozenset()
 

@@ -67,6 +67,14 @@ class Method(abc.ABC):
         """Whether a step takes more from the user's code than the objective's values."""
         return False
 
+    def sums_its_slopes(self) -> bool:
+        """Whether it moves along a sum of its lines, as suits minibatches.
+
+        The value of such a move is not carried on a changing objective, and making its low-rank
+        point twice would take a third of the step's time. So there the factors' value will do.
+        """
+        return False
+
     def factored(self, leaves: list[Array]) -> frozenset[int]:
         """The moving leaves on which its directions may be kept as low-rank factors."""
         return frozenset()

@@ -105,7 +105,7 @@ class Optimizer:
             evaluate = Direct("value_fn", value_fn, space, nnx_objects.copied(args))
             words, arrays = jnp.zeros(2, jnp.uint32), jax.tree.map(jnp.asarray, state)
             self._stepper.step(words, space, space.x, arrays, evaluate)
-            verdicts.update(explained(space, evaluate.report))
+            verdicts.update(explained(space, evaluate))
 
         check_callable("value_fn", value_fn)
         with own_arithmetic(), on_mesh_of(params), jax.disable_jit(False):

@@ -74,7 +74,9 @@ class Stepper:
             last_value=None,
             stale=False,
         )
-        if states.is_fixed(state, space.signature()):
+        fixed = states.is_fixed(state, space.signature())
+        evaluate.exact = fixed or not self.method.sums_its_slopes()
+        if fixed:
             point, stepsize, memory = self.method.step(step, state.memory)
             return point.x, states.advanced(
                 state, evaluate.num_evals, point.value, stepsize, memory

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+from jax.extend.core import jaxprs_in_params
 
 from stp_jax._checks import is_under_jit
 
@@ -27,3 +28,12 @@ def batched_if_possible(batched: Callable[[], T], in_turn: Callable[[], T]) -> t
 def holds_references(tree: Any) -> bool:
     """Whether a leaf is a `jax.Ref`. A loop under `vmap` cannot share one among its chains."""
     return any(isinstance(leaf, jax.Ref) for leaf in jax.tree.leaves(tree))
+
+
+def calls_back(jaxpr: Any) -> bool:
+    """Whether anyone could notice that a jaxpr runs once more."""
+    return bool(jaxpr.effects) or any(
+        "callback" in equation.primitive.name
+        or any(map(calls_back, jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )

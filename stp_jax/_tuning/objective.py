@@ -10,14 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import jaxprs_in_params
 
 from stp_jax._checks import is_real
 from stp_jax._drivers.python.host import Host
 from stp_jax._evaluation import nnx_objects
 from stp_jax._evaluation.objective import needs_values, read_value
 from stp_jax._transforms import programs
-from stp_jax._transforms.batching import batched_if_possible
+from stp_jax._transforms.batching import batched_if_possible, calls_back
 from stp_jax._transforms.debugging import jit_is_disabled, users_code
 from stp_jax._transforms.traces import traced
 from stp_jax._tuning.knob import Choice, Knob
@@ -122,21 +121,13 @@ def _round(
 
     def batched() -> Array:
         # Nobody can see a copy being evaluated, unless the objective calls back to Python.
-        if _calls_back(jax.make_jaxpr(trial)([column[0] for column in columns]).jaxpr):
+        if calls_back(jax.make_jaxpr(trial)([column[0] for column in columns]).jaxpr):
             return jax.lax.cond(count == len(blank), at_once, in_turn)
         return jax.lax.cond(count > 0, at_once, lambda: blank)
 
     if len(blank) == 1 or jit_is_disabled():
         return in_turn()
     return batched_if_possible(batched, in_turn)[0]
-
-
-def _calls_back(jaxpr: Any) -> bool:
-    return bool(jaxpr.effects) or any(
-        "callback" in equation.primitive.name
-        or any(map(_calls_back, jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
-    )
 
 
 def _call(fun: Callable[..., Any], space: KnobSpace, values: list[Array], args: Any) -> Array:

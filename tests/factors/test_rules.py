@@ -1,52 +1,19 @@
-"""Each rule, and chains of them, against the function at the multiplied-out point."""
+"""Each rule against the function at the multiplied-out point."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
+from jax.extend.core import jaxprs_in_params
 
 from stp_jax._factors import interpreter
-from stp_jax._factors.factored import Report, plain, plus_low_rank_terms
+from stp_jax._factors.factored import Report
+from tests.factors.comparison import compared, data, plus_low_rank_term
 
 pytestmark = pytest.mark.usefixtures("x64")
-
-
-def plus_low_rank_term(base, term):
-    return plus_low_rank_terms([base], [term])[0]
-
-
-def data(*shape):
-    return np.random.default_rng(sum(shape)).normal(size=shape)
-
-
-def compared(function, shape, rank=2, tolerance=1e-10):
-    """Checks the function on three points at once, against NumPy's points. Returns the report."""
-    rng, base, report = np.random.default_rng(0), data(*shape) / 4, Report()
-    thin = [
-        [n if other == axis else 1 for other, n in enumerate(shape)]
-        for axis in range(-1, len(shape))
-    ]
-    terms = tuple(rng.normal(size=(3, rank, *lengths)) / 2 for lengths in thin)
-    points = base + np.prod(np.broadcast_arrays(*terms), axis=0).sum(axis=1)
-
-    def rewritten(term):
-        traced = jax.make_jaxpr(lambda *term: function(plus_low_rank_term(base, term)))(*term)
-        return list(map(plain, interpreter.run(report, traced, list(term))))
-
-    with jax.numpy_dtype_promotion("standard"):
-        found, true = jax.jit(
-            lambda: (jax.vmap(rewritten)(terms), jax.vmap(function)(jnp.array(points)))
-        )()
-    for one, other in zip(found, jax.tree.leaves(true), strict=True):
-        assert (one.shape, one.dtype) == (other.shape, other.dtype)
-        one, other = np.asarray(one, float), np.asarray(other, float)
-        np.testing.assert_allclose(one, other, atol=tolerance * np.nanmax(np.abs(other), initial=0))
-    return report
 
 
 @jax.custom_vjp
@@ -110,6 +77,7 @@ CARRIED = {
     "merged axes": (STACK, lambda w: data(36) @ w.reshape(36, 16)),
     "there and back": (MATRIX, lambda w: X @ (2 * w.ravel()).reshape(12, 1, 16).squeeze(1)),
     "new axes": (MATRIX, lambda w: data(2, 5, 12) @ jnp.broadcast_to(w, (2, 12, 16))),
+    "turned axes": (MATRIX, lambda w: lax.broadcast_in_dim(w, (2, 16, 12), (2, 1)) @ X.T),
     "slice": (MATRIX, lambda w: X[:, :10] @ lax.slice(w, (1, 2), (11, 16), (1, 2))),
     "one layer": (STACK, lambda w: X @ w[1] + w[2, 3][None]),
     "traced slice": (STACK, lambda w: X @ w[jnp.argmax(X[0] @ w[0]) % 3]),
@@ -118,7 +86,6 @@ CARRIED = {
     "concatenate": (MATRIX, lambda w: X @ jnp.concatenate([w, OTHER, -w[:, :9]], axis=1)),
     "stack": (MATRIX, lambda w: stacked_layers(jnp.stack([w, OTHER, w / 2]))),
     "scaled": (MATRIX, lambda w: X @ (OTHER - w * data(1, 16) / data(12, 1) + 1)),
-    "pruned": (MATRIX, lambda w: X @ (w * (OTHER > 0))),
     "positions": (MATRIX, lambda w: jnp.tanh(data(2, 12, 16) + w[None]) * w[None]),
     "unchanged": (MATRIX, lambda w: X @ checkpoint_name(lax.stop_gradient(w.copy()), "w")),
     "sums": (STACK, lambda w: (w.sum(), w.mean(0), w.sum((0, 2)), w[None].repeat(2, 0).sum())),
@@ -147,6 +114,7 @@ GIVEN_UP = {
     "convert_element_type": lambda w: X @ (9 * w).astype(int),
     "reduce_precision": lambda w: X @ lax.reduce_precision(w, 5, 2),
     "dot_general after a reshape": lambda w: w.reshape(16, 12) @ X.T,
+    "a product with a mask or a scale for each entry": lambda w: X @ (w * (OTHER > 0)),
     "a product of two leaves": lambda w: w.T @ w,
     "the carry or output of a scan": lambda w: lax.scan(lambda w, _: (w / 2, X @ w), w, length=2),
     "the carry of a while loop": lambda w: lax.while_loop(lambda w: w[0, 0] > 0.1, jnp.sin, w),
@@ -217,48 +185,41 @@ def test_a_factored_image_is_multiplied_out():
     assert report.reasons[0].startswith("conv_general_dilated")
 
 
-LINKS = [
-    lambda w: jnp.moveaxis(w, 0, -1),
-    lambda w: w.reshape(-1, w.shape[-1]),
-    lambda w: w.reshape(w.shape[::-1]),
-    lambda w: w.reshape(*w.shape[:-1], -1, 2 - w.shape[-1] % 2),
-    lambda w: w.ravel(),
-    lambda w: w[None],
-    lambda w: w[..., ::-1],
-    lambda w: w[len(w) // 3 :],
-    lambda w: w[np.array([0, -1, 0])],
-    lambda w: lax.dynamic_slice_in_dim(w, jnp.int32(1), (len(w) + 1) // 2),
-    lambda w: jnp.concatenate([w, data(*w.shape)], axis=-1),
-    lambda w: jnp.stack([w, -w], axis=1),
-    lambda w: w * data(*w.shape),
-    lambda w: w / (2 + data(*w.shape[:-1], 1) ** 2),
-    lambda w: 1 - w + w / 3,
-    lambda w: w * w,
-    lambda w: w - w.mean(axis=0, keepdims=True) / 2,
-    lambda w: w @ data(w.shape[-1], 6),
-    jnp.sin,
-    jax.jit(jnp.negative),
-    jax.checkpoint(lambda w: w.T),
-]
-ENDS = [
-    lambda w: w,
-    lambda w: jnp.tensordot(data(2, len(w)), w, 1),
-    lambda w: jnp.sum(w**2),
-    lambda w: lax.map(lambda row: jnp.sum(row * data(*row.shape)), w),
-]
-
-
-@settings(max_examples=40)
-@given(
-    links=st.lists(st.integers(0, len(LINKS) - 1), min_size=2, max_size=5),
-    end=st.integers(0, len(ENDS) - 1),
-    shape=st.sampled_from([MATRIX, STACK, (6, 1, 10), (2, 3, 4, 6)]),
-    rank=st.integers(1, 2),
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda w: jnp.tanh(w / np.arange(16.0)[None]),
+        lambda w: jnp.tanh(w * np.where(OTHER > 0, np.inf, 1)).T,
+        lambda w: jnp.exp(w + np.where(OTHER > 0, -np.inf, 0)),
+        lambda w: jnp.round(8 * w.astype(jnp.bfloat16)),
+    ],
 )
-def test_random_chains_of_rules(links, end, shape, rank):
-    def chain(w):
-        for link in links:
-            w = LINKS[link](w)
-        return ENDS[end](w)
+def test_what_is_multiplied_out_has_the_functions_own_infinities_and_roundings(function):
+    assert compared(function, MATRIX, tolerance=1e-14).reasons
 
-    compared(chain, shape, rank)
+
+def dots_in(jaxpr):
+    for equation in jaxpr.eqns:
+        yield from [equation] * (equation.primitive.name == "dot_general")
+        for inner in jaxprs_in_params(equation.params):
+            yield from dots_in(inner)
+
+
+@pytest.mark.parametrize(
+    ("precision", "expected"),
+    [
+        (lax.DotAlgorithmPreset.F32_F32_F32,) * 2,
+        (lax.DotAlgorithmPreset.BF16_BF16_F32_X3, (lax.Precision.HIGHEST,) * 2),
+        (lax.DotAlgorithm(np.float32, np.float32, np.float32), (lax.Precision.HIGHEST,) * 2),
+        (("default", "highest"), (lax.Precision.HIGHEST,) * 2),
+    ],
+)
+def test_the_corrections_have_the_precision_that_was_asked_for(precision, expected):
+    def layer(*term):
+        return jnp.dot(X, plus_low_rank_term(OTHER, term), precision=precision)
+
+    term = [np.ones((1, *shape)) for shape in [(1, 1), (12, 1), (1, 16)]]
+    traced = jax.make_jaxpr(layer)(*term)
+    rewritten = jax.make_jaxpr(lambda *term: interpreter.run(Report(), traced, list(term)))(*term)
+    *corrections, _ = dots_in(rewritten.jaxpr)
+    assert {equation.params["precision"] for equation in corrections} == {expected}

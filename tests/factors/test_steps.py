@@ -144,8 +144,11 @@ def test_a_batch_in_pieces_takes_the_same_step(room, monkeypatch):
     assert_close(two_steps(weighted(11), network, WEIGHTS), whole)
 
 
-@pytest.mark.parametrize("opt", [slow(weighted(32)), stp_jax.adaptive(tau=32)])
-def test_a_step_holds_no_copy_of_the_weights(opt, optimized):
+@pytest.mark.parametrize(
+    ("opt", "value"),
+    [slow(weighted(32), None), (stp_jax.adaptive(tau=32), None), (stp_jax.stp(0.1, LAW), 1.0)],
+)
+def test_a_step_holds_no_copy_of_the_weights(opt, value, optimized):
     def loss(layers):
         x = jnp.ones((8, 1024))
         for layer in layers:
@@ -154,7 +157,8 @@ def test_a_step_holds_no_copy_of_the_weights(opt, optimized):
 
     params = [jax.ShapeDtypeStruct((1024, 1024), jnp.float32)] * 16
     step = jax.jit(lambda *pair: opt.update(KEY, *pair, loss), donate_argnums=(0, 1))
-    used = step.lower(params, jax.eval_shape(opt.init, params)).compile().memory_analysis()
+    state = jax.eval_shape(lambda params: opt.init(params, value), params)
+    used = step.lower(params, state).compile().memory_analysis()
     assert used.temp_size_in_bytes <= 0.25 * used.argument_size_in_bytes
 
 
@@ -238,3 +242,68 @@ def test_explain_names_the_leaf_the_operation_and_its_place():
     assert "test_steps.py" in verdicts["['second']"]
     dense = stp_jax.stp().explain(WEIGHTS, stp_jax.stp().init(WEIGHTS), loss)
     assert dense["['first']"].startswith("dense")
+
+
+@pytest.mark.parametrize(
+    ("loss", "cause"),
+    [
+        (lambda p: ROWS @ (p["first"] * (WEIGHTS["first"] > 0)), "a product with a mask"),
+        (lambda p: ROWS @ (p["first"] * p["bias"]), "mul with an array that differs"),
+        (lambda p: ROWS @ (p["first"] + p["bias"]), "add with an array that differs"),
+        (lambda p: ROWS @ (p["first"] / jnp.linalg.norm(p["first"], axis=0)), "div with an array"),
+        (lambda p: ROWS @ (p["first"] + p["first"] @ p["second"] @ p["second"].T), "add with"),
+        (lambda p: ROWS @ (p["first"] * np.ones((2, 32, 24), np.float32)), "mul at"),
+    ],
+    ids=["mask", "gain", "shift", "weight norm", "adapter", "broadcast"],
+)
+def test_explain_says_where_a_point_costs_an_array_of_full_size(loss, cause):
+    for opt in (weighted(), stp_jax.stp(0.1, LAW)):
+        verdicts = opt.explain(WEIGHTS, opt.init(WEIGHTS), lambda p: loss(p).sum())
+        assert verdicts["['first']"].startswith(f"multiplied out for {cause}")
+
+
+def test_explain_on_flaxs_weight_norm():
+    model = nn.WeightNorm(nn.Dense(24))
+    params = model.init(KEY, ROWS)
+    loss = lambda params: model.apply(params, ROWS).sum()  # noqa: E731
+    [verdict] = weighted().explain(params, weighted().init(params), loss).values()
+    assert verdict.startswith("multiplied out for")
+
+
+BEST = stp_jax.pstp(4, 4e-4, LAW, combine="best")
+
+
+@pytest.mark.parametrize(
+    ("opt", "fixed"),
+    [
+        (stp_jax.stp(4e-4, LAW), True),
+        (stp_jax.stp(4e-4, LAW), False),
+        (stp_jax.stp(stepsizes.curvature(4e-4), LAW), True),
+        (BEST, False),
+        (weighted(stepsize=4e-4), True),
+        (stp_jax.adaptive(4e-4, tau=2), True),
+    ],
+)
+def test_a_move_that_the_weights_cannot_hold_gains_nothing(opt, fixed):
+    # Whole numbers whose rows sum to 0, so that the start's value has no rounding error.
+    rows = np.tile(np.round(3 * ROWS), 3)
+    rows[:, -1] -= rows.sum(axis=1)
+
+    def loss(w):
+        return jnp.sum((rows @ w - 1) ** 2)
+
+    start = jnp.full((96, 96), 1000.0)
+    path, states = trajectory(opt, loss, start, 3, fixed=fixed)
+    stayed = np.all(path == start, axis=(1, 2))
+    assert stayed[0]
+    assert np.all(states.value[stayed] == loss(start))
+
+
+def test_a_division_by_zero_is_what_it_is_with_dense_points(densely):
+    def loss(w):
+        return jnp.sum(jnp.tanh(w / jnp.arange(24.0)) ** 2)
+
+    opt = stp_jax.pstp(4, 0.5, LAW, combine="best")
+    path, values = two_steps(opt, loss, WEIGHTS["first"])
+    assert values[-1] < loss(WEIGHTS["first"])
+    assert_close((path, values), densely(two_steps, opt, loss, WEIGHTS["first"]))

@@ -87,6 +87,9 @@ class Adaptive(Method):
     mesh: Mesh | None
     can_converge = True
 
+    def sums_its_slopes(self) -> bool:
+        return True
+
     def factored(self, leaves: list[Array]) -> frozenset[int]:
         """Those worth it, in a model that is too large for a population and mostly matrices."""
         matrices, n = worth_factoring(leaves), vectors.size(leaves)

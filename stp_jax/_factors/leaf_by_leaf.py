@@ -1,0 +1,61 @@
+"""Runs a jaxpr on a low-rank point that is made in full, but one leaf at a time.
+
+The result is the function's own, to the last rounding. Left alone, XLA would make all leaves before
+the first is used, and keep them for the update: a second copy of the weights.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import JaxprEqn
+
+from stp_jax._factors import interpreter
+from stp_jax._factors.factored import Term, plus_low_rank_terms
+
+
+class _PutOff:
+    """An array that is made when it is first needed."""
+
+    def __init__(self, make: Callable[[], Any]) -> None:
+        self.made = functools.cache(make)
+
+
+def _made(value: Any) -> Any:
+    return value.made() if isinstance(value, _PutOff) else value
+
+
+def run(body: Any, args: list[Any]) -> list[Any]:
+    """The results of a jaxpr."""
+    latest = [jnp.zeros(())]  # The last result of a product with a leaf.
+
+    def leaf(base: Any, term: Term) -> Array:
+        # A zero that the compiler cannot know to be one makes this leaf wait for that result.
+        wait = 0 * jnp.isnan(latest[0].ravel()[0]).astype(term[0].dtype)
+        return plus_low_rank_terms([base], [(term[0] + wait, *term[1:])])[0]
+
+    def applied(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+        primitive, waiting = equation.primitive, [isinstance(v, _PutOff) for v in operands]
+
+        def results() -> list[Any]:
+            found = primitive.bind(
+                *map(_made, operands), **primitive.get_bind_params(equation.params)
+            )
+            return found if primitive.multiple_results else [found]
+
+        if interpreter.adds_a_term(equation):
+            pairs = interpreter.bases_and_terms(equation, list(map(_made, operands)))
+            return [_PutOff(functools.partial(leaf, *pair)) for pair in pairs]
+        if any(waiting) and primitive.name in interpreter.CALLS:
+            inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
+            return interpreter.walk(applied, inner, operands)
+        if waiting == [True] and len(equation.outvars) == 1 and not equation.effects:
+            return [_PutOff(lambda: results()[0])]  # A cast or a transpose waits with its leaf.
+        found = results()
+        if any(waiting) and primitive.name in ("dot_general", "conv_general_dilated"):
+            latest[:] = [v for v in (*latest, *found) if v.size and not interpreter.is_cut(v)][-1:]
+        return found
+
+    return list(map(_made, interpreter.walk(applied, body, args)))
