@@ -116,6 +116,12 @@ def warn(message: str) -> None:
     warnings.warn(message, stacklevel=level)
 
 
+def add_notes(error: BaseException, notes: list[str]) -> None:
+    """Adds those notes that an exception does not have yet."""
+    # Through the dict, since an exception that is a frozen dataclass refuses attributes.
+    vars(error)["__notes__"] = list(dict.fromkeys([*getattr(error, "__notes__", ()), *notes]))
+
+
 def import_extra(module: str, extra: str) -> ModuleType:
     """Imports an optional dependency, or says how to install it."""
     try:

@@ -11,7 +11,9 @@ Examples:
     ... }
 """
 
+import enum
 import math
+from collections.abc import Iterator, MappingView, Sequence, Set
 from typing import Any
 
 import numpy as np
@@ -23,10 +25,12 @@ __all__ = ["choice", "integer", "log_uniform", "uniform"]
 
 # A float64 holds every integer up to this.
 _LARGEST_INTEGER = 2**53
+# A search can try only a few of so many options, and learns nothing of the others.
+_MOST_OPTIONS = 2**16
 
 
 def uniform(low: float, high: float) -> Knob:
-    """A real number from `low` to `high`, both included.
+    """A real number from `low` to `high`, both included. Equal ends make it a constant.
 
     Examples:
         >>> stp_jax.knobs.uniform(0, 0.99)
@@ -67,7 +71,8 @@ def integer(low: int, high: int, *, log: bool = False) -> Knob:
 def choice(*options: Any) -> Knob:
     """One of the `options`, which have no order.
 
-    A `host` objective gets the option itself, whatever it is. A traced one needs numbers.
+    A `host` objective gets the option, whatever it is, or a copy if trials could change it for each
+    other. A traced one needs numbers. There may be up to 65,536.
 
     Examples:
         >>> stp_jax.knobs.choice("relu", "tanh")
@@ -75,9 +80,12 @@ def choice(*options: Any) -> Knob:
     """
     if not options:
         raise ValueError('choice has no options. Give them one by one: choice("relu", "tanh").')
-    if len(options) == 1 and (
-        isinstance(options[0], list | tuple | set | range) or getattr(options[0], "ndim", 0) > 0
-    ):
+    if len(options) > _MOST_OPTIONS:
+        raise ValueError(
+            f"choice has {len(options):,} options, and takes at most {_MOST_OPTIONS:,}. Number "
+            "them, and tune the number with knobs.integer."
+        )
+    if len(options) == 1 and _is_a_collection(options[0]):
         raise TypeError(
             f"choice takes its options one by one, but got a single {type(options[0]).__name__}. "
             "Unpack it: choice(*options)."
@@ -85,14 +93,17 @@ def choice(*options: Any) -> Knob:
     return Choice(options)
 
 
+def _is_a_collection(value: Any) -> bool:
+    """A dict is none, as it may be one option. Nor is a model that can list its layers."""
+    kinds = Sequence | Set | MappingView | Iterator | enum.EnumType
+    return (isinstance(value, kinds) and not isinstance(value, str | bytes)) or getattr(
+        value, "ndim", 0
+    ) > 0
+
+
 def _real(low: Any, high: Any, *, log: bool) -> Knob:
     low, high = _end("low", low), _end("high", high)
     _check_range(low, high, log, "Start at a small positive number like 1e-8, or use uniform.")
-    if low == high:
-        raise ValueError(
-            f"The range from {low} to {high} has no width. Raise high, or put the number itself "
-            "into the space to hold it fixed."
-        )
     if math.isinf(high - low):
         raise ValueError(f"The range from {low} to {high} is too wide for a float. Narrow it.")
     return Real(low, high, log)

@@ -24,7 +24,7 @@ from stp_jax._drivers.supervision import Watch, read_watch, supervise
 from stp_jax._evaluation.objective import check_args, check_callable
 from stp_jax._methods.adaptive import adaptive
 from stp_jax._step.optimizer import Optimizer, stepper_of
-from stp_jax._step.state import State, check_format
+from stp_jax._step.state import State, check_format, check_mode
 from stp_jax._transforms import partitions
 from stp_jax._transforms.devices import check_mesh
 
@@ -141,6 +141,7 @@ def _start(run: Run, x0: Any, words: Array, state: State | None, watch: Watch) -
     warn_of_rounded_start(run.stepper, x0)
     if state is not None:
         check_format(state)
+        check_mode(state, fixed=not run.stochastic)
         if run.chains is not None and np.shape(state.count) != (run.chains,):
             raise ValueError(
                 f"state has chains of shape {np.shape(state.count)}, but starts has {run.chains}. "

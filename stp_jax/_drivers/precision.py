@@ -18,6 +18,9 @@ _SHARE_OF_THE_GAIN = 1e-5
 # of which no more than this counts, since a bad start says nothing of the digits needed at the end.
 _MOST_GAIN = 1e3
 _TIES = 3
+# A difference below about 1e-35 counts as rounding, so smaller values than this have few digits.
+_LEAST_USEFUL = 1e-30
+_GREATEST = float(np.finfo(np.float32).max)
 
 
 def _in_float32() -> bool:
@@ -60,6 +63,8 @@ class HiddenGains:
         self._ties_left = _TIES if _in_float32() else 0
         self._first = self._best = math.inf
         self._gained_before = 1.0 if resumed else 0.0
+        # The different values so far, for as long as none has been within float32's range.
+        self._out_of_range: set[float] | None = set()
 
     def forget_best(self) -> None:
         """For a new step on an objective that may have changed."""
@@ -67,18 +72,32 @@ class HiddenGains:
 
     def see(self, values: np.ndarray) -> None:
         """Takes note of a round's values."""
-        for value in values.tolist() if self._ties_left else ():
-            if value == self._best or not abs(value) < np.finfo(np.float32).max.item():
-                continue
-            self._first = value if self._first == math.inf else self._first
-            tie = self._best < math.inf and np.float32(value) == np.float32(self._best)
-            self._best, spacing = min(value, self._best), float(np.spacing(np.float32(abs(value))))
-            gain = min(self._gained_before + self._first - self._best, _MOST_GAIN)
-            if tie and spacing > _SHARE_OF_THE_GAIN * gain:
-                self._ties_left -= 1
-            if not self._ties_left:
-                warn(
-                    f"float32 hides gains that the objective told: near {value:.9g} it has steps "
-                    f"of {spacing:.2g}. Subtract a constant in the objective, or {_FLOAT64}."
-                )
-                return
+        for value in values.tolist():
+            if self._ties_left and (fault := self._range_fault(value) or self._tie_fault(value)):
+                self._ties_left = 0
+                warn(f"float32 hides gains that the objective told: {fault}, or {_FLOAT64}.")
+
+    def _range_fault(self, value: float) -> str | None:
+        if self._out_of_range is None or value == 0 or not math.isfinite(value):
+            return None
+        if _LEAST_USEFUL < abs(value) < _GREATEST:
+            self._out_of_range = None
+            return None
+        self._out_of_range.add(value)
+        if len(self._out_of_range) < _TIES:
+            return None
+        return f"values like {value:.2g} are at the end of its range or beyond. Scale the objective"
+
+    def _tie_fault(self, value: float) -> str | None:
+        if value == self._best or not abs(value) < _GREATEST:
+            return None
+        self._first = value if self._first == math.inf else self._first
+        tie = self._best < math.inf and np.float32(value) == np.float32(self._best)
+        self._best, spacing = min(value, self._best), float(np.spacing(np.float32(abs(value))))
+        gain = min(self._gained_before + self._first - self._best, _MOST_GAIN)
+        self._ties_left -= bool(tie and spacing > _SHARE_OF_THE_GAIN * gain)
+        if self._ties_left:
+            return None
+        return (
+            f"near {value:.9g} it has steps of {spacing:.2g}. Subtract a constant in the objective"
+        )

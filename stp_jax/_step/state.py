@@ -66,6 +66,15 @@ def check_format(state: Any, order: str = "") -> None:
         raise ValueError(f"state has format {version}, of a later release. Upgrade stp_jax.")
 
 
+def check_mode(state: State, *, fixed: bool) -> None:
+    """Refuses a state of a changing objective for a fixed one, and the reverse."""
+    if formats.label_in(state.memory).startswith("changing" if fixed else "fixed"):
+        raise ValueError(
+            f"state belongs to a run with stochastic={fixed}, so give that. From init, a state "
+            "counts as stochastic unless it was given a value."
+        )
+
+
 def is_fixed(state: State, signature: str) -> bool:
     """Whether the state carries the centre's value. Refuses one made for other parameters."""
     check_format(state, "The order is update(key, params, state, value_fn, *args). ")

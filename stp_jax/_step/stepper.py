@@ -112,11 +112,7 @@ class Stepper:
 
     def resumed(self, space: Space, state: State, *, fixed: bool) -> State:
         """A stored state for a driver to go on with. Under other bounds, the method starts over."""
-        if states.is_fixed(state, space.signature()) != fixed:
-            raise ValueError(
-                f"state belongs to a run with stochastic={fixed}, so give that. From init, a state "
-                "counts as stochastic unless it was given a value."
-            )
+        states.is_fixed(state, space.signature())  # Refuses one made for other parameters.
         state = jax.tree.map(jnp.asarray, states.between_steps(state))
         learned = self.method.template(self.method.init(space, fixed=fixed), state.memory)
         memory = self.method.fitted(state.memory, learned)

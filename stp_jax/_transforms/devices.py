@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from typing import Any, TypeVar
 
 import jax
@@ -23,6 +23,20 @@ def check_mesh(mesh: Any) -> None:
             f"mesh must be a jax.sharding.Mesh, but got {type(mesh).__name__}. "
             'Make one with jax.make_mesh((jax.device_count(),), ("devices",)).'
         )
+
+
+def float64_on_the_cpu() -> AbstractContextManager[Any]:
+    """For small arrays in float64, which a TPU lacks. Without a CPU, the default will do."""
+    try:
+        device = jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        device = None
+    # No generator, which would fail on an exception that is a frozen dataclass.
+    with ExitStack() as stack:
+        stack.enter_context(jax.set_mesh(None))
+        stack.enter_context(jax.default_device(device))
+        stack.enter_context(jax.enable_x64(True))
+        return stack.pop_all()
 
 
 def placed_like(x: list[Array], tree: T) -> T:

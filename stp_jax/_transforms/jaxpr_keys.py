@@ -159,7 +159,7 @@ def _carried(equation: JaxprEqn) -> list[str]:
     return [name for name in names if equation.params.get(name) is not None]
 
 
-def _token(value: Any, found: Description) -> Hashable:
+def _token(value: Any, found: Description) -> Any:
     """What stands for a parameter or a constant in a key. What it holds is added to `found`."""
     if isinstance(value, _PLAIN):
         return plain_token(value)
@@ -173,8 +173,8 @@ def _token(value: Any, found: Description) -> Hashable:
         return value.shape, value.dtype, digest
     if isinstance(value, jax.Array | jax.Ref):
         # Libraries make small constants anew in each trace.
-        is_small = isinstance(value, jax.Array) and value.size <= _SMALL and not is_key(value)
-        by_value = is_small and value.is_fully_addressable
+        is_local = isinstance(value, jax.Array) and value.is_fully_addressable
+        by_value = is_local and value.size <= _SMALL and not is_key(value)
         found.held.append(_token(np.asarray(value), found) if by_value else Same(value))
         return found.held[-1]
     return type(value), value
@@ -191,7 +191,7 @@ def _inner_token(body: Any, found: Description) -> Hashable:
     return inner.key
 
 
-def plain_token(value: Any) -> Hashable:
+def plain_token(value: Any) -> tuple[type, Any]:
     """A number, text or the like. 1, 1.0 and True differ, as do 0.0 and -0.0, and NaN is NaN."""
     return type(value), repr(value) if isinstance(value, float | complex | np.generic) else value
 

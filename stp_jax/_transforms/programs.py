@@ -190,7 +190,7 @@ def _outline(treedef: Any) -> Hashable:
     return node and (node[0], _setting(node[1]), *map(_outline, treedef.children()))
 
 
-def _setting(value: Any) -> Hashable:
+def _setting(value: Any) -> Any:
     """Numbers, texts and our own functions by their value, and all else by its type."""
     if isinstance(value, tuple | list):
         return tuple(map(_setting, value))

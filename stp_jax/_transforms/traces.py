@@ -6,7 +6,7 @@ import dataclasses
 import numbers
 import threading
 import types
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -145,26 +145,23 @@ class Traced:
         return self.trace.structure.unflatten(self.trace.results(self.consts, args))
 
 
-@contextlib.contextmanager
 def traced(
-    function: Callable[..., Any], example: tuple[Any, ...], source: Any
-) -> Iterator[Callable[..., Any]]:
-    """`function` as it is now, for arguments like `example`. It comes from the user's `source`.
+    function: Callable[..., Any], example: tuple[Any, ...], source: Any, run: contextlib.ExitStack
+) -> Callable[..., Any]:
+    """`function` as it is now, for arguments like `example`, until `run` is closed.
 
-    Under `jit` and without `jit` no program is kept, and so the function itself will do.
+    `source` is the user's object that it comes from. Under `jit` and without `jit` no program is
+    kept, and so the function itself will do.
     """
     if is_under_jit() or jit_is_disabled():
-        yield function
-        return
+        return function
     # A bound method is made anew by each look-up.
     owner = source.__self__ if isinstance(source, types.MethodType) else source
     trace = Trace(function, example, [owner])
-    try:
-        yield Traced(trace, trace.consts)
-    finally:
-        # At once, and not when garbage is next collected: see `detached`.
-        trace.consts.clear()
-        vars(trace).clear()
+    # Its arrays go at once, and not when garbage is next collected: see `detached`.
+    run.callback(vars(trace).clear)
+    run.callback(trace.consts.clear)
+    return Traced(trace, trace.consts)
 
 
 def closure_as_data(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], Any]:

@@ -1,29 +1,15 @@
-"""A search's trials in a JSON Lines file. docs/checkpoints.md gives the format."""
+"""The file that keeps a search's trials, whatever happens to it or to the process."""
 
-import codecs
-import json
-import math
+import contextlib
+import itertools
 import os
-import re
 from pathlib import Path
 from typing import Any
 
+from stp_jax._checks import warn
+from stp_jax._tuning.journal_format import Contents, JournalFormat
+from stp_jax._tuning.lock import Lock
 from stp_jax._tuning.space import KnobSpace, Trial
-
-FORMAT_VERSION = 1
-_MARK = "stp_jax_journal"
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32-le",
-    codecs.BOM_UTF32_BE: "utf-32-be",
-    codecs.BOM_UTF16_LE: "utf-16-le",
-    codecs.BOM_UTF16_BE: "utf-16-be",
-}
-_LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
-_STRING = re.compile(r'"(?:[^"\\]|\\.)*(?:"|\\?$)')
-# A crash of the system can leave zeros, and some editors add marks at either end.
-_BLANK = " \t\r\n\0\x1a\xa0\ufeff"
-# What is refused by its start is not read to its end.
-_START = 4096
 
 
 class Journal:
@@ -32,140 +18,108 @@ class Journal:
     New lines have the encoding and the line ends of the old ones.
 
     Attributes:
-        trials: Those that the file held, in the order of their numbers.
+        trials: Those that the file held, and then those written since.
     """
 
-    def __init__(self, path: Any, space: KnobSpace) -> None:
-        if not isinstance(path, str | os.PathLike):
-            raise TypeError(f'journal must be a path like "trials.jsonl", but got {path!r}.')
-        self._path, self._space = Path(path).expanduser().absolute(), space
-        self._header = json.dumps({_MARK: FORMAT_VERSION, "space": space.described()})
-        self._kept, self._encoding, self._line_end = "", "utf-8", "\n"
-        content, encoding = self._read()
-        lines = _LINE.findall(content)
-        if filled := self._whole_lines(lines):
-            self._check_header(filled[0][1])
-            self._kept, self._encoding = "".join(lines[: filled[-1][0] + 1]), encoding
-            self._line_end = lines[0][len(lines[0].rstrip("\r\n")) :] or self._line_end
-        trials = [self._trial(index + 1, text) for index, text in filled[1:]]
-        self.trials = sorted(trials, key=lambda trial: trial.number)
+    def __init__(self, path: Path, form: JournalFormat, lock: Lock) -> None:
+        self._path, self._form, self._lock = path, form, lock
+        self._hold_the_lock()
+        self._contents = form.read()
+        self.trials = list(self._contents.trials)
+        self._is_open, self._as_left = False, None
 
     def open(self) -> None:
         """Makes the file, or drops what follows its last whole line."""
-        self._path.parent.mkdir(parents=True, exist_ok=True)
-        with self._path.open("ab") as file:
-            file.truncate(len(self._kept.encode(self._encoding)))
-        if not self._kept:
-            self._append(self._header)
-        elif not self._kept.endswith(("\r", "\n")):
-            self._append("")
+        self._is_open = True
+        self._make_whole()
 
     def write(self, trial: Trial) -> None:
         """Adds a trial, and waits until the disk has it."""
-        pairs = zip(self._space.knobs.items(), trial.setting, strict=True)
-        settings = {name: knob.stored(code) for (name, knob), code in pairs}
-        # JSON has no numbers for these.
-        value = None if math.isnan(trial.value) else trial.value
-        stored = str(value) if math.isinf(trial.value) else value
-        self._append(json.dumps({"trial": trial.number, "value": stored, "settings": settings}))
+        self.trials.append(trial)
+        if self._is_as_left():
+            self._append([self._form.line_of(trial, self._contents.version)])
+        else:
+            self._make_whole()
 
-    def _append(self, line: str) -> None:
+    def close(self) -> None:
+        """Makes the file whole. A failure must not hide the search's own result or exception."""
+        try:
+            self._make_whole()
+        except (OSError, ValueError) as error:
+            warn(f"The journal may lack trials, as it could not be written: {error}")
+
+    def _make_whole(self) -> None:
+        """Adds all that the file lacks, as it may if it was deleted or edited during the search."""
+        if not self._is_open or self._is_as_left():
+            return
+        self._hold_the_lock()
+        self._contents = contents = self._read_or_set_aside()
+        present = {trial[:2] for trial in contents.trials}
+        lacking = [trial for trial in self.trials if trial[:2] not in present]
+        with self._path.open("ab") as file:
+            file.truncate(contents.size)
+        start = [self._form.header] if contents.version is None else [""] * (not contents.is_ended)
+        self._append([*start, *(self._form.line_of(trial, contents.version) for trial in lacking)])
+        if contents.version is None:
+            _sync_folders(self._path)
+
+    def _hold_the_lock(self) -> None:
+        if not self._lock.acquire():
+            raise ValueError(
+                f"journal {self._path} is in use by another search that is still running. Wait for "
+                "it to end, or give a new path. The file was left as it is."
+            )
+
+    def _read_or_set_aside(self) -> Contents:
+        try:
+            return self._form.read()
+        except ValueError as error:
+            names = (self._path.with_name(f"{self._path.name}.{n}.bak") for n in itertools.count(1))
+            aside = self._path.rename(next(name for name in names if not name.exists()))
+            warn(
+                f"The journal was changed during the search, and could no longer be read. It is "
+                f"now {aside.name}, and a new one has all trials. The fault: {error}"
+            )
+            return Contents([])
+
+    def _append(self, lines: list[str]) -> None:
+        text = "".join(line + self._contents.line_end for line in lines)
+        self._as_left = None  # So a line that a full disk or Ctrl-C cuts short is mended.
         # Opened anew each time, since an editor saves by putting another file in its place.
         with self._path.open("ab") as file:
-            file.write((line + self._line_end).encode(self._encoding))
+            file.write(text.encode(self._contents.encoding))
             file.flush()
             os.fsync(file.fileno())
+            self._as_left = _stamp(os.fstat(file.fileno()))
 
-    def _read(self) -> tuple[str, str]:
-        """The file's text and its encoding."""
-        if not self._path.exists():
-            return "", self._encoding
-        if not self._path.is_file():
-            raise ValueError(f"journal is {self._path}, which is no file. Give a file's name.")
-        with self._path.open("rb") as file:
-            data = file.read(_START)
-            encoding = _encoding_of(data)
-            if data.decode(encoding, "ignore").lstrip(_BLANK)[:1] not in ("", "{"):
-                raise self._no_journal()
-            data += file.read()
-        try:
-            # This leaves out a character that was cut in two at the end.
-            return codecs.getincrementaldecoder(encoding)().decode(data), encoding
-        except UnicodeDecodeError:
-            return data.decode("latin-1"), "latin-1"
-
-    def _whole_lines(self, lines: list[str]) -> list[tuple[int, str]]:
-        """The lines that are not blank, with their indices, less a last one that was cut short."""
-        filled = [(index, text) for index, line in enumerate(lines) if (text := line.strip(_BLANK))]
-        if not filled:
-            if "\0" in "".join(lines):
-                raise self._no_journal()
-            return []
-        last = filled[-1][1]
-        # A first line on its own could be any file's, so it must be the start of ours.
-        torn = _is_torn(last) and (len(filled) > 1 or self._header.startswith(last))
-        return filled[:-1] if torn else filled
-
-    def _check_header(self, text: str) -> None:
-        header = _parsed(text)
-        version, theirs = header.get(_MARK), header.get("space")
-        if isinstance(version, int) and version > FORMAT_VERSION:
-            raise self._refusal(
-                f"has format {version}, and this stp_jax reads up to {FORMAT_VERSION}",
-                "Upgrade stp_jax",
-            )
-        if version != FORMAT_VERSION or not isinstance(theirs, dict):
-            raise self._no_journal()
-        ours = self._space.described()
-        for name in ours | theirs:
-            if ours.get(name) != theirs.get(name):
-                there, here = (
-                    json.dumps(v[name]) if name in v else "absent" for v in (theirs, ours)
-                )
-                raise self._refusal(
-                    f"is of another space: {name} is {there} there, and {here} here",
-                    "Give the space that it was written with, or a new path",
-                )
-
-    def _trial(self, line: int, text: str) -> Trial:
-        entry, cure = _parsed(text), "Mend that line, or delete it"
-        number, settings = entry.get("trial"), entry.get("settings")
-        if type(number) is not int or not isinstance(settings, dict) or "value" not in entry:
-            raise self._refusal(f"has no trial on line {line}: {text[:80]}", cure)
-        value = entry["value"]
-        if type(value) not in (int, float) and value not in (None, "inf", "-inf"):
-            raise self._refusal(f"has the value {value!r} on line {line}, which is no number", cure)
-        codes = []
-        for name, knob in self._space.knobs.items():
-            if name not in settings or (code := knob.restored(settings[name])) is None:
-                raise self._refusal(f"has no {name} from {knob} on line {line}", cure)
-            codes.append(code)
-        return Trial(number, tuple(codes), math.nan if value is None else float(value))
-
-    def _no_journal(self) -> ValueError:
-        return self._refusal("is no journal of tune, going by its first line", "Give a new path")
-
-    def _refusal(self, fault: str, cure: str) -> ValueError:
-        return ValueError(f"journal {self._path} {fault}. {cure}. The file was left as it is.")
+    def _is_as_left(self) -> bool:
+        return self._path.exists() and _stamp(self._path.stat()) == self._as_left
 
 
-def _encoding_of(start: bytes) -> str:
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        # Without a mark, the zeros in the first character tell.
-        if start.startswith((mark, *(first.encode(encoding) for first in "{ \r\n"))):
-            return encoding if start.strip(b"{\0") else "utf-8"
-    return "utf-8"
+def _stamp(status: os.stat_result) -> Any:
+    return status.st_ino, status.st_size, status.st_mtime_ns
 
 
-def _parsed(text: str) -> dict[str, Any]:
-    try:
-        entry = json.loads(text)
-    except ValueError:
-        return {}
-    return entry if isinstance(entry, dict) else {}
+def _sync_folders(path: Path) -> None:
+    """Waits until the disk has a new file's name, and those of the folders that may be new too."""
+    for folder in path.parents:
+        with contextlib.suppress(OSError):  # Some systems cannot open or sync a folder.
+            descriptor = os.open(folder, os.O_RDONLY)
+            try:
+                os.fsync(descriptor)
+            finally:
+                os.close(descriptor)
 
 
-def _is_torn(text: str) -> bool:
-    """Whether a line is the start of an object. One that is whole and wrong is worth mending."""
-    bare = _STRING.sub("", text)
-    return bare.startswith("{") and bare.count("{") > bare.count("}")
+def journal_at(path: Any, space: KnobSpace, maximize: bool, stack: contextlib.ExitStack) -> Journal:
+    """The journal that the user has named, locked until the stack is closed."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f'journal must be a path like "trials.jsonl", but got {path!r}.')
+    path = Path(path).expanduser().resolve()
+    if path.exists() and not path.is_file():
+        raise ValueError(f"journal is {path}, which is no file. Give a file's name.")
+    lock = Lock(path)
+    stack.callback(lock.release)
+    journal = Journal(path, JournalFormat(path, space, maximize), lock)
+    stack.callback(journal.close)
+    return journal

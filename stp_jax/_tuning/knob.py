@@ -5,18 +5,23 @@ attention, and the search sees nothing else.
 """
 
 import abc
+import collections
 import dataclasses
 import functools
+import itertools
 import math
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 
 from stp_jax._checks import is_array, is_real
-from stp_jax._tuning.labels import Label, is_same, label
+from stp_jax._tuning.labels import Label, identity_of, is_same, label
 
 # Trials have few digits, for people to read. They still divide a range into so many steps or more.
 _STEPS = 10**5
+# The options that a message lists.
+_MOST_SHOWN = 20
 
 
 class Knob(abc.ABC):
@@ -29,7 +34,7 @@ class Knob(abc.ABC):
     ordered: ClassVar[bool] = True
 
     @abc.abstractmethod
-    def codes(self) -> range | None:
+    def codes(self) -> Sequence[float] | None:
         """All codes, if they can be counted."""
 
     @abc.abstractmethod
@@ -91,8 +96,8 @@ class Real(_Range):
 
     _margin = 0.0
 
-    def codes(self) -> None:
-        return None
+    def codes(self) -> Sequence[float] | None:
+        return [self.low] if self.low == self.high else None
 
     def code_at(self, places: np.ndarray) -> np.ndarray:
         numbers = self._number_at(places)
@@ -158,18 +163,22 @@ class Choice(Knob):
     ordered = False
 
     def __post_init__(self) -> None:
-        for index, option in enumerate(self.options):
-            if any(_is_equal(option, other) for other in self.options[:index]):
+        seen = set()
+        for option in self.options:
+            if (identity := _identity(option)) in seen:
                 raise ValueError(f"choice has the option {option!r} twice. Give each one once.")
+            seen.add(identity)
 
     @functools.cached_property
     def labels(self) -> list[Label]:
-        """A name for each option. Those that would share one, like lambdas, are numbered."""
-        plain = list(map(label, self.options))
-        return [
-            f"{name} #{index}" if sum(is_same(name, other) for other in plain) > 1 else name
-            for index, name in enumerate(plain)
-        ]
+        """A name for each option. Those that would be equal, like two lambdas', are numbered."""
+        plain = [(isinstance(name, bool), name) for name in map(label, self.options)]
+        counts = collections.Counter(plain)
+        return [f"{v[1]} #{index}" if counts[v] > 1 else v[1] for index, v in enumerate(plain)]
+
+    @functools.cached_property
+    def _codes_by_label(self) -> dict[Any, float]:
+        return {identity_of(name): float(index) for index, name in enumerate(self.labels)}
 
     def codes(self) -> range:
         return range(len(self.options))
@@ -184,8 +193,10 @@ class Choice(Knob):
         return self.options[int(code)]
 
     def code_of(self, value: Any) -> float | None:
-        found = (float(i) for i, option in enumerate(self.options) if _is_equal(value, option))
-        return next(found, self.restored(label(value)))
+        identity, name = _identity(value), label(value)
+        exact = (i for i, option in enumerate(self.options) if _identity(option) == identity)
+        alike = (i for i, other in enumerate(self.labels) if is_same(other, name))
+        return next(map(float, itertools.chain(exact, alike)), None)
 
     def described(self) -> dict[str, Any]:
         return {"choice": self.labels}
@@ -194,10 +205,11 @@ class Choice(Knob):
         return self.labels[int(code)]
 
     def restored(self, stored: Any) -> float | None:
-        return next((float(i) for i, name in enumerate(self.labels) if is_same(name, stored)), None)
+        return self._codes_by_label.get(identity_of(stored)) if isinstance(stored, Label) else None
 
     def __repr__(self) -> str:
-        return f"choice({', '.join(map(repr, self.labels))})"
+        shown = [*map(repr, self.labels[:_MOST_SHOWN]), *["..."] * (len(self.labels) > _MOST_SHOWN)]
+        return f"choice({', '.join(shown)})"
 
 
 def _number(value: Any) -> float | None:
@@ -207,6 +219,6 @@ def _number(value: Any) -> float | None:
     return value.item() if is_array(value) else value
 
 
-def _is_equal(one: Any, other: Any) -> bool:
-    plain = type(one) is type(other) and isinstance(one, Label)
-    return one is other or (plain and one == other)
+def _identity(option: Any) -> Any:
+    """What is equal for the same option: a plain value of one type, or else the very object."""
+    return (type(option), option) if isinstance(option, Label) else id(option)

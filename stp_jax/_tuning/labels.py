@@ -40,6 +40,16 @@ def _text(value: Any) -> str:
     return _ADDRESS.sub("", repr(value))
 
 
+def is_identical(one: Label, other: Label) -> bool:
+    """Equality, but with True, 1 and 1.0 apart."""
+    return identity_of(one) == identity_of(other)
+
+
+def identity_of(name: Label) -> tuple[bool, bool, Label]:
+    """What is equal for labels that are identical."""
+    return isinstance(name, bool), isinstance(name, float), name
+
+
 def is_same(one: Label, other: Label) -> bool:
     """Equality, but with True and 1 apart."""
     return one == other and isinstance(one, bool) == isinstance(other, bool)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from stp_jax._transforms.debugging import own_arithmetic
+from stp_jax._transforms.devices import float64_on_the_cpu
 from stp_jax._tuning import process
 
 # The most trials that the kernel is fitted to, and that the process is then conditioned on.
@@ -82,16 +83,5 @@ def _by_worth(losses: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 @contextlib.contextmanager
 def _in_float64() -> Iterator[None]:
-    """On the CPU if JAX has one, as the arrays are small and a TPU has no float64."""
-    try:
-        device = jax.local_devices(backend="cpu")[0]
-    except RuntimeError:
-        device = None
-    with (
-        jax.set_mesh(None),
-        jax.default_device(device),
-        jax.enable_x64(True),
-        jax.disable_jit(False),
-        own_arithmetic(),
-    ):
+    with float64_on_the_cpu(), jax.disable_jit(False), own_arithmetic():
         yield

@@ -1,9 +1,9 @@
 """Finding the values of a round's settings: in one compiled call, or in Python."""
 
-import contextlib
 import functools
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from typing import Any
 
 import jax
@@ -19,7 +19,7 @@ from stp_jax._transforms import programs
 from stp_jax._transforms.batching import batched_if_possible, calls_back
 from stp_jax._transforms.debugging import jit_is_disabled, users_code
 from stp_jax._transforms.traces import traced
-from stp_jax._tuning.knob import Choice, Knob
+from stp_jax._tuning.knob import Choice, Knob, Real
 from stp_jax._tuning.space import KnobSpace, Setting
 
 # Takes the place of a setting in its round, and its value.
@@ -43,8 +43,16 @@ class HostObjective:
 
     def evaluate(self, settings: Sequence[Setting], report: Report) -> None:
         """Reports each value once, also if another trial raises."""
-        calls = ((self._space.filled(self._space.values(s)), *self._args) for s in settings)
-        self._fun.evaluate(enumerate(calls), into=_Reporting(report))
+        alone = self._fun.executor is None or len(settings) == 1
+        calls = ((self._space.for_a_trial(s, alone=alone), *self._args) for s in settings)
+
+        def blame(index: int) -> str:
+            return (
+                f"The trial with {self._space.shown(settings[index])} raised, and a search that "
+                "goes on may try it again. Return NaN for a setting that fails."
+            )
+
+        self._fun.evaluate(enumerate(calls), into=_Reporting(report), blame=blame)
 
 
 class _Reporting(dict[int, float]):
@@ -85,19 +93,16 @@ class TracedObjective:
         return np.asarray(self._bound(_round, columns, np.int32(count)))[:count].tolist()
 
 
-@contextlib.contextmanager
 def objective_of(
-    fun: Callable[..., Any], space: KnobSpace, args: tuple[Any, ...], width: int
-) -> Iterator[HostObjective | TracedObjective]:
-    """What finds the values of `fun` in one search, whose rounds have up to `width` trials."""
+    fun: Callable[..., Any], space: KnobSpace, args: tuple[Any, ...], width: int, stack: ExitStack
+) -> HostObjective | TracedObjective:
+    """What finds the values of rounds with up to `width` trials, until the stack is closed."""
     if isinstance(fun, Host):
-        yield HostObjective(fun, space, args)
-        return
+        return HostObjective(fun, space, args)
     dtypes = [_dtype_of(name, knob) for name, knob in space.knobs.items()]
     example = KnobSpace(space.tree), [np.zeros((), dtype) for dtype in dtypes], args
-    with traced(functools.partial(_call, fun), example, fun) as call:
-        bound = programs.Bound(call, KnobSpace(space.tree), args)
-        yield TracedObjective(bound, space, dtypes, width)
+    call = traced(functools.partial(_call, fun), example, fun, stack)
+    return TracedObjective(programs.Bound(call, KnobSpace(space.tree), args), space, dtypes, width)
 
 
 def _round(
@@ -137,7 +142,7 @@ def _call(fun: Callable[..., Any], space: KnobSpace, values: list[Array], args: 
     except (TypeError, ValueError, IndexError) as error:
         if not needs_values(error) and not _OF_A_TRACER.search(str(error)):
             raise
-        whole = [name for name, knob in space.knobs.items() if knob.codes() is not None]
+        whole = [name for name, knob in space.knobs.items() if not isinstance(knob, Real)]
         shapes = f"No shape, range() or list index can depend on {' or '.join(whole)}, and no "
         raise TypeError(
             f"fun needs a concrete value, but its knobs are traced. {shapes if whole else 'No '}"

@@ -46,14 +46,15 @@ def tuning_of(space: KnobSpace, trials: Sequence[Trial], sign: float, status: in
     """The result of these trials. `sign` times a value is a loss."""
     best = min(trials, key=lambda t: (math.isnan(t.value), sign * t.value), default=None)
     columns = ["settings.value" if name == "value" else name for name in space.knobs]
+    rows = space.unchanged_values([trial.setting for trial in trials])
     return Tuning(
-        params=None if best is None else space.filled(space.values(best.setting)),
+        params=None if best is None else space.filled(*space.unchanged_values([best.setting])),
         value=math.nan if best is None else best.value,
         num_evals=len(trials),
         status=Status(np.int32(status)),
         trials=[
-            dict(zip(columns, space.values(trial.setting), strict=True), value=trial.value)
-            for trial in trials
+            dict(zip(columns, row, strict=True), value=trial.value)
+            for row, trial in zip(rows, trials, strict=True)
         ],
         _record=plot.Record(space.knobs, tuple(trials), sign),
     )

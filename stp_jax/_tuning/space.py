@@ -11,7 +11,8 @@ import jax
 import numpy as np
 
 from stp_jax._tuning.knob import Knob
-from stp_jax._tuning.labels import is_same, label
+from stp_jax._tuning.labels import Label, is_same, label
+from stp_jax._tuning.options import Option
 
 # The code of each knob.
 Setting = tuple[float, ...]
@@ -35,7 +36,7 @@ class KnobSpace:
     @functools.cached_property
     def leaves(self) -> dict[str, Any]:
         """Every leaf by its name, like `model.depth`."""
-        paths, leaves = zip(*self._flat[0], strict=True)
+        paths, leaves = [pair[0] for pair in self._flat[0]], [pair[1] for pair in self._flat[0]]
         names = [jax.tree_util.keystr(path, simple=True, separator=".") or "x" for path in paths]
         if len(set(names)) < len(names):
             names = list(map(jax.tree_util.keystr, paths))
@@ -74,6 +75,33 @@ class KnobSpace:
     def values(self, setting: Setting) -> list[Any]:
         """What each knob is set to."""
         return [knob.value(code) for knob, code in zip(self.knobs.values(), setting, strict=True)]
+
+    def unchanged_values(self, settings: Sequence[Setting]) -> list[list[Any]]:
+        """The `values` of each setting, as they were before any trial."""
+        unchanged = functools.cache(Option.unchanged)
+        return [list(map(unchanged, self._options(setting))) for setting in settings]
+
+    def for_a_trial(self, setting: Setting, *, alone: bool) -> Any:
+        """The tree for a Python objective, which may change it, and may not run `alone`."""
+        return self.filled([option.for_a_trial(alone=alone) for option in self._options(setting)])
+
+    @functools.cached_property
+    def _handed_out(self) -> dict[int, Option]:
+        return {}
+
+    def _options(self, setting: Setting) -> Iterator[Option]:
+        for value in self.values(setting):
+            if isinstance(value, Label):
+                yield Option(value)
+                continue
+            if id(value) not in self._handed_out:
+                self._handed_out[id(value)] = Option(value)
+            yield self._handed_out[id(value)]
+
+    def shown(self, setting: Setting) -> str:
+        """A setting for a message."""
+        pairs = zip(self.knobs.items(), setting, strict=True)
+        return ", ".join(f"{name}={knob.stored(code)!r}" for (name, knob), code in pairs)
 
     def filled(self, values: Sequence[Any]) -> Any:
         """The tree with these values in place of the knobs."""
@@ -138,20 +166,3 @@ def _code(where: str, name: str, knob: Knob, found: dict[str, Any]) -> float:
             "Change that value, or widen the knob."
         )
     return code
-
-
-def read_space(tree: Any) -> KnobSpace:
-    """The space, with containers of its own."""
-    if not any(isinstance(leaf, Knob) for leaf in jax.tree.leaves(tree)):
-        raise ValueError(
-            "space has no knobs, so there is nothing to tune. Give at least one, as in "
-            '{"rate": stp_jax.knobs.log_uniform(1e-5, 1.0)}. A pair or a list is no range.'
-        )
-    space = KnobSpace(jax.tree.map(lambda leaf: leaf, tree))
-    for name, knob in space.knobs.items():
-        if any(isinstance(leaf, Knob) for leaf in jax.tree.leaves(getattr(knob, "options", ()))):
-            raise ValueError(
-                f"An option of {name} holds a knob, but choices do not nest. Put that knob beside "
-                "the choice, and let the objective ignore it where it does not apply."
-            )
-    return space

@@ -1,7 +1,10 @@
 """`tune`: a whole search in one call."""
 
+import bisect
+import contextlib
 import dataclasses
 import math
+import operator
 from collections.abc import Callable
 from os import PathLike
 from typing import Any
@@ -10,16 +13,22 @@ import chex
 import numpy as np
 
 from stp_jax._arrays import random_bits
-from stp_jax._checks import import_extra, is_transformed, number, whole_number
+from stp_jax._checks import import_extra, is_transformed, number, warn, whole_number
+from stp_jax._drivers.python.host import Host
 from stp_jax._drivers.result import Status
 from stp_jax._drivers.run import Limits
 from stp_jax._drivers.supervision import Runner, read_watch, supervise
 from stp_jax._evaluation.objective import check_args, check_callable
-from stp_jax._tuning.journal import Journal
+from stp_jax._tuning.journal import Journal, journal_at
 from stp_jax._tuning.objective import HostObjective, TracedObjective, objective_of
 from stp_jax._tuning.result import Tuning, tuning_of
 from stp_jax._tuning.search import Search
-from stp_jax._tuning.space import Setting, Trial, read_space
+from stp_jax._tuning.space import Setting, Trial
+from stp_jax._tuning.space_checks import read_space
+
+# Each trial of a round is chosen on its own, which takes some milliseconds.
+_MOST_BATCH = 2**16
+_by_number = operator.attrgetter("number")
 
 
 def tune(
@@ -52,7 +61,7 @@ def tune(
         key: A PRNG key.
         max_evals: A hard limit on the trials, those in the journal included.
         batch: The trials of a round. They run in one vmapped call, or side by side in the executor
-            of `host`.
+            of `host`. At most 65,536.
         start: A setting to try first, or a list of them.
         args: More arguments for `fun`, as in `minimize`.
         maximize: Looks for the highest value.
@@ -60,7 +69,7 @@ def tune(
         max_seconds: Begins no round after this much of this call's time, compilation aside.
         callback: Gets the `Tuning` so far after each round, and ends the search by returning true.
         journal: The path of a JSON Lines file, to which each trial is written as it ends. If the
-            file exists, the search goes on from the trials in it.
+            file exists, the search goes on from the trials in it. One search at a time can use it.
         progress: Shows a progress bar. Needs tqdm.
 
     Examples:
@@ -84,11 +93,12 @@ def tune(
     watch = dataclasses.replace(read_watch(callback, max_seconds, bool(progress)), sign=sign)
     if progress:
         import_extra("tqdm", "progress")
-    batch = int(min(batch, max_evals, space.count()))
+    batch = _read_batch(batch, int(min(max_evals, space.count())), fun)
     words, starts = np.asarray(random_bits.key_words(key)).tolist(), space.read_starts(start)
-    with objective_of(fun, space, args, batch) as objective:
+    with contextlib.ExitStack() as stack:
+        book = None if journal is None else journal_at(journal, space, bool(maximize), stack)
+        objective = objective_of(fun, space, args, batch, stack)
         search = Search(space, words, starts, objective.dtype)
-        book = None if journal is None else Journal(journal, space)
         run = _Rounds(search, objective, book, Limits(max_evals, None, target), batch, sign)
         if run.running():
             objective.compile()
@@ -97,6 +107,21 @@ def tune(
             if book is not None:
                 book.open()
         return supervise(run, watch)
+
+
+def _read_batch(batch: int, most_trials: int, fun: Any) -> int:
+    """The trials of a full round."""
+    if min(batch, most_trials) > _MOST_BATCH:
+        raise ValueError(
+            f"batch is {batch:,}, but a round has at most {_MOST_BATCH:,} trials. Give fewer. For "
+            "so many cheap evaluations, use minimize or multistart."
+        )
+    executor = fun.executor if isinstance(fun, Host) else None
+    # An executor does not say how many workers it has, but Python's own ones know.
+    is_parallel = executor is not None and getattr(executor, "_max_workers", None) != 1
+    if is_parallel and batch == 1 < most_trials:
+        warn("With batch=1, the executor runs one trial at a time. Set batch to its size.")
+    return min(batch, most_trials)
 
 
 @dataclasses.dataclass
@@ -111,7 +136,7 @@ class _Rounds(Runner[Tuning]):
     sign: float
 
     def __post_init__(self) -> None:
-        self._trials = [] if self.journal is None else list(self.journal.trials)
+        self._trials = [] if self.journal is None else sorted(self.journal.trials, key=_by_number)
         self._used_up = False
         self.how_to_go_on = (
             "With journal=, a second call would go on from there."
@@ -146,7 +171,7 @@ class _Rounds(Runner[Tuning]):
         def report(index: int, value: float) -> None:
             trial = Trial(first + index, settings[index], float(value))
             # In the order of choice, so that the search does not depend on which trial ends first.
-            self._trials = sorted([*self._trials, trial], key=lambda trial: trial.number)
+            bisect.insort(self._trials, trial, key=_by_number)
             if self.journal is not None:
                 self.journal.write(trial)
 

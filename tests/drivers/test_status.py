@@ -134,6 +134,20 @@ def test_float32_does_not_hide_an_objectives_gains_in_silence(offset):
         np.testing.assert_allclose(minimize(fun, [-1.2, 1], key=KEY).params, 1, atol=0.01)
 
 
+@pytest.mark.parametrize("scale", [1e-300, 1e-45, 1e-37, 1e45])
+def test_values_beyond_the_range_of_float32_get_a_warning(scale):
+    fun = host(lambda x: scale * optimize.rosen(x.astype(float)))
+    with pytest.warns(UserWarning, match="float32 hides.*Scale the objective.*float64") as caught:
+        minimize(fun, [-1.2, 1], key=KEY, max_evals=30)
+    assert len(caught) == 1
+
+
+@pytest.mark.filterwarnings("error")
+def test_values_that_float32_can_still_tell_apart_get_none():
+    fun = host(lambda x: 1e-27 * optimize.rosen(x.astype(float)))
+    np.testing.assert_allclose(minimize(fun, [-1.2, 1], key=KEY).params, 1, atol=0.01)
+
+
 @pytest.mark.parametrize(
     "begin",
     [

@@ -6,18 +6,23 @@ import math
 import re
 import subprocess
 import sys
+import tempfile
+import tracemalloc
 from pathlib import Path
 
 import jax
 import numpy as np
 import optax
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import stp_jax
 from stp_jax import knobs
 
 KEY = jax.random.key(0)
 SAVED = (Path(__file__).parent.parent / "data/journals/v1.jsonl").read_text()
+FORMAT_2 = SAVED.replace('journal": 1', 'journal": 2, "maximize": false')
 SPACE = {
     "rate": knobs.log_uniform(1e-5, 1),
     "momentum": knobs.uniform(0, 0.99),
@@ -49,8 +54,8 @@ def test_a_file_of_format_1_opens_whole(tmp_path):
     assert path.read_text() == SAVED
 
 
-def test_what_is_written_is_format_1(tmp_path):
-    header, *lines = SAVED.splitlines()
+def test_what_is_written_is_format_2(tmp_path):
+    header, *lines = FORMAT_2.splitlines()
     values = iter([2.5, np.nan, -0.125, np.inf])
     starts = [json.loads(line)["settings"] for line in lines]
     for start in starts:
@@ -116,7 +121,7 @@ def test_what_a_crash_leaves_at_the_end_is_dropped(tmp_path, tail):
         (bytes(range(256)), "is no journal"),
         (bytes(5000), "is no journal"),
         (SAVED.split("\n", 1)[1], "is no journal"),
-        (SAVED.replace('journal": 1', 'journal": 2'), "format 2.*Upgrade"),
+        (SAVED.replace('journal": 1', 'journal": 3'), "format 3.*Upgrade"),
         (SAVED.replace("[1, 6]", "[1, 7]"), r"another space: layers.0 is .*7.* there.*6.* here"),
         (SAVED.replace('"fixed": 3', '"fixed": 4'), "another space: epochs"),
         (SAVED.replace('"epochs"', '"steps"'), "another space: epochs is absent there"),
@@ -125,6 +130,16 @@ def test_what_a_crash_leaves_at_the_end_is_dropped(tmp_path, tail):
         (SAVED.replace("1.0}}\n{", "1.0}\n{"), "no trial on line 3"),
         (SAVED.replace("0.495", "1.5"), r"no momentum from uniform\(0.0, 0.99\) on line 2"),
         (SAVED.replace("2.5", '"2,5"'), "'2,5' on line 2"),
+        (SAVED.replace("2.5", "9" * 400), "value 9999.* on line 2, which is no number"),
+        (SAVED.replace("2.5", "9" * 5000), "no trial on line 2"),
+        (SAVED.replace('"trial": 0', '"trial": 0.5'), "trial 0.5 on line 2, which is no whole"),
+        (SAVED.replace('"trial": 0', '"trial": 1e400'), "trial inf on line 2"),
+        (SAVED.replace("2.5", "[" * 10**5 + "]" * 10**5), "deep on line 2, and the limit is 100"),
+        ('{"a":' * 10**5, "deep on line 1"),
+        (SAVED + '\n{"trial": "' + "a" * 10**7, "characters on line 7, and the limit is 1,000,"),
+        (SAVED.replace('"fixed": 3', '"fixed": 3.0'), "another space: epochs"),
+        (FORMAT_2.replace("false", "true"), "maximize=True, going by line 1"),
+        (FORMAT_2.replace("false", "0"), "maximize on line 1 that is neither"),
     ],
     ids=lambda value: value[:20] if isinstance(value, str) else "bytes",
 )
@@ -134,6 +149,95 @@ def test_any_other_file_is_refused_and_left_alone(tmp_path, content, message):
     with pytest.raises(ValueError, match=message):
         run(path, 9)
     assert path.read_bytes() == data
+
+
+@pytest.mark.parametrize(
+    "tail",
+    ['{"trial": "' + "a\\n" * 300_000, "\n" * 10**6, "\0" * 10**6],
+    ids=["text", "lines", "0"],
+)
+def test_memory_goes_by_the_size_of_the_file(tmp_path, tail):
+    (path := tmp_path / "j").write_text(SAVED + tail)
+    run(path, 4)
+    tracemalloc.start()
+    try:
+        assert run(path, 4)[0].num_evals == 4
+        assert tracemalloc.get_traced_memory()[1] < 8 * len(tail)
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_trials_number_may_be_written_as_a_float(tmp_path):
+    (path := tmp_path / "j").write_text(re.sub(r'("trial": \d)', r"\1.0", SAVED))
+    assert run(path, 5)[0].num_evals == 5
+    assert path.read_text().splitlines()[-1].startswith('{"trial": 5, ')
+
+
+@pytest.mark.parametrize("content", ["", SAVED], ids=["new", "format 1"])
+@pytest.mark.parametrize("maximize", [False, True])
+def test_a_journal_keeps_to_the_direction_of_its_search(tmp_path, content, maximize):
+    (path := tmp_path / "j").write_text(content.replace('"inf"', "3"))
+    first, _ = run(path, 6, maximize=maximize)
+    written = path.read_text()
+    with pytest.raises(ValueError, match=f"Give maximize={maximize}"):
+        run(path, 9, maximize=not maximize)
+    assert written == path.read_text()
+    assert run(path, 1, maximize=maximize)[0].value == first.value
+
+
+@pytest.mark.parametrize(("then", "now"), [(1, 1.0), (1.0, 1), (1, True), (0.0, False)])
+def test_options_that_are_equal_but_not_alike_are_different(tmp_path, then, now):
+    def space(*options):
+        return {"rate": 0.1, "momentum": 0, "features": knobs.choice(*options, "sqrt")}
+
+    run(tmp_path / "j", 2, space(then))
+    with pytest.raises(ValueError, match="another space: features"):
+        run(tmp_path / "j", 2, space(now))
+    run(tmp_path / "both", 3, space(then, now))
+    result, calls = run(tmp_path / "both", 3, space(then, now))
+    assert ({type(trial["features"]) for trial in result.trials}, calls) == (
+        {type(then), type(now), str},
+        [],
+    )
+
+
+VALUES = st.recursive(
+    st.none() | st.booleans() | st.floats() | st.integers() | st.text(max_size=5),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=5), inner),
+    max_leaves=5,
+)
+TOKEN = re.compile(r'("[^"]*"|[\w.+-]+|.|\n)')
+
+
+@st.composite
+def files(draw):
+    """A journal with some of its tokens or bytes replaced, or any text or bytes at all."""
+    tokens = TOKEN.findall(draw(st.sampled_from([SAVED, FORMAT_2, FORMAT_2, ""])) + "\n")
+    pieces = VALUES.map(json.dumps) | st.text() | st.sampled_from([*tokens, "", "9" * 400, "\r"])
+    for _ in range(draw(st.integers(0, 3))):
+        tokens[-1 - draw(st.randoms(use_true_random=True)).randrange(len(tokens))] = draw(pieces)
+    data = "".join(tokens).encode(draw(st.sampled_from(["utf-8", "utf-8", "utf-16", "utf-32-be"])))
+    start = draw(st.just(len(data)) | st.integers(0, len(data)))
+    return data[:start] + draw(st.binary(max_size=3)) + data[start + draw(st.integers(0, 999)) :]
+
+
+@settings(max_examples=400)
+@given(data=files())
+def test_any_file_gives_its_trials_or_an_error_that_names_the_line(data):
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "j")).write_bytes(data)
+        try:
+            result, calls = run(path, 7)
+        except ValueError as error:
+            refusal = str(error)
+        else:
+            # What was added is whole, and nothing that was read has been lost.
+            again, more_calls = run(path, 7)
+            np.testing.assert_equal((again.trials, more_calls), (result.trials, []))
+            assert len(calls) >= 3
+            return
+        assert re.search(r"line \d+\b.*left as it is", refusal, re.DOTALL)
+        assert (path.read_bytes(), list(Path(folder).iterdir())) == (data, [path])
 
 
 def test_what_is_no_path_of_a_file_is_refused(tmp_path):

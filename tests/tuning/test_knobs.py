@@ -1,7 +1,13 @@
 """Knobs, spaces and starts."""
 
 import collections
+import dataclasses
+import enum
+import functools
 import math
+import threading
+import types
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +22,17 @@ from stp_jax import knobs
 SPACE = {"rate": knobs.log_uniform(1e-5, 1), "depth": knobs.integer(1, 6), "epochs": 3}
 SPACE["bend"] = knobs.choice("relu", "tanh")
 GOOD = {"rate": 0.1, "depth": 2, "bend": "tanh"}
+
+
+@dataclasses.dataclass
+class Config:
+    rate: object
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Static:
+    rate: object
 
 
 def tried(space, max_evals=1, **options):
@@ -73,7 +90,6 @@ def test_real_values_are_short_but_fine():
     [
         (lambda: knobs.uniform(1, 0), "empty.*Swap"),
         (lambda: knobs.integer(3, 2), "empty.*Swap"),
-        (lambda: knobs.uniform(1, 1), "no width.*hold it fixed"),
         (lambda: knobs.log_uniform(0, 1), "above 0.*use uniform"),
         (lambda: knobs.integer(0, 9, log=True), "above 0.*Start at 1"),
         (lambda: knobs.uniform(0, math.inf), "high must be a finite"),
@@ -84,6 +100,28 @@ def test_real_values_are_short_but_fine():
         (lambda: knobs.integer(0, 2**60), "logarithm"),
         (lambda: knobs.choice(), "no options"),
         (lambda: knobs.choice(["a", "b"]), r"choice\(\*options\)"),
+        *[
+            (lambda options=options: knobs.choice(options), r"choice\(\*options\)")
+            for options in [
+                *(GOOD.keys(), GOOD.values(), GOOD.items(), iter("ab"), (c for c in "ab")),
+                *(frozenset("ab"), collections.deque("ab"), enum.Enum("Bend", "relu tanh")),
+            ]
+        ],
+        (lambda: knobs.choice(*range(10**5)), "100,000 options.*at most 65,536"),
+        (lambda: tried(SPACE, 10**6, batch=10**6), "batch is 1,000,000.*at most 65,536"),
+        *[
+            (lambda holder=holder: tried(SPACE | {"model": holder}), "model is a .* holds a knob")
+            for holder in [
+                Config(SPACE["rate"]),
+                types.SimpleNamespace(layers=[Config({"width": knobs.integer(1, 9)})]),
+                functools.partial(max, key=SPACE["rate"]),
+                {SPACE["rate"]},
+                np.array([SPACE["rate"]]),
+            ]
+        ],
+        (lambda: tried(Config(SPACE["rate"])), "Config that holds a knob.*register_dataclass"),
+        (lambda: tried([SPACE, Static(SPACE["rate"])]), "static field"),
+        (lambda: tried(knobs.choice(None, Config(SPACE["rate"]))), "do not nest"),
         (lambda: knobs.choice("a", "b", "a"), "'a' twice"),
         (lambda: tried({"rate": (0, 1)}), "no knobs"),
         (lambda: tried({}), "no knobs"),
@@ -126,3 +164,68 @@ def test_any_pytree_is_a_space_and_its_other_leaves_pass_through():
     assert call["model"] == Model([2, 7], None)
     assert call["data"] is data
     assert list(result.trials[0]) == ["model.sizes.0", "settings.value", "value"]
+
+
+def test_an_object_may_know_the_space_that_it_is_in():
+    space = {"rate": SPACE["rate"], "owner": Config(None)}
+    space["owner"].rate = space
+    assert tried(space)[0][0]["owner"] is space["owner"]
+
+
+@pytest.mark.parametrize("wrap", [stp_jax.host, lambda fun: fun], ids=["host", "traced"])
+def test_a_range_with_equal_ends_is_a_constant(wrap):
+    space = [knobs.uniform(0.5, 0.5), knobs.log_uniform(1, 1), knobs.uniform(0, 0)]
+    fun, key = wrap(lambda s: sum(s)), jax.random.key(0)
+    alone = stp_jax.tune(fun, space, key=key, max_evals=9)
+    assert (alone.params, alone.num_evals, str(alone.status)) == ([0.5, 1, 0], 1, "converged")
+    beside = stp_jax.tune(fun, [*space, knobs.uniform(0, 1)], key=key, max_evals=25)
+    assert {(trial["0"], trial["1"], trial["2"]) for trial in beside.trials} == {(0.5, 1, 0)}
+    assert beside.value < 1.51
+
+
+def test_a_choice_of_as_many_options_as_it_may_have(tmp_path):
+    knob, journal = knobs.choice(*map(str, range(2**16))), tmp_path / "j"
+    calls, _ = tried(knob, 3, journal=journal)
+    assert [trial["x"] for trial in tried(knob, 4, journal=journal)[1].trials[:3]] == calls
+
+
+class Estimator:
+    def __init__(self, sizes):
+        self.sizes, self.bend = sizes, lambda x: x
+
+
+HOLDERS = {
+    "list": (list, lambda option: option),
+    "tuple of a list": (lambda sizes: (sizes,), lambda option: option[0]),
+    "dict": (lambda sizes: {"sizes": sizes}, lambda option: option["sizes"]),
+    "dataclass": (Config, lambda option: option.rate),
+    "object": (Estimator, lambda option: option.sizes),
+}
+
+
+@pytest.mark.parametrize("batch", [1, 3])
+@pytest.mark.parametrize("holder", HOLDERS)
+def test_no_trial_changes_what_another_gets(holder, batch):
+    (make, sizes_of), seen, together = HOLDERS[holder], [], threading.Barrier(batch, timeout=60)
+
+    def fun(s):
+        sizes_of(s["sizes"]).append(1)
+        together.wait()
+        seen.append(tuple(sizes_of(s["sizes"])))
+        return s["rate"]
+
+    space = {"sizes": knobs.choice(make([8]), make([8, 8])), "rate": SPACE["rate"]}
+    with ThreadPoolExecutor(batch) as pool:
+        options = {"key": jax.random.key(0), "max_evals": 6, "batch": batch}
+        result = stp_jax.tune(stp_jax.host(fun, pool), space, **options)
+    assert set(seen) == {(8, 1), (8, 8, 1)}
+    reported = [sizes_of(s["sizes"]) for s in [result.params, *result.trials]]
+    assert set(map(tuple, reported)) == {(8,), (8, 8)}
+
+
+def test_options_that_no_trial_changes_are_the_very_objects():
+    options = object(), Estimator([8]), np.tanh, threading.Lock(), (8, 8), jax.jit(abs)
+    calls, result = tried(knobs.choice(*options), 6)
+    assert (
+        set(map(id, calls)) == {id(trial["x"]) for trial in result.trials} == set(map(id, options))
+    )

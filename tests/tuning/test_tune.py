@@ -6,6 +6,7 @@ import operator
 import pickle
 import threading
 import time
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -81,7 +82,7 @@ def test_floats_that_pass_through_stay_concrete_and_flags_are_booleans():
 
 
 def test_a_host_gets_plain_values_and_the_very_objects():
-    calls, options = [], (np.tanh, [1, 2])
+    calls, options = [], (np.tanh, (1, 2))
     space = SPACE | {"what": knobs.choice(*options)}
     result = on_host(lambda s, log: log.append(s) or loss(s), space, max_evals=4, args=(calls,))
     for s in [*calls, result.params]:
@@ -142,6 +143,30 @@ def test_an_exception_carries_the_trials_so_far(kind, tmp_path):
     assert part.value == min(map(loss, part.trials))
     assert on_host(flaky, max_evals=12, journal=tmp_path / "j").trials[:6] == part.trials
     assert next(count) == 14
+
+
+def test_trials_that_are_running_when_another_raises_are_kept(tmp_path):
+    together, starts = threading.Barrier(4, timeout=60), [0.1, 0.2, 0.3, 0.4]
+
+    def fun(x):
+        together.wait()
+        if x == 0.2:
+            raise RuntimeError("down")
+        return time.sleep(0.3) or x
+
+    options = {"space": knobs.uniform(0, 1), "max_evals": 4, "start": starts}
+    options["journal"] = tmp_path / "j"
+    with ThreadPoolExecutor(4) as pool, pytest.raises(RuntimeError, match=r"x=0\.2 r") as caught:
+        on_host(fun, executor=pool, batch=4, **options)
+    assert [trial["x"] for trial in caught.value.stp_result.trials] == [0.1, 0.3, 0.4]
+    assert [t["value"] for t in on_host(lambda _: 9, **options).trials] == [0.1, 0.3, 0.4, 9]
+
+
+def test_an_executor_that_batch_leaves_idle_gets_a_warning():
+    with ThreadPoolExecutor(4) as pool, pytest.warns(UserWarning, match="batch=1"):
+        on_host(executor=pool, max_evals=2)
+    with ThreadPoolExecutor(1) as pool, warnings.catch_warnings(action="error"):
+        on_host(executor=pool, max_evals=2)
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,7 @@
 """The one trace of the objective with which each compiled run begins."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import ExitStack
 from typing import Any
 
 import jax
@@ -33,16 +33,16 @@ def example_params(run: Run, x0: Any) -> Any:
     for index in moving_leaves(params, run.stepper.mask):
         if jax.typeof(leaf := leaves[index]).weak_type:
             leaves[index] = blank(leaf, np.shape(leaf))
-    return treedef.unflatten(leaves)
+    return jax.tree.unflatten(treedef, leaves)
 
 
-def traced_objective(run: Run, params: Any) -> AbstractContextManager[Callable[..., Any]]:
-    """The run's objective as it is now."""
+def traced_objective(run: Run, params: Any, stack: ExitStack) -> Callable[..., Any]:
+    """The run's objective as it is now, until the stack is closed."""
 
     def objective(params: Any, *args: Any) -> Array:
         with nnx_objects.changes_lost("args", args):
             return call_objective("fun", run.fun, params, *args)
 
-    words = np.zeros(2, np.uint32)
+    words: Any = np.zeros(2, np.uint32)
     key = (jax.random.wrap_key_data(words, impl="threefry2x32"),) if run.stochastic else ()
-    return traced(objective, (params, *key, *run.args), run.fun)
+    return traced(objective, (params, *key, *run.args), run.fun, stack)

@@ -27,8 +27,8 @@ from stp_jax._transforms.devices import on_mesh_of, replicated
 def run_compiled(run: Run, x0: Any, words: Array, state: State | None, watch: Watch) -> Result:
     """The whole run of an objective that JAX can trace."""
     params = example_params(run, x0)
-    with on_mesh_of((x0, words, run.args)), traced_objective(run, params) as fun:
-        key = run.stepper.program_key(params)
+    with on_mesh_of((x0, words, run.args)), contextlib.ExitStack() as stack:
+        fun, key = traced_objective(run, params, stack), run.stepper.program_key(params)
         bound = programs.bind(dataclasses.replace(run, fun=fun), x0, words, key=key)
         return _run(bound, run, x0, state, watch)
 

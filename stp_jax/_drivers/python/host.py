@@ -3,13 +3,14 @@
 import concurrent.futures
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import numpy as np
 
-from stp_jax._checks import has_tracer, is_array, is_key
+from stp_jax._checks import add_notes, has_tracer, is_array, is_key
 from stp_jax._evaluation import nnx_objects
 from stp_jax._evaluation.objective import as_float, check_callable
 
@@ -35,38 +36,80 @@ class Host:
         return self.fun(as_numpy(params), *args)
 
     def evaluate(
-        self, calls: Iterable[tuple[int, tuple[Any, ...]]], into: dict[int, float]
+        self,
+        calls: Iterable[tuple[int, tuple[Any, ...]]],
+        into: dict[int, float],
+        blame: Callable[[int], str] | None = None,
     ) -> None:
-        """Notes the value of each numbered call as it ends. Calls are drawn only when needed."""
+        """Notes the value of each numbered call as it ends. Calls are drawn only when needed.
+
+        If one raises, those that are running are still waited for and noted, but not on Ctrl-C.
+        The exception gets `blame` of its number as a note.
+        """
+        failures: dict[int, BaseException] = {}
         if self.executor is None:
             for index, (params, *args) in calls:
                 with nnx_objects.changes_lost("params", params):
-                    into[index] = as_float("fun returned", self.fun(params, *args))
-            return
+                    _note(index, functools.partial(self.fun, params, *args), into, failures)
+                if failures:
+                    break
+        else:
+            self._side_by_side(self.executor, calls, into, failures)
+        for error in list(failures.values())[:1]:
+            if blame is not None and isinstance(error, Exception):
+                add_notes(error, list(map(blame, failures)))
+            raise error
+
+    def _side_by_side(
+        self,
+        executor: concurrent.futures.Executor,
+        calls: Iterable[tuple[int, tuple[Any, ...]]],
+        into: dict[int, float],
+        failures: dict[int, BaseException],
+    ) -> None:
         pending: dict[concurrent.futures.Future[Any], int] = {}
+
+        def note_those_done() -> None:
+            for future in [future for future in pending if future.done()]:
+                if not (future.cancelled() and failures):
+                    _note(pending[future], future.result, into, failures)
+                del pending[future]
+
+        def wait_until(left: int) -> None:
+            while len(pending) > left:
+                for future in pending if failures else ():
+                    future.cancel()
+                # `wait` overlooks a future that a pool has cancelled on shutting down.
+                concurrent.futures.wait(pending, _SECONDS_A_WAIT, "FIRST_COMPLETED")
+                note_those_done()
+
         try:
             for index, call in calls:
-                pending[self.executor.submit(self.fun, *call)] = index
+                try:
+                    pending[executor.submit(self.fun, *call)] = index
+                except Exception as error:  # The pool has broken, or was shut down.
+                    failures[index] = error
                 size = sum(leaf.nbytes for leaf in jax.tree.leaves(call[0]) if _is_plain(leaf))
-                _collect(pending, into, leave=max(_MOST_BYTES // max(size, 1) - 1, 1))
-            _collect(pending, into, leave=0)
+                wait_until(max(_MOST_BYTES // max(size, 1) - 1, 1))
+                if failures:
+                    break
+            wait_until(0)
         finally:
-            for future, index in pending.items():
-                # What has ended by now is work that the run can keep.
-                if not future.cancel() and future.done():
-                    with contextlib.suppress(Exception):
-                        if future.exception() is None:
-                            into[index] = as_float("fun returned", future.result())
+            for future in pending:
+                future.cancel()
+            with contextlib.suppress(Exception):
+                note_those_done()  # What has ended by now is work that the run can keep.
 
 
-def _collect(pending: dict[Any, int], into: dict[int, float], leave: int) -> None:
-    """Waits until just `leave` futures are pending. The first failure ends the wait."""
-    while len(pending) > leave:
-        concurrent.futures.wait(pending, _SECONDS_A_WAIT, "FIRST_COMPLETED")
-        # `wait` overlooks a future that a pool has cancelled on shutting down.
-        for future in [future for future in pending if future.done()]:
-            into[pending[future]] = as_float("fun returned", future.result())
-            del pending[future]
+def _note(
+    index: int, call: Callable[[], Any], into: dict[int, float], failures: dict[int, BaseException]
+) -> None:
+    try:
+        value = as_float("fun returned", call())
+    except BaseException as error:
+        failures[index] = error
+    else:
+        into[index] = value
 
 
 def host(
@@ -76,6 +119,7 @@ def host(
 
     The run is then a Python loop around compiled rounds, so it cannot be under `jit` or `vmap`.
     An exception in `fun` reaches the caller as itself, with the run so far as its `stp_result`.
+    Calls that are running in the executor then end first, and their values are kept.
 
     Args:
         fun: Any Python function. It gets NumPy arrays of its own, and returns one real number

@@ -21,6 +21,7 @@ from stp_jax._methods.adaptive import adaptive
 from stp_jax._methods.adaptive.method import is_at_a_minimum
 from stp_jax._step.optimizer import stepper_of
 from stp_jax._step.state import State
+from stp_jax._transforms.devices import float64_on_the_cpu
 
 # SciPy's codes: 0 is success, and 99 a stop by the callback.
 _MESSAGES = {
@@ -55,10 +56,10 @@ def scipy_method(
     disp: bool = False,
     **others: Any,
 ) -> Any:
-    """`adaptive` as a `method` of `scipy.optimize.minimize`, in float64.
+    """`adaptive` as a `method` of `scipy.optimize.minimize`, in float64 on the CPU.
 
-    JAX's own float64 setting stays as it is, inside `fun` and `callback` too. The arguments from
-    `maxfev` on go in SciPy's `options`.
+    JAX's own float64 setting and default device stay as they are, inside `fun` and `callback` too.
+    The arguments from `maxfev` on go in SciPy's `options`.
 
     Args:
         fun: Called as `fun(x, *args)` with a NumPy vector.
@@ -102,9 +103,9 @@ def scipy_method(
     lower, upper = _read_bounds(bounds, len(x0))
     maxfev, maxiter = _read_limit("maxfev", maxfev, 1), _read_limit("maxiter", maxiter, 0)
     monitor = _Monitor(callback, tol, len(x0))
-    objective = Host(_in_this_precision(lambda x, *_: _unboxed(fun(x, *args))), None)
+    objective = Host(_as_set_now(lambda x, *_: _unboxed(fun(x, *args))), None)
 
-    with jax.enable_x64(True):
+    with float64_on_the_cpu():
         stepper = stepper_of(adaptive(initial_stepsize, lower=lower, upper=upper))
         limits = read_limits(maxfev, maxiter, None, static=True)
         run = Run(objective, stepper, (), limits, bool(stochastic))
@@ -135,7 +136,7 @@ class _Monitor:
     """Calls the callback after each step, and applies `tol`. `status` says if it ended the run."""
 
     def __init__(self, callback: Callable[..., Any] | None, tol: float | None, n: int) -> None:
-        self._callback = None if callback is None else _in_this_precision(callback)
+        self._callback = None if callback is None else _as_set_now(callback)
         self._wants_result = callback is not None and _names(callback) == {"intermediate_result"}
         self._tol = None if tol is None else number("tol", tol)
         # The value, and the largest entry of x, after each of the last steps.
@@ -190,13 +191,14 @@ def _unboxed(value: Any) -> Any:
     return np.squeeze(value) if isinstance(value, list | tuple) else value
 
 
-def _in_this_precision(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The function, run under the float64 setting that holds now."""
+def _as_set_now(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function, run under the float64 setting, the default device and the mesh of now."""
     enabled = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+    device, mesh = jax.config.jax_default_device, jax.sharding.get_mesh()  # type: ignore[attr-defined]
 
     @functools.wraps(function)
     def wrapped(*args: Any, **kwargs: Any) -> Any:
-        with jax.enable_x64(enabled):
+        with jax.enable_x64(enabled), jax.default_device(device), jax.set_mesh(mesh):
             return function(*args, **kwargs)
 
     return wrapped

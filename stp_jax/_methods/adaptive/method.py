@@ -168,7 +168,7 @@ class Adaptive(Method):
         if again is not None and step.last_value is None:
             seen = evidence.after_check(memory["evidence"], again, incumbent.value)
         elif again is not None:
-            seen = evidence.after_centre(memory["evidence"], noise.present)
+            seen = evidence.after_centre(memory["evidence"], noise.present | step.stale)
             new["echo"] = noises.next_echo(
                 step, memory["echo"], noise, again[-1], ending.probes, end
             )

@@ -3,6 +3,7 @@ import math
 import os
 import signal
 import threading
+import time
 import weakref
 from decimal import Decimal
 from fractions import Fraction
@@ -198,3 +199,17 @@ UPDATE = jax.jit(lambda x: stp_jax.stp().update(KEY, x, stp_jax.stp().init(x), h
 def test_mistakes_are_named(mistake, message):
     with pytest.raises((TypeError, ValueError), match=message):
         mistake()
+
+
+def test_points_that_are_running_when_another_raises_are_kept():
+    together, calls = threading.Barrier(4, timeout=60), []
+
+    def fun(x):
+        calls.append(x)
+        if len(calls) > 1 and together.wait() == 0:
+            raise LookupError
+        return time.sleep(0.3) or numpy_rugged(x)
+
+    with concurrent.futures.ThreadPoolExecutor(4) as pool, pytest.raises(LookupError) as caught:
+        minimize(host(fun, pool), X0, key=KEY, optimizer=stp_jax.pstp(2, combine="best"))
+    assert caught.value.stp_result.num_evals == 4

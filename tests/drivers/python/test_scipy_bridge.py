@@ -1,11 +1,13 @@
 import collections
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import optimize
 
 import stp_jax
+from stp_jax._drivers.python.rounds import Rounds
 from tests.support import compilations
 
 
@@ -135,3 +137,21 @@ def test_declared_noise_gives_an_estimate_below_its_level_and_no_success():
     )
     assert (result.success, result.status) == (False, 1)
     assert optimize.rosen(result.x) < 1e-3
+
+
+def test_it_works_on_the_cpu_and_leaves_the_objective_on_the_default_device(monkeypatch):
+    first, default, seen, ours = jax.devices("cpu")[0], jax.devices()[1], set(), set()
+    tell = Rounds.tell
+
+    def fun(x):
+        seen.update(jax.numpy.zeros(1).devices())
+        return optimize.rosen(x)
+
+    def noting_the_device(rounds, values):
+        tell(rounds, values)
+        ours.update(rounds.at.state.value.devices())
+
+    monkeypatch.setattr(Rounds, "tell", noting_the_device)
+    with jax.default_device(default):
+        solve(fun, options={"maxiter": 3})
+    assert (ours, seen) == ({first}, {default})

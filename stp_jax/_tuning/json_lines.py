@@ -1,0 +1,82 @@
+"""Reading JSON Lines as editors and crashes leave them, in memory that goes by the file's size."""
+
+import codecs
+import json
+import re
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+}
+# A crash of the system can leave zeros, and some editors add marks at either end.
+BLANK = " \t\r\n\0\x1a\xa0\ufeff"
+_FILLED_LINE = re.compile(f"([^{BLANK}][^\r\n]*+)(\r\n|\r|\n)?")
+_STRING = re.compile(r'"(?:[^"\\]++|\\.)*+(?:"|\\?$)')
+_BRACKET = re.compile(r"[][{}]")
+
+
+class Line(NamedTuple):
+    """A line that is not blank.
+
+    Attributes:
+        number: Its number in the file, from 1.
+        text: What it says, without blanks at either end.
+        line_end: The characters that end it, if any do.
+        end: The place in the file's text after those.
+    """
+
+    number: int
+    text: str
+    line_end: str
+    end: int
+
+    def entry(self) -> dict[str, Any]:
+        """The object on the line, or an empty one if there is none."""
+        try:
+            entry = json.loads(self.text)
+        except ValueError:
+            return {}
+        return entry if isinstance(entry, dict) else {}
+
+    def depth(self) -> int:
+        """How deeply its brackets nest."""
+        depth = deepest = 0
+        for bracket in _BRACKET.findall(_STRING.sub("", self.text)):
+            depth = depth + 1 if bracket in "[{" else max(depth - 1, 0)
+            deepest = max(deepest, depth)
+        return deepest
+
+    def is_torn(self) -> bool:
+        """Whether it is the start of an object. One that is whole and wrong is worth mending."""
+        bare = _STRING.sub("", self.text)
+        return bare.startswith("{") and bare.count("{") > bare.count("}")
+
+
+def filled_lines(text: str) -> Iterator[Line]:
+    """The lines that are not blank."""
+    number, counted = 1, 0
+    for match in _FILLED_LINE.finditer(text):
+        span, counted = (counted, match.start()), match.start()
+        number += text.count("\n", *span) + text.count("\r", *span) - text.count("\r\n", *span)
+        yield Line(number, match[1].rstrip(BLANK), match[2] or "", match.end())
+
+
+def encoding_of(start: bytes) -> str:
+    """The encoding that the first bytes of a file show."""
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        # Without a mark, the zeros in the first character tell.
+        if start.startswith((mark, *(first.encode(encoding) for first in "{ \r\n"))):
+            return encoding if start.strip(b"{\0") else "utf-8"
+    return "utf-8"
+
+
+def decoded(data: bytes, encoding: str) -> tuple[str, str]:
+    """The text, less a last character that was cut in two, and the encoding that gives it."""
+    try:
+        return codecs.getincrementaldecoder(encoding)().decode(data), encoding
+    except UnicodeDecodeError:
+        return data.decode("latin-1"), "latin-1"
