@@ -11,14 +11,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 
 INT32_MAX = 2**31 - 1
 _PACKAGES = ("stp_jax", "jax", "scipy")
 
 
 def is_under_jit() -> bool:
-    """Whether a program is being traced. Then even a constant's sum is a tracer."""
-    return is_traced(jnp.zeros(()) + 0)
+    """Whether a program is being traced. Then even naming a constant gives a tracer."""
+    return is_traced(checkpoint_name(np.float32(0), "constant"))
 
 
 def is_traced(value: Any) -> bool:

@@ -17,8 +17,8 @@ from stp_jax._space.space import moving_leaves
 from stp_jax._transforms.traces import traced
 
 
-def example_params(run: Run, x0: Any) -> Any:
-    """Parameters of the types that the objective gets in one chain. Their values mean nothing."""
+def example_of(run: Run, x0: Any) -> tuple[Any, ...]:
+    """Arguments of the types that the objective gets in one chain. Their values mean nothing."""
 
     def blank(leaf: Any, shape: tuple[int, ...]) -> np.ndarray:
         return np.broadcast_to(np.zeros((), jnp.result_type(leaf)), shape)
@@ -33,16 +33,16 @@ def example_params(run: Run, x0: Any) -> Any:
     for index in moving_leaves(params, run.stepper.mask):
         if jax.typeof(leaf := leaves[index]).weak_type:
             leaves[index] = blank(leaf, np.shape(leaf))
-    return jax.tree.unflatten(treedef, leaves)
+    words: Any = np.zeros(2, np.uint32)
+    key = (jax.random.wrap_key_data(words, impl="threefry2x32"),) if run.stochastic else ()
+    return jax.tree.unflatten(treedef, leaves), *key, *run.args
 
 
-def traced_objective(run: Run, params: Any, stack: ExitStack) -> Callable[..., Any]:
+def traced_objective(run: Run, example: Any, stack: ExitStack) -> Callable[..., Any]:
     """The run's objective as it is now, until the stack is closed."""
 
     def objective(params: Any, *args: Any) -> Array:
         with nnx_objects.changes_lost("args", args):
             return call_objective("fun", run.fun, params, *args)
 
-    words: Any = np.zeros(2, np.uint32)
-    key = (jax.random.wrap_key_data(words, impl="threefry2x32"),) if run.stochastic else ()
-    return traced(objective, (params, *key, *run.args), run.fun, stack)
+    return traced(objective, example, run.fun, stack)

@@ -13,7 +13,7 @@ from jax import Array
 
 from stp_jax._checks import is_traced
 from stp_jax._drivers.compiled import loop
-from stp_jax._drivers.compiled.objective import example_params, traced_objective
+from stp_jax._drivers.compiled.objective import example_of, traced_objective
 from stp_jax._drivers.history import Log, history_length
 from stp_jax._drivers.pace import Pace
 from stp_jax._drivers.result import History, Result, with_params
@@ -26,9 +26,9 @@ from stp_jax._transforms.devices import on_mesh_of, replicated
 
 def run_compiled(run: Run, x0: Any, words: Array, state: State | None, watch: Watch) -> Result:
     """The whole run of an objective that JAX can trace."""
-    params = example_params(run, x0)
+    example = example_of(run, x0)
     with on_mesh_of((x0, words, run.args)), contextlib.ExitStack() as stack:
-        fun, key = traced_objective(run, params, stack), run.stepper.program_key(params)
+        fun, key = traced_objective(run, example, stack), run.stepper.program_key(example[0])
         bound = programs.bind(dataclasses.replace(run, fun=fun), x0, words, key=key)
         return _run(bound, run, x0, state, watch)
 

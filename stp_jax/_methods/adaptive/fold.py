@@ -20,6 +20,7 @@ from stp_jax._arrays import vectors
 from stp_jax._arrays.vectors import Displacement, Vector
 from stp_jax._space.space import Space
 from stp_jax._step.method import Step
+from stp_jax._transforms.devices import uncut
 
 # Under noise, the root mean square of a line's entry is at most this share of the way to a bound.
 _NOISY_REACH = 0.6
@@ -43,7 +44,7 @@ def longest_under_noise(step: Step, x: Vector, flat_scales: Array) -> Array:
     assert step.space.box is not None
     triples = zip(vectors.widened(x), *map(vectors.widened, step.space.box), strict=True)
     room = [jnp.minimum(part - low, high - part).astype(float) for part, low, high in triples]
-    reach = _NOISY_REACH * step.space.layout.to_flat(room) / flat_scales
+    reach = _NOISY_REACH * step.space.layout.to_flat(list(map(uncut, room))) / flat_scales
     return jnp.maximum(reach, _noisy_length(step))
 
 

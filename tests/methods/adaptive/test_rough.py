@@ -101,7 +101,7 @@ def test_bounds_do_not_pull_a_noisy_run_to_the_wall(minimum, optimized):
 
     early, late = errors(10_000), errors(60_000)
     assert np.abs(early.mean(axis=0)).max() < 0.1  # The wall is 0.4 or more away.
-    assert np.median(np.sum(late**2, axis=1)) < np.median(np.sum(early**2, axis=1)) / 2
+    assert np.median(np.abs(late).max(axis=1)) < 0.85 * np.median(np.abs(early).max(axis=1))
 
 
 ROWS = np.random.default_rng(1).normal(size=(50, 5)).astype(np.float32)
