@@ -1,6 +1,6 @@
 """Evaluations a second on networks, beside inference: `python -m examples.benchmarks.inference`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -30,6 +30,19 @@ class Layers(nn.Module):
         for _ in range(self.depth - 1):
             x = nn.relu(nn.Dense(x.shape[-1])(x))
         return nn.Dense(x.shape[-1])(x)
+
+
+class Rewritten(nn.Module):
+    """Three square layers, whose weights pass through a function before their product."""
+
+    rewrite: Callable[[jax.Array], jax.Array]
+
+    @nn.compact
+    def __call__(self, x: jax.Array) -> jax.Array:
+        for layer in range(3):
+            kernel = self.param(f"kernel{layer}", nn.initializers.lecun_normal(), x.shape[-1:] * 2)
+            x = jnp.tanh(x @ self.rewrite(kernel))
+        return x
 
 
 class Transformer(nn.Module):
@@ -81,6 +94,14 @@ CASES = {
     "3 × 256², batch 1, τ = 64": Case(Layers(3), (1, 256), 64, 20),
     "Transformer, 4 × 16 tokens, τ = 16": Case(Transformer(), (4, 16), 16, 2),
     "Convolutions, 16 images, τ = 16": Case(Convolutions(), (16, 16, 16, 3), 16, 4),
+}
+
+# What costs each point an array of full size.
+REWRITES = {
+    "rounded to a grid": lambda w: jnp.round(32 * w) / 32,
+    "replaced by their signs": lambda w: jnp.sign(w) / 16,
+    "times a mask": lambda w: w * jnp.tri(len(w)),
+    "normalized": lambda w: w / jnp.linalg.norm(w, axis=0, keepdims=True),
 }
 
 
@@ -150,6 +171,15 @@ def shares(case: Case) -> dict[str, float]:
     return {name: speed / most for name, speed in speeds.items()}
 
 
+def share_in_full(rewrite: Callable[[jax.Array], jax.Array]) -> float:
+    """The share of `adaptive` on 3 × 256², with a batch of 16 and τ = 32."""
+    case = Case(Rewritten(rewrite), (16, 256), 32, 10)
+    params = case.model.init(KEY, case.batches(1)[0][0])
+    plain, ours = inference(case, params), training(case, params, stp_jax.adaptive(tau=case.tau))
+    race({"inference": plain.timed, "adaptive": ours.timed})
+    return ours.evaluations / ours.timed.seconds / (plain.evaluations / plain.timed.seconds)
+
+
 def draw(found: dict[str, dict[str, float]], file: Path) -> None:
     figure = Figure(figsize=(7.5, 3.4), layout="constrained")
     ax = figure.subplots()
@@ -184,3 +214,5 @@ def main(names: Sequence[str] = tuple(CASES), plot: Path = Path("results/inferen
 
 if __name__ == "__main__":
     main()
+    rows = [[name, f"{share_in_full(rewrite):.0%}"] for name, rewrite in REWRITES.items()]
+    print(table(["Weights that are", "Share of inference"], rows))

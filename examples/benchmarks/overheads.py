@@ -1,5 +1,6 @@
 """How time grows, and what the conveniences cost: `python -m examples.benchmarks.overheads`."""
 
+import functools
 import multiprocessing
 import time
 from typing import Any
@@ -123,6 +124,26 @@ def first_calls() -> None:
     print(f"A first minimize takes {plain:.1f} s, or {noisy:.1f} s with bounds and noise.")
 
 
+def second_call(layers: int) -> None:
+    """A `minimize` that takes no step and compiles nothing, beside a trace of its objective."""
+    rows, x = jnp.ones((8, 4)), [jnp.eye(4)] * layers
+
+    def fun(weights: list[jax.Array]) -> jax.Array:
+        return functools.reduce(lambda h, w: jax.nn.gelu(h @ w), weights, rows).sum()
+
+    def call() -> Any:
+        return jax.block_until_ready(stp_jax.minimize(fun, x, key=KEY, max_steps=0))
+
+    call()
+    runs = {
+        "call": Timed(call, 0.0),
+        "trace": Timed(lambda: jax.make_jaxpr(lambda x: fun(x))(x), 0.0),
+    }
+    race(runs)
+    ours, trace = (1e3 * one.seconds for one in runs.values())
+    print(f"On {layers} layers a second minimize takes {ours:.1f} ms, and a trace {trace:.1f} ms.")
+
+
 def idle_strategy(chains: int, n: int) -> list[Any]:
     """Microseconds a step of pursuit, with the population standing by and with none at all."""
     steps = 200
@@ -167,6 +188,8 @@ def main() -> None:
     print(table(["µs a step", "with the population idle", "without it", "ratio"], rows))
     conveniences()
     first_calls()
+    second_call(1)
+    second_call(40)
     print(table(["One step on 500 leaves", "Seconds to compile", "Over Adam's"], small_leaves()))
     large_leaves()
 

@@ -61,7 +61,10 @@ def sensed(step: Step, memory: Memory) -> tuple[Noise, Memory]:
     """The noise on this step, and the new entry that counts the steps of calm."""
     if step.last_value is None:
         return Noise(), {}
-    fallen = fallen_to(memory["evidence"], step.last_value) if "evidence" in memory else 0.0
+    fallen: Any = 0.0
+    if (seen := memory.get("evidence")) is not None:
+        # Noise that has shown before may fall with the value, and is still no rounding.
+        fallen = jnp.where(seen["unsteady"], 0.0, fallen_to(seen, step.last_value))
     changed = is_a_change(step.last_value, step.centre.value, fallen)
     calm = jnp.where(changed, 0, jnp.minimum(memory["calm"] + 1, CALM_STEPS))
     present = calm < CALM_STEPS
