@@ -3,7 +3,7 @@
 from typing import Any, TypedDict
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from stp_jax._evaluation.points import is_better, nan_as_worst, precision_of, rounding_of
 
@@ -54,8 +54,9 @@ def is_a_change(one: Array, other: Array, fallen: Any) -> Array:
     eps = precision_of(size)
     residual = _RESIDUAL_ROUNDINGS * eps * jnp.sqrt(fallen)
     of_squares = gap <= residual * (jnp.sqrt(size) + residual)
-    unit = jnp.ldexp(jnp.ones_like(gap), jnp.frexp(gap / (2 * _CLEAR))[1])
-    of_a_difference = (unit <= eps * fallen) & (one % unit == 0) & (other % unit == 0)
+    unit = lax.reduce_precision(gap / (1.5 * _CLEAR), jnp.finfo(gap.dtype).nexp, 0)  # A power of 2.
+    on_grid = [jnp.floor(value / unit) * unit == value for value in (one, other)]
+    of_a_difference = (unit <= eps * fallen) & on_grid[0] & on_grid[1]
     return jnp.isfinite(gap) & (gap > least_clear(size)) & ~of_squares & ~of_a_difference
 
 
