@@ -3,14 +3,17 @@
 import contextlib
 import contextvars
 import dataclasses
+import enum
 import numbers
+import pathlib
 import threading
 import types
 from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
-from jax.sharding import Mesh
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec, Sharding
 
 from stp_jax._checks import is_under_jit
 from stp_jax._transforms.debugging import jit_is_disabled, own_arithmetic
@@ -18,7 +21,10 @@ from stp_jax._transforms.jaxpr_keys import describe, detached
 from stp_jax._transforms.partitions import combine, partition
 
 # What a key can hold by its value, and so needs no owner.
-SETTINGS = (types.NoneType, numbers.Number, str, Mesh)
+SETTINGS = (
+    *(types.NoneType, numbers.Number, str, bytes, range, enum.Enum, pathlib.PurePath, np.dtype),
+    *(Mesh, PartitionSpec, Sharding),
+)
 
 
 class Slots:
