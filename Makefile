@@ -1,14 +1,15 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/python -m pytest -q --numprocesses=auto --maxprocesses=4 --dist=worksteal
+NEWEST := .venv-newest
+PYTEST := python -m pytest -q --numprocesses=auto --maxprocesses=4 --dist=worksteal
 # Packages are installed without bytecode, so Python must be free to cache what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: help demo fine-tune test test-all test-newest lint format bench compare paper paper-quick docs
+.PHONY: help demo fine-tune test test-all test-newest test-newest-quick lint format bench compare paper paper-quick docs
 
 help: ## List the targets
-	@grep -E '^[a-z-]+:.*## ' Makefile | sed -E 's/:.*## /|/' | awk -F'|' '{printf "  %-12s %s\n", $$1, $$2}'
+	@grep -E '^[a-z-]+:.*## ' Makefile | sed -E 's/:.*## /|/' | awk -F'|' '{printf "  %-18s %s\n", $$1, $$2}'
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.version_info < (3, 11) and sys.exit("stp_jax needs Python 3.11 or newer. Try: make PYTHON=python3.12 ...")'
@@ -28,16 +29,22 @@ fine-tune: $(VENV)/has-language ## Fine-tune distilgpt2 with forward passes only
 	$(BIN)/python -m examples.fine_tune
 
 test: $(VENV)/has-test ## Run the tests, the docs' code among them
-	$(PYTEST) -m "not slow"
+	$(BIN)/$(PYTEST) -m "not slow"
 
 test-all: $(VENV)/has-test ## Run their slow variants too. Do so before a release
-	$(PYTEST)
+	$(BIN)/$(PYTEST)
 
-test-newest: ## Run them all on the newest JAX, which needs Python 3.12 or newer
+test-newest: $(NEWEST)/has-newest ## Run them all on the newest JAX, which needs Python 3.12 or newer
+	$(NEWEST)/bin/$(PYTEST)
+
+test-newest-quick: $(NEWEST)/has-newest ## Run the promises and the docs' code on it
+	$(NEWEST)/bin/$(PYTEST) tests/test_promises.py tests/test_docs.py
+
+# Never made as a file, so that each run looks for a newer JAX.
+$(NEWEST)/has-newest:
 	@$(PYTHON) -c 'import sys; sys.version_info < (3, 12) and sys.exit("The newest JAX needs Python 3.12 or newer. Try: make test-newest PYTHON=python3.13")'
-	$(MAKE) VENV=.venv-newest .venv-newest/has-test
-	.venv-newest/bin/python -m pip install --quiet --disable-pip-version-check --upgrade jax jaxlib
-	$(MAKE) VENV=.venv-newest test-all
+	$(MAKE) VENV=$(NEWEST) $(NEWEST)/has-test
+	$(NEWEST)/bin/python -m pip install --quiet --disable-pip-version-check --no-compile --upgrade jax jaxlib
 
 lint: $(VENV)/has-lint ## Run ruff and mypy
 	$(BIN)/ruff check .

@@ -1,4 +1,7 @@
-"""The code in the README and the manual runs as it stands, and prints what the page shows."""
+"""The code in the README and the manual runs as it stands, and prints what the page shows.
+
+Every digit is compared, so an example must not print digits that rounding errors decide.
+"""
 
 import re
 from pathlib import Path
@@ -14,15 +17,10 @@ PAGES = {
 }
 
 
-def words(text):
-    """The digits, and which of two good kernels wins, may differ on another machine."""
-    return re.sub(r"-?\d[\d.]*(e[-+]\d+)?|rbf|sigmoid", " # ", text).split()
-
-
 @pytest.mark.parametrize("page", PAGES)
-def test_the_pages_own_assertions_hold(page, capsys):
+def test_a_page_prints_what_it_shows_and_its_assertions_hold(page, capsys):
     assert any("assert " in code for code, _ in PAGES[page])
     names = {"__name__": "page"}
     for code, shown in PAGES[page]:
         exec(compile(code, page, "exec"), names)
-        assert words(capsys.readouterr().out) == words(shown)
+        assert capsys.readouterr().out == shown
