@@ -80,21 +80,20 @@ class Bound:
         self._data, self._static, self._treedef = partition(args)
         self._data = list(map(_on_device, self._data))
         self._trace = next((leaf for leaf in self._static if isinstance(leaf, Trace)), None)
-        self._calls_back = self._description().calls_back
+        self._description = Description() if self._trace is None else self._trace.description
         # Under jit, the program around this one is what is kept.
         self._is_kept = not is_under_jit() and not jit_is_disabled()
-        paths = (jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(args))
-        self._key = Key(key, _outline(self._treedef), _setting(self._static), *paths)
-        self._programs = self._find() if self._is_kept else _Programs()
+        self._programs = self._find(args, key) if self._is_kept else _Programs()
 
     def __call__(self, function: Callable[..., Any], *arrays: Any, quick: bool = False) -> Any:
         """`quick` asks for `quick_compiler`, which no call under another `jit` can have."""
-        if self._calls_back and not self._programs.slots.lock.acquire(blocking=False):
+        functions, calls_back = self._description.functions, self._description.calls_back
+        if calls_back and not self._programs.slots.lock.acquire(blocking=False):
             self._programs = _Programs()  # Another thread's callbacks are in the slots.
             self._programs.slots.lock.acquire()
-        programs, functions = self._programs, self._description().functions
+        programs = self._programs
         with contextlib.ExitStack() as stack:
-            if self._calls_back:
+            if calls_back:
                 stack.callback(programs.slots.lock.release)
                 stack.callback(programs.slots.callbacks.clear)
                 programs.slots.callbacks += functions
@@ -111,13 +110,12 @@ class Bound:
     def results(self, function: Callable[..., Any], data: list[Any], arrays: Any) -> Any:
         """The call while it is traced, and if it calls back, an array to wait for under `vmap`."""
         results = function(*combine(data, self._static, self._treedef), *arrays)
-        return results, jnp.zeros(()) if self._calls_back else None
+        return results, jnp.zeros(()) if self._description.calls_back else None
 
-    def _description(self) -> Description:
-        return Description() if self._trace is None else self._trace.description
-
-    def _find(self) -> _Programs:
-        key, held = (self._key, self._trace and self._trace.key), self._description().held
+    def _find(self, args: Any, rest: Hashable) -> _Programs:
+        paths = (jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(args))
+        outline = Key(rest, _outline(self._treedef), _setting(self._static), *paths)
+        key, held = (outline, self._trace and self._trace.key), self._description.held
         programs = _cache.pop(key, None)
         if programs is None or not programs.slots.fit:
             programs = _Programs(held=held)
@@ -128,7 +126,7 @@ class Bound:
                 programs.watches = [weakref.ref(owner, drop) for owner in owners]
             except TypeError:  # The end of such an object cannot be noticed.
                 return programs
-            programs.family = self._key, *map(id, owners)
+            programs.family = outline, *map(id, owners)
             for other, older in list(_cache.items()):
                 if older.family == programs.family and older.held != held:
                     _cache.pop(other, None)

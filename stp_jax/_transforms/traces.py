@@ -86,7 +86,8 @@ class Trace:
         closed, self.structure = self._traced(example)
         self.consts, self.description = list(closed.consts), describe(closed.jaxpr)
         self.key = self.description.key, *_first_uses(self.description.functions)
-        self._jaxprs = {_context(example): closed}
+        self._context = _context(example)
+        self._jaxprs = {self._context: closed}
         self._detached: dict[tuple[Hashable, Slots], Any] = {}
 
     def results(self, consts: list[Any], args: tuple[Any, ...]) -> list[Any]:
@@ -101,7 +102,8 @@ class Trace:
             return jax.core.eval_jaxpr(closed.jaxpr, consts, *_inputs(args))
         slots, expected = call
         if (context, slots) not in self._detached:
-            functions = describe(closed.jaxpr).functions
+            described = self.description if context == self._context else describe(closed.jaxpr)
+            functions = described.functions
             slots.fit &= consts is not closed.consts and len(functions) == len(expected)
             indices = dict(zip(map(id, functions), _first_uses(functions), strict=True))
             self._detached[context, slots] = detached(

@@ -55,7 +55,8 @@ class Host:
                     break
         else:
             self._side_by_side(self.executor, calls, into, failures)
-        for error in list(failures.values())[:1]:
+        if failures:
+            error = next(iter(failures.values()))
             if blame is not None and isinstance(error, Exception):
                 add_notes(error, list(map(blame, failures)))
             raise error
