@@ -1,5 +1,6 @@
 """Reading the user's space, and refusing knobs that no search would turn."""
 
+import contextlib
 import gc
 import types
 from typing import Any
@@ -19,7 +20,7 @@ def read_space(tree: Any) -> KnobSpace:
     """The space, with containers of its own."""
     space = KnobSpace(jax.tree.map(lambda leaf: leaf, tree))
     for name, leaf in space.leaves.items():
-        if isinstance(leaf, Choice) and _hides_a_knob(leaf.options, tree):
+        if isinstance(leaf, Choice) and _nests(leaf, tree):
             raise ValueError(
                 f"An option of {name} holds a knob, but choices do not nest. Put that knob beside "
                 "the choice, and let the objective ignore it where it does not apply."
@@ -41,6 +42,15 @@ def read_space(tree: Any) -> KnobSpace:
             '{"rate": stp_jax.knobs.log_uniform(1e-5, 1.0)}. A pair or a list is no range.'
         )
     return space
+
+
+def _nests(choice: Choice, space: Any) -> bool:
+    """Whether an option holds a knob. A pytree is followed to any depth."""
+    # JAX cannot flatten a dict whose keys have no order, or a container that holds itself.
+    with contextlib.suppress(ValueError, RecursionError):
+        if any(isinstance(leaf, Knob) for leaf in jax.tree.leaves(choice.options)):
+            return True
+    return _hides_a_knob(choice.options, space)
 
 
 def _static_fields(treedef: Any) -> list[Any]:

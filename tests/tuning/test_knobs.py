@@ -126,6 +126,7 @@ def test_real_values_are_short_but_fine():
         (lambda: tried({"rate": (0, 1)}), "no knobs"),
         (lambda: tried({}), "no knobs"),
         (lambda: tried(knobs.choice(None, {"rate": SPACE["rate"]})), "do not nest"),
+        (lambda: tried(knobs.choice(None, [[[[[[[[SPACE["rate"]]]]]]]]])), "do not nest"),
         (lambda: tried(SPACE, start=GOOD | {"rate": 2}), "start has rate=2.*outside log_uniform"),
         (lambda: tried(SPACE, start=GOOD | {"rate": math.nan}), "outside"),
         (lambda: tried(SPACE, start=GOOD | {"rate": [0.1]}), "outside"),
