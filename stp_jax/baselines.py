@@ -10,8 +10,8 @@ from jax import Array
 
 from stp_jax._arrays.vectors import Scaled, Vector
 from stp_jax._checks import positive
-from stp_jax._evaluation.evaluator import Search
-from stp_jax._evaluation.points import Point, is_better, keep_best
+from stp_jax._evaluation.evaluator import Singles
+from stp_jax._evaluation.points import Evaluation, Point, is_better, keep_best
 from stp_jax._laws.dense import Gaussian, Sphere
 from stp_jax._laws.law import Site
 from stp_jax._space.space import Space
@@ -69,10 +69,10 @@ def rgf(
 
 
 class _Poll(NamedTuple):
-    """How many points a poll has tried, and the value of the last."""
+    """How many points a poll has tried, and the evaluation of the last."""
 
     tried: Array
-    value: Array
+    last: Evaluation
 
 
 @jax.tree_util.register_dataclass
@@ -80,7 +80,7 @@ class _Poll(NamedTuple):
 class _DirectSearch(Method):
     initial_stepsize: Any
 
-    def init(self, space: Space, *, fixed: bool) -> Memory:
+    def init(self, space: Space, like: Memory, *, fixed: bool) -> Memory:
         return {"poll_stepsize": jnp.array(self.initial_stepsize, float)}
 
     def step(self, step: Step, memory: Memory) -> Outcome:
@@ -91,15 +91,15 @@ class _DirectSearch(Method):
             axis = step.space.layout.unit_vector(centre.x, index // 2)
             return step.space.shift(centre.x, Scaled(axis, length))
 
-        search = Search(
+        search = Singles(
             limit=2 * step.space.size,
-            goes_on=lambda poll: ~is_better(poll.value, centre.value),
+            goes_on=lambda poll: ~is_better(poll.last, centre.evaluation),
             point=lambda poll: point(poll.tried),
-            tell=lambda poll, value: _Poll(poll.tried + 1, value),
+            tell=lambda poll, found: _Poll(poll.tried + 1, found),
         )
-        poll = step.evaluate.search(search, _Poll(jnp.int32(0), jnp.array(jnp.inf, float)))
-        best = keep_best(centre, Point(point(poll.tried - 1), poll.value))
-        factor = jnp.where(is_better(poll.value, centre.value), 2.0, 0.5)
+        poll = step.evaluate.singles(search, _Poll(jnp.int32(0), centre.evaluation.failed()))
+        best = keep_best(centre, Point(point(poll.tried - 1), poll.last))
+        factor = jnp.where(is_better(poll.last, centre.evaluation), 2.0, 0.5)
         return Outcome(best, stepsize, {"poll_stepsize": safe_stepsize(factor * stepsize)})
 
 
@@ -119,7 +119,7 @@ class _GradientFree(Method):
         direction = law._draw(step.seed(0), site).times(length)
 
         probed = step.evaluate.trial(lambda: step.space.shift(centre.x, direction.times(smoothing)))
-        slope = (probed - centre.value) / smoothing
+        slope = (probed.value - centre.value) / smoothing
         # A centre with no finite value gives no slope, and is left for the probe.
         distance = jnp.where(jnp.isfinite(slope), -stepsize * slope, smoothing)
         distance = jnp.where(step.stale, 0.0, distance)

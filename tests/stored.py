@@ -35,28 +35,55 @@ def opened(file):
     return with_lists(tree), following
 
 
-def in_format_2(name, lone):
-    """The name that an entry has today. `lone` is the strategy, where there is but one."""
-    for old, new in [
-        (r"learned\.sweep", "strategies.sweep"),
-        ("learned", f"strategies.{lone}"),
-        (r"\.aim", ".reference"),
-    ]:
+RENAMED = [
+    (r"\.(frame|factors\.\d+)$", ".axes"),
+    (r"\.(aim|reference)$", ".target"),
+    ("expected", "curvatures"),
+    ("last_slopes", "slopes"),
+    (r"stall\.", "progress."),
+    ("roughness", "fit"),
+    ("grain", "error"),
+    ("leader", "active"),
+    ("excursion", "iterate"),
+    ("calm", "noise.steady_steps"),
+    ("echo", "noise"),
+    (r"pursuit\.stride", "training.rate"),
+    (r"rate\.share", "rate.value"),
+    ("verdicts", "validations"),
+]
+
+
+def name_today(name, strategies):
+    """The name that a stored entry has in a state with these strategies."""
+    lone = "sweep" if "pursuit" not in strategies and "training" not in strategies else "pursuit"
+    name = re.sub(r"learned(\.sweep)?", f"strategies.{lone}", name)
+    for old, new in RENAMED:
         name = re.sub(old, new, name)
+    if "training" in strategies:
+        name = name.replace("strategies.pursuit.age", "strategies.training.age")
+        name = name.replace("strategies.pursuit", "strategies.training.pursuit")
     return name
 
 
-def assert_whole(fields, state, lone):
-    """All that `adaptive` had learned is in the state. Its tally of restarts is not."""
-    today, strategies = by_name(state), state.memory.get("strategies")
-    stored = by_name(fields)
-    by_leaf = "calm" in state.memory and "memory.learned.factors.1" in stored
-    for name, leaf in stored.items():
-        if by_leaf and ".factors." in name:
-            assert np.all(leaf == strategies["pursuit"]["factors"][0][int(name[-1])])
-        elif not re.search(r"learned.*(scatter|stall\.(record|futile|restarts))", name):
-            assert_same_bits(today[in_format_2(name, lone)], leaf)
+def assert_whole(fields, state):
+    """All that `adaptive` had learned is in the state. Format 1's tally of restarts is not."""
+    today, strategies, factors = by_name(state), state.memory.get("strategies", {}), []
+    for name, leaf in by_name(fields).items():
+        if re.search(r"learned.*(scatter|stall\.(record|futile|restarts))", name):
+            continue
+        new = name_today(name, strategies)
+        if ".factors." in name:
+            factors.append(np.ravel(leaf))
+            axes = today[new]
+        elif new.endswith("pursuit.age"):  # A fixed objective has no noisy steps to count.
+            assert leaf == 0
+        else:
+            assert_same_bits(today[new], leaf)
+    if factors and sum(map(len, factors)) > len(axes):  # Format 1 repeated a leaf's factor.
+        assert all(np.all(leaf == length) for leaf, length in zip(factors, axes, strict=True))
+    elif factors:
+        assert_same_bits(axes, np.concatenate(factors))
     if scatter := fields["memory"].get("learned", {}).get("scatter"):
         lengths = scatter["radius"] * np.concatenate(scatter["factors"])
-        frame = strategies["population"]["frame"]
-        np.testing.assert_allclose(frame * np.sqrt(len(frame)), np.diag(lengths), rtol=1e-6)
+        axes = strategies["population"]["axes"]
+        np.testing.assert_allclose(axes * np.sqrt(len(axes)), np.diag(lengths), rtol=1e-6)

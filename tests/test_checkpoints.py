@@ -78,13 +78,14 @@ def test_a_stored_state_opens_whole_and_goes_on(version, layout):
     (params, fields), expected = opened(FOLDER / f"v{version}_{layout}.npz")
     pair = params, stp_jax.State(**fields)
     chex.assert_trees_all_equal_shapes_and_dtypes(pair, start)
-    assert_whole(fields, pair[1], "sweep" if LAYOUTS[layout][1] <= 200 else "pursuit")
+    assert_whole(fields, pair[1])
     assert_goes_on(version, layout, params, stepped(step, pair, 3)[0], expected)
 
 
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION))
 @pytest.mark.parametrize("layout", [name for name in LAYOUTS if name.startswith("adaptive")])
-def test_chains_of_format_1_are_upgraded_one_by_one(layout):
-    (_, fields), _ = opened(FOLDER / f"v1_{layout}.npz")
+def test_chains_are_upgraded_one_by_one(version, layout):
+    (_, fields), _ = opened(FOLDER / f"v{version}_{layout}.npz")
     twice = lambda tree: jax.tree.map(lambda leaf: np.stack([leaf, leaf]), tree)  # noqa: E731
     assert_same_bits(stp_jax.State(**twice(fields)), twice(stp_jax.State(**fields)))
 
@@ -93,7 +94,7 @@ def test_an_orbax_folder_of_the_first_release_goes_on_under_noise():
     with ocp.StandardCheckpointer() as checkpointer:
         params, fields = checkpointer.restore(FOLDER / "v1_orbax")
     state = stp_jax.State(**fields)
-    assert_whole(fields, state, "sweep")
+    assert_whole(fields, state)
 
     def noisy(params, key):
         return bowl(jax.tree.map(lambda v: v + jax.random.normal(key, v.shape) / 100, params))
@@ -171,9 +172,9 @@ def test_dense_points_of_format_1_are_not_taken_for_low_rank_ones():
 def test_a_model_of_format_1_keeps_its_factor_for_each_entry():
     (params, fields), _ = opened(FOLDER / "v1_adaptive_matrix.npz")
     state = stp_jax.State(**fields)
-    assert_whole(fields, state, "pursuit")
+    assert_whole(fields, state)
     end = stp_jax.minimize(bowl, params, key=KEY, state=state, max_steps=9)
-    assert end.state.memory["strategies"]["pursuit"]["factors"][1].shape == (96, 96)
+    assert end.state.memory["strategies"]["pursuit"]["axes"].shape == (96 * 96 + 2,)
     assert end.value < state.value
 
 

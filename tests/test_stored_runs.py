@@ -99,7 +99,7 @@ def true_value(name, params):
 def test_a_run_opens_whole_and_gains_as_the_release_did(version, name):
     (params, fields), released = opened(FOLDER / f"v{version}_run_{name}.npz")
     state, run = stp_jax.State(**fields), RUNS[name]
-    assert_whole(fields, state, "pursuit")
+    assert_whole(fields, state)
     end = run.until(run.steps + MORE_STEPS, params, state)
     before, after = true_value(name, params), true_value(name, end.params)
     assert end.num_steps > run.steps

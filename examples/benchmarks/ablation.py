@@ -15,7 +15,8 @@ import numpy as np
 import stp_jax
 from examples.benchmarks import mnist
 from examples.tasks import run_saved, table
-from stp_jax._methods.adaptive import ranks, visits
+from stp_jax._methods.adaptive import generation
+from stp_jax._methods.adaptive.strategies import recombination
 
 
 def weights(z: jax.Array, decades: float) -> jax.Array:
@@ -75,7 +76,7 @@ LOCAL = {
     "valley": lambda x, z: valley(z),
     "1-norm": lambda x, z: jnp.abs(z).sum(),
     "max-norm": lambda x, z: jnp.abs(weights(z, 1) * z).max(),
-    "grainy": lambda x, z: jnp.sum(weights(z, 4) * z**2) * (1 + 1e-4 * jnp.sin(1e12 * z.sum())),
+    "rippled": lambda x, z: jnp.sum(weights(z, 4) * z**2) * (1 + 1e-4 * jnp.sin(1e12 * z.sum())),
     "ridge": lambda x, z: (x[0] - 3) ** 2 + 100 * jnp.linalg.norm(x[1:] - x[0]),
     "cell": lambda x, z: jnp.where(jnp.abs(z).max() < 0.01, valley(z * 300), jnp.inf),
     "scales": lambda x, z: valley(x * weights(x, 8) / 1e6),
@@ -109,11 +110,11 @@ MANY_NOISY = {
 
 
 def unranked(*args: Any, **options: Any) -> Any:
-    return ranks.rates_of(*args, **options)._replace(rank_one=0.0, rank_mu=0.0)
+    return recombination.rates_of(*args, **options)._replace(rank_one=0.0, rank_mu=0.0)
 
 
-def luckiest(*args: Any, ranked: Any = visits.ranked) -> Any:
-    return ranked(*args[:-1], noisy=False)
+def luckiest(*args: Any, selected: Any = generation.selected) -> Any:
+    return selected(*args[:-1], noisy=False)
 
 
 class Bed(NamedTuple):
@@ -126,60 +127,62 @@ class Bed(NamedTuple):
     noisy: bool = False
 
 
+def at_the_centre(iterate: Any, best: Any, space: Any) -> Any:
+    return best, best.evaluation
+
+
+FIXED_RADIUS = {"strategies.pursuit._RADIUS_RATE": 0.0}
+FIXED_RATE = {"strategies.learning_rate.validated": lambda rate, *_: rate}
+STRAIGHT = {"strategies.training._STRAIGHT_PERIOD": 1}
 BEDS = {
     "sweep": Bed(LOCAL, 8, 20, {
         "all on": {},
-        "no secant": {"quasi_newton.secant_change": lambda step, _: jnp.eye(len(step))},
-        "no bound on the model": {"quasi_newton._MOST_DISAGREEMENT": 1e30},
-        "no shrinking at a wall": {"quasi_newton._WALL": 1.0},
-        "one try a search": {"sweep.tries_at": lambda count: jnp.int32(1)},
-        "long probes": {"sweep._PROBE_SHARE": 1e-2},
-        "blind to grain": {"roughness._MOST_GRAIN": 0.0},
-        "no end to a crawl": {"roughness.crawl": lambda *_: 0.0},
-        "no patience if blind": {"sweep._PATIENCE_IF_BLIND": 2},
+        "no secant": {"metrics.full.bfgs_basis": lambda step, _: jnp.eye(len(step))},
+        "no bound on the model": {"strategies.model_fit._MOST_DISAGREEMENT": 1e30},
+        "no shrinking at a wall": {"strategies.model_fit._WALL": 1.0},
+        "one try a search": {"strategies.sweep.tries_at": lambda count: 0 * count + 1},
+        "long probes": {"strategies.sweep._PROBE_SHARE": 1e-2},
+        "blind to errors": {"strategies.model_fit._MOST_ERROR": 0.0},
+        "no end to a crawl": {"strategies.model_fit.crawl": lambda *_: 0.0},
+        "no patience if blind": {"strategies.sweep._BLIND_PATIENCE": 2},
     }),
-    "turns": Bed(ROUGH, 5, 20, {
+    "restarts": Bed(ROUGH, 5, 20, {
         "all on": {},
-        "no population": {"population._MOST_PARAMETERS": 0},
-        "no shape from ranks": {"population.rates_of": unranked},
-        "no shape from curvatures": {"shape._CURVATURE_RATE": 0.0},
-        "no widening on ties": {"population._FLAT_GROWTH": 0.0},
+        "no population": {"schedule.Restarts._next_active": lambda *_: jnp.int32(0)},
+        "no shape from ranks": {"strategies.population.rates_of": unranked},
+        "no widening on ties": {"strategies.population._FLAT_GROWTH": 0.0},
         "populations of one size": {"schedule._GROWTH": 1.0},
-        "any minimum's shape handed on": {"roughness._GLOBAL_SHARE": 0.0},
-        "no excursions": {"excursion.value_to_beat": lambda excursion, value: value},
-        "no scan": {"scan.Scan.has_ended": lambda *_: jnp.array(True)},
+        "any minimum's shape handed on": {"strategies.model_fit._GLOBAL_SHARE": 0.6},
+        "no step uphill": {"iterate.centre_of": at_the_centre},
+        "no scan": {"strategies.scan.Scan.is_done": lambda *_: jnp.array(True)},
     }),
     "plateaus": Bed({"stairs": lambda x, z: stairs(z)}, 20, 20, {
         "all on": {},
-        "no shape handed on from a plateau": {"population._PLATEAU": np.inf},
+        "no shape handed on from a plateau": {"strategies.population._PLATEAU": np.inf},
     }),
     "noise": Bed(NOISY, 8, 20, {
         "all on": {},
-        "noise not measured": {"noise.level_after": lambda level, error: level},
-        "probes not sized by it": {"sweep._CLEAR_OF_NOISE": 0.0},
-        "metric not handed on": {"schedule._CLEAR_FALL": np.inf},
-        "population not grown": {"population._MATTERS": np.inf},
-        "luckiest point taken": {"visits.ranked": luckiest},
+        "noise not measured": {"noise.mean_of_roots": lambda level, *_: level},
+        "population not grown": {"strategies.population._MATTERS": np.inf},
+        "luckiest point taken": {"generation.selected": luckiest},
     }, noisy=True),
     "pursuit": Bed(MANY, 250, 5, {
         "all on": {},
-        "no metric": {"diagonal._MOST_CHANGE": (1.0, 1.0)},
-        "fixed radius": {"radius._RATE": 0.0},
+        "no metric": {"strategies.pursuit._MOST_CHANGE": 1.0},
+        "fixed radius": FIXED_RADIUS,
     }),
-    "noisy pursuit": Bed(MANY_NOISY, 250, 5, {
+    "training": Bed(MANY_NOISY, 250, 5, {
         "all on": {},
-        "fixed radius": {"radius._RATE": 0.0},
-        "fixed stride": {"stride.judged": lambda stride, *_: stride},
-        "straight lines": {"pursuit.can_bend": lambda *_: False},
+        "fixed radius": FIXED_RADIUS,
+        "fixed learning rate": FIXED_RATE,
+        "straight lines": STRAIGHT,
     }, noisy=True),
 }  # fmt: skip
 ON_A_NETWORK = {
     "all on": {},
-    "fixed stride": {"stride.judged": lambda stride, *_: stride},
-    "no early bound on the stride": {"stride._EARLY_MOST": np.inf},
-    "no wait for short probes": {"radius._MOST_WAITED": 0},
-    "no scale for each leaf": {"diagonal._MOST_CHANGE": (1.0, 1.0)},
-    "straight lines": {"pursuit.can_bend": lambda *_: False},
+    "fixed learning rate": FIXED_RATE,
+    "no scale for each leaf": {"strategies.training._AXIS_CHANGE": 1.0},
+    "straight lines": STRAIGHT,
 }
 
 

@@ -17,7 +17,7 @@ from examples.benchmarks.speed import STEPSIZE, Timed, build, evosax, quadratic,
 from examples.benchmarks.speed import through_minimize as run
 from examples.tasks import table
 from stp_jax import directions
-from stp_jax._methods.adaptive import schedule
+from stp_jax._methods.adaptive.strategy import POPULATION
 
 KEY = jax.random.key(0)
 RADEMACHER = stp_jax.stp(STEPSIZE, directions.rademacher())
@@ -29,7 +29,7 @@ def against_cma(chains: int, n: int) -> list[Any]:
 
     def in_the_population(key: jax.Array, x: jax.Array) -> Any:
         state = stp_jax.adaptive().init(x, value=quadratic(x))
-        state.memory["schedule"]["leader"] = jnp.int32(schedule.POPULATION)
+        state.memory["schedule"]["active"] = jnp.int32(POPULATION)
         return stp_jax.minimize(quadratic, x, key=key, state=state, max_steps=10 * n)
 
     runs = {
@@ -149,7 +149,7 @@ def idle_strategy(chains: int, n: int) -> list[Any]:
     steps = 200
     runs = {"both": build(run(stp_jax.adaptive(), steps), chains, n)}
     jax.clear_caches()
-    with mock.patch("stp_jax._methods.adaptive.population._MOST_PARAMETERS", 0):
+    with mock.patch("stp_jax._methods.adaptive.plan._MOST_POPULATION", 0):
         runs["alone"] = build(run(stp_jax.adaptive(), steps), chains, n)
     race(runs)
     both, alone = (one.seconds / steps * 1e6 for one in runs.values())

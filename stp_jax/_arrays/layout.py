@@ -23,7 +23,7 @@ from stp_jax._transforms.devices import placed_as, sharded_like, uncut
 from stp_jax._transforms.fusion import computed_once
 
 # Up to this many entries, copying a leaf takes about as long as launching a kernel for it.
-_SMALL_LEAF = 2**13
+SMALL_LEAF = 2**13
 # Fewer small leaves than this compile fast enough as they are, and run faster.
 _FEWEST_PACKED = 12
 # A leaf with fewer entries is quicker to make than to carry as factors.
@@ -39,7 +39,7 @@ def worth_factoring(leaves: Sequence[Any]) -> frozenset[int]:
         for index, leaf in enumerate(leaves)
         if leaf.size >= max(_LEAST_FACTORED, 2 * max(leaf.shape, default=1))
     }
-    small = {index for index in matrices if leaves[index].size <= _SMALL_LEAF}
+    small = {index for index in matrices if leaves[index].size <= SMALL_LEAF}
     return frozenset(matrices - small if len(small) > _MOST_SMALL_FACTORED else matrices)
 
 
@@ -65,7 +65,7 @@ class Layout:
         starts = itertools.accumulate((leaf.size for leaf in leaves), initial=0)
         for index, (leaf, start) in enumerate(zip(leaves, starts, strict=False)):
             # Positions wrap at 2³², and a part's leaves must agree on how often they have.
-            packs = leaf.size <= _SMALL_LEAF and index not in factored
+            packs = leaf.size <= SMALL_LEAF and index not in factored
             kind = (leaf.dtype, start >> 32) if packs else index
             kinds.setdefault(kind, []).append(index)
         parts = [

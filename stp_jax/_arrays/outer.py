@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from stp_jax._arrays.vectors import Vector
+from stp_jax._arrays.vectors import Vector, weighted_sum
 from stp_jax._factors.factored import Term, plus_low_rank_terms
 
 
@@ -55,7 +55,7 @@ class OuterSum(NamedTuple):
 
         def of_part(part: Array | Term) -> Array | Term:
             if not isinstance(part, tuple):
-                return jnp.tensordot(weights.astype(part.dtype), part, 1, precision="highest")
+                return weighted_sum(weights, part)
             numbers = jnp.expand_dims(weights.astype(part[0].dtype), range(1, part[0].ndim))
             return tuple(v.reshape(-1, *v.shape[2:]) for v in (numbers * part[0], *part[1:]))
 

@@ -44,6 +44,13 @@ class Scaled(NamedTuple):
         """`x` plus this vector."""
         return list(map(jnp.add, x, self.entries()))
 
+    def summed(self, weights: Array) -> "Scaled":
+        """Σ wᵢsᵢ, of vectors that are stacked along a leading axis."""
+        weights = weights * self.scale
+        if len(weights) == 1:
+            return Scaled([leaf[0] for leaf in self.leaves], weights[0])
+        return Scaled([weighted_sum(weights, leaf) for leaf in self.leaves], jnp.ones(()))
+
 
 class Unfused(NamedTuple):
     """A displacement whose entries are rounded before they are added, at a small cost.
@@ -68,6 +75,11 @@ class Sum(NamedTuple):
     def added_to(self, x: Vector) -> Vector:
         """`x` plus both."""
         return list(map(jnp.add, x, self.second.added_to(self.first)))
+
+
+def weighted_sum(weights: Array, stack: Array) -> Array:
+    """Along the leading axis, at full precision, which a GPU or TPU does not give unless asked."""
+    return jnp.tensordot(weights.astype(stack.dtype), stack, 1, precision="highest")
 
 
 def working_dtype(leaf: Any) -> Any:

@@ -15,7 +15,7 @@ from stp_jax._arrays.vectors import Vector
 from stp_jax._checks import is_traced, number, warn, whole_number
 from stp_jax._drivers.result import Result, status_of
 from stp_jax._space.space import Space
-from stp_jax._step.method import Method
+from stp_jax._step.method import Method, Plan
 from stp_jax._step.state import State, saturating_add
 from stp_jax._step.stepper import Stepper
 
@@ -26,11 +26,12 @@ _NEAR_OVERFLOW = 1e3
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Sizes:
-    """What tracing a step shows: n, and the evaluations that one step can take."""
+    """What tracing a step shows: n, the evaluations that one step can take, and the plan."""
 
     parameters: int
     least_evals: int
     most_evals: int
+    plan: Plan
 
 
 @jax.tree_util.register_dataclass
@@ -68,18 +69,18 @@ class Limits:
         """What the steps from `state` on may spend, or None."""
         return None if self.max_evals is None else self.max_evals - 1 - state.num_evals
 
-    def allow_step(self, method: Method, state: State, sizes: Sizes) -> Any:
+    def allow_step(self, state: State, sizes: Sizes) -> Any:
         """Whether the run goes on."""
-        stop = method.converged(state.memory) | self.on_target(state.value)
+        stop = sizes.plan.converged(state.memory) | self.on_target(state.value)
         if self.max_steps is not None:
             stop |= state.count >= self.max_steps
         if self.max_evals is not None:
-            stop |= ~self._has_room(method, state, sizes)
+            stop |= ~self._has_room(state, sizes)
         return stop ^ True
 
-    def _has_room(self, method: Method, state: State, sizes: Sizes) -> Any:
+    def _has_room(self, state: State, sizes: Sizes) -> Any:
         left = self.evals_left(state)
-        spare = method.spare_evals(sizes.parameters, state.count, state.memory)
+        spare = sizes.plan.spare_evals(state.count, state.memory)
         sure = left >= sizes.most_evals - spare
         # A search that the budget cuts short leaves the path of a longer run. So a step takes that
         # risk only where the budget would otherwise go largely unused.
@@ -145,11 +146,11 @@ def opening(
     return x, state._replace(num_evals=num_evals), moved | blank
 
 
-def result_at(method: Method, limits: Limits, space: Space, x: Vector, state: State) -> Result:
+def result_at(stepper: Stepper, limits: Limits, space: Space, x: Vector, state: State) -> Result:
     """The result of a run that ends here. Its `params` are a list, with None for fixed leaves."""
-    converged, on_target = method.converged(state.memory), limits.on_target(state.value)
+    method, converged = stepper.method, stepper.plan(space, state).converged(state.memory)
     far_out = method.can_converge and _is_far_out(method, space, x, state.value)
-    status = status_of(state.value, on_target, converged, far_out)
+    status = status_of(state.value, limits.on_target(state.value), converged, far_out)
     counts = state.count, total_evals(state)
     return Result(space.among_fixed(x), state.value, *counts, status, state, None)
 
@@ -165,9 +166,9 @@ def _is_far_out(method: Method, space: Space, x: Vector, value: Array) -> Array:
     return vectors.stacked(flags).any()
 
 
-def warn_of_noise(method: Method, state: State) -> bool:
+def warn_of_noise(plan: Plan, state: State) -> bool:
     """Speaks up if an objective that was declared fixed has proved noisy. Returns whether."""
-    found = bool(np.asarray(method.found_noise(state.memory)).any())
+    found = bool(np.asarray(plan.found_noise(state.memory)).any())
     if found:
         warn(
             "The objective is noisy: its value at the best point changed when it was evaluated "

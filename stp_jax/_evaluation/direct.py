@@ -1,5 +1,6 @@
 """The evaluator that calls a JAX objective in place."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,8 +12,9 @@ from jax import Array, lax
 from stp_jax._arrays.vectors import Vector, widened
 from stp_jax._checks import is_traced, is_under_jit
 from stp_jax._evaluation import nnx_objects
-from stp_jax._evaluation.evaluator import Evaluator, Pairs, Search, is_lean, usable
+from stp_jax._evaluation.evaluator import Evaluator, Pairs, Singles, is_lean, usable
 from stp_jax._evaluation.objective import call_objective
+from stp_jax._evaluation.points import Evaluation
 from stp_jax._evaluation.shared_weights import SharedWeights, is_low_rank, with_exact_least
 from stp_jax._space.space import Space
 from stp_jax._transforms.batching import batched_if_possible
@@ -45,33 +47,33 @@ class Direct(Evaluator):
     def args(self) -> tuple[Any, ...]:
         return nnx_objects.copied(self._args_at_start)
 
-    def _call_with(self, x: Vector, args: tuple[Any, ...]) -> Array:
+    def _call_with(self, x: Vector, args: tuple[Any, ...]) -> Evaluation:
         value = call_objective(self._name, self._function, self._space.merge(x), *args)
         # Or a sum over all leaves, like weight decay, would be compiled for each use of the value.
-        return shared_by(self._space.leaves, lambda: value)
+        return shared_by(self._space.leaves, lambda: Evaluation(value))
 
-    def _call(self, x: Vector) -> Array:
+    def _call(self, x: Vector) -> Evaluation:
         return self._call_with(x, self.args())
 
-    def value(self, x: Vector) -> Array:
+    def at(self, x: Vector) -> Evaluation:
         self.spend(1)
         return self._call(x)
 
-    def centre(self, x: Vector) -> Array:
+    def centre(self, x: Vector) -> Evaluation:
         self.spend(1)
         return self._call_with(x, self._args)
 
-    def _trial(self, point: Callable[[], Vector], lean: bool) -> Array:
+    def _trial(self, point: Callable[[], Vector], lean: bool) -> Evaluation:
         x = computed_once(point) if lean else shared_by(self._space.x, point)
         return usable(x, self._call(x))
 
     def _shared(self, point: Callable[..., Vector], *example: Any) -> SharedWeights | None:
-        """The `usable` value as a function of `point`'s arguments, if that is of low rank."""
+        """The `usable` evaluation as a function of `point`'s arguments, if that is of low rank."""
         layout = self._space.layout
         if not layout.factored or jit_is_disabled() or not is_low_rank(point, *example):
             return None
 
-        def value(*args: Any) -> Array:
+        def evaluation(*args: Any) -> Evaluation:
             x = point(*args)
             # A sum is finite if the entries are, short of overflow, and can be had from factors.
             pairs = zip(layout.parts, widened(x), strict=True)
@@ -79,26 +81,26 @@ class Direct(Evaluator):
                 [v.sum() if p[0] in layout.factored else v for p, v in pairs], self._call(x)
             )
 
-        return SharedWeights(value, *example)
+        return SharedWeights(evaluation, *example)
 
     def _needs_exact(self, shared: SharedWeights) -> bool:
         """Whether the value from factors will not do for a point that may be kept."""
         return self.exact or (self.shared or shared).skips_a_rounding
 
-    def _alone(self, point: Callable[[], Vector]) -> Array:
-        """The `usable` value of a point that may be kept. Outside jit it is made in full."""
+    def _alone(self, point: Callable[[], Vector]) -> Evaluation:
+        """The `usable` evaluation of a point that may be kept. Outside jit it is made in full."""
         shared = self._shared(point) if is_under_jit() else None
         if shared is None:
             return self._trial(point, self._lean)
         return shared.exact() if self._needs_exact(shared) else shared()
 
-    def trial(self, point: Callable[[], Vector]) -> Array:
+    def trial(self, point: Callable[[], Vector]) -> Evaluation:
         if not self._space.layout.factored:
             return super().trial(point)
         self.spend(1)
         return self._alone(point)
 
-    def pairs(self, pairs: Pairs) -> tuple[Array, Array]:
+    def pairs(self, pairs: Pairs) -> tuple[Evaluation, Evaluation]:
         self.spend(2 * pairs.size)
         signs = np.array([1, -1], jnp.result_type(float))
         traced = pairs.size > 1 or is_under_jit()
@@ -111,18 +113,18 @@ class Direct(Evaluator):
             self.obstacle = "dense: the objective calls back, so no point can be evaluated twice"
             return self._made_in_full(pairs, signs)
 
-        def each_line(lines: Array) -> Array:
+        def each_line(lines: Array) -> Evaluation:
             return self._batched(
                 lambda: shared.on_lines(lines, signs, self._space.x),
                 lambda: shared.in_turn(lines, signs),
             )
 
-        values = _over_lines(pairs, each_line)
+        found = _over_lines(pairs, each_line)
         if checked:
-            values = with_exact_least(
-                values, lambda line, side: shared.exact(line, jnp.where(side == 0, *signs))
+            found = with_exact_least(
+                found, lambda line, side: shared.exact(line, jnp.where(side == 0, *signs))
             )
-        return values[:, 0], values[:, 1]
+        return _sides(found)
 
     def _batched(self, batched: Callable[[], Any], in_turn: Callable[[], Any]) -> Any:
         values, reason = batched_if_possible(batched, in_turn)
@@ -130,32 +132,29 @@ class Direct(Evaluator):
             self.obstacle = f"point by point, as JAX cannot batch the objective: {reason}"
         return values
 
-    def _made_in_full(self, pairs: Pairs, signs: np.ndarray) -> tuple[Array, Array]:
-        def value(index: Any, sign: Any) -> Array:
+    def _made_in_full(self, pairs: Pairs, signs: np.ndarray) -> tuple[Evaluation, Evaluation]:
+        def trial(index: Any, sign: Any) -> Evaluation:
             return self._trial(lambda: pairs.point(index, sign), pairs.lean)
 
-        def both_ways(index: Any) -> tuple[Array, Array]:
+        def both_ways(index: Any) -> tuple[Evaluation, Evaluation]:
             if not pairs.lean:
-                return value(index, 1.0), value(index, -1.0)
-            plus, minus = lax.map(lambda sign: value(index, sign), signs)
-            return plus, minus
+                return trial(index, 1.0), trial(index, -1.0)
+            return _sides(lax.map(lambda sign: trial(index, sign), signs))
 
-        def at_once(indices: Array) -> tuple[Array, Array]:
+        def at_once(indices: Array) -> tuple[Evaluation, Evaluation]:
             # One batch for both signs, so that the objective is compiled once.
-            values = jax.vmap(jax.vmap(value, (None, 0)), (0, None))(indices, signs)
-            return values[:, 0], values[:, 1]
+            return _sides(jax.vmap(jax.vmap(trial, (None, 0)), (0, None))(indices, signs))
 
-        def each_line(indices: Array) -> tuple[Array, Array]:
+        def each_line(indices: Array) -> tuple[Evaluation, Evaluation]:
             if pairs.lean or jit_is_disabled():
                 return lax.map(both_ways, indices)
             return self._batched(lambda: at_once(indices), lambda: lax.map(both_ways, indices))
 
         if pairs.size == 1:
-            plus, minus = both_ways(0)
-            return plus[None], minus[None]
+            return jax.tree.map(lambda field: field[None], both_ways(0))
         return _over_lines(pairs, each_line)
 
-    def search(self, search: Search, carry: Any) -> Any:
+    def singles(self, search: Singles, carry: Any) -> Any:
         limit = self.most_tries(search)
 
         def goes_on(loop: tuple[Array, Any]) -> Array:
@@ -174,6 +173,16 @@ class Direct(Evaluator):
         self.num_evals += loop[0]
         self.max_evals += search.limit
         return loop[1]
+
+
+def _sides(found: Evaluation) -> tuple[Evaluation, Evaluation]:
+    """The evaluations for each sign, from those whose values have the signs on their last axis."""
+    axis = found.value.ndim - 1
+    plus, minus = (
+        jax.tree.map(functools.partial(lax.index_in_dim, index=i, axis=axis, keepdims=False), found)
+        for i in (0, 1)
+    )
+    return plus, minus
 
 
 def _over_lines(pairs: Pairs, each_line: Callable[[Array], Any]) -> Any:

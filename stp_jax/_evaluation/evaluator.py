@@ -14,7 +14,7 @@ from jax import Array
 
 from stp_jax._arrays import vectors
 from stp_jax._arrays.vectors import Vector
-from stp_jax._evaluation.points import nan_as_worst
+from stp_jax._evaluation.points import Evaluation, nan_as_worst
 from stp_jax._transforms.chains import select
 
 # Up to this many parameters, storing directions and evaluating points together is faster.
@@ -39,23 +39,23 @@ class Pairs(NamedTuple):
     kept: bool = True
 
 
-class Search(NamedTuple):
+class Singles(NamedTuple):
     """Rounds of one point each, where each value decides on the next point.
 
     Attributes:
         limit: The most points that it may try.
         goes_on: From the search's carry to whether it wants another point.
         point: From the carry to that point.
-        tell: From the carry and the point's value to the next carry.
+        tell: From the carry and the point's evaluation to the next carry.
     """
 
     limit: int
     goes_on: Callable[[Any], Array]
     point: Callable[[Any], Vector]
-    tell: Callable[[Any, Array], Any]
+    tell: Callable[[Any, Evaluation], Any]
 
 
-def in_turn(first: Search, second: Search) -> Search:
+def in_turn(first: Singles, second: Singles) -> Singles:
     """One search and then another, within the second's limit. Its carry is the pair of theirs.
 
     They share one loop, so the objective is compiled once for both.
@@ -64,21 +64,21 @@ def in_turn(first: Search, second: Search) -> Search:
     def point(pair: Any) -> Vector:
         return select(first.goes_on(pair[0]), first.point(pair[0]), second.point(pair[1]))
 
-    def tell(pair: Any, value: Array) -> Any:
+    def tell(pair: Any, found: Evaluation) -> Any:
         one, two = pair
-        early, late = (first.tell(one, value), two), (one, second.tell(two, value))
+        early, late = (first.tell(one, found), two), (one, second.tell(two, found))
         return select(first.goes_on(one), early, late)
 
-    return Search(second.limit, lambda p: first.goes_on(p[0]) | second.goes_on(p[1]), point, tell)
+    return Singles(second.limit, lambda p: first.goes_on(p[0]) | second.goes_on(p[1]), point, tell)
 
 
-def usable(x: Vector, value: Array) -> Array:
-    """The value of a trial point, or +inf if it is NaN or the point is not finite."""
+def usable(x: Vector, found: Evaluation) -> Evaluation:
+    """A trial point's evaluation, with the value +inf if it is NaN or the point is not finite."""
     if is_lean(vectors.size(x)):
         # A sum tells the same short of overflow, and needs no array of flags as large as the point.
         x = [leaf.sum() if leaf.dtype.itemsize >= 4 else leaf for leaf in x]
     finite = vectors.all_of([jnp.isfinite(leaf) for leaf in x])
-    return jnp.where(finite, nan_as_worst(value), jnp.inf)
+    return found._replace(value=jnp.where(finite, nan_as_worst(found.value), jnp.inf))
 
 
 @dataclasses.dataclass
@@ -103,7 +103,7 @@ class Evaluator(abc.ABC):
         """The objective's other arguments on this step."""
         return ()
 
-    def most_tries(self, search: Search) -> Any:
+    def most_tries(self, search: Singles) -> Any:
         """The points that a search may try, if it begins now."""
         if self.budget is None:
             return search.limit
@@ -116,35 +116,35 @@ class Evaluator(abc.ABC):
         self.max_evals += count
 
     @abc.abstractmethod
-    def value(self, x: Vector) -> Array:
+    def at(self, x: Vector) -> Evaluation:
         """One round: the objective at `x`, as it came."""
 
-    def centre(self, x: Vector) -> Array:
-        """One round: the `value` with which a step on a changing objective opens."""
-        return self.value(x)
+    def centre(self, x: Vector) -> Evaluation:
+        """One round: the evaluation with which a step on a changing objective opens."""
+        return self.at(x)
 
     def objective(self, x: Vector) -> Array:
         """The objective for a law, which may differentiate it."""
-        return self.value(x)
+        return self.at(x).value
 
-    def trial(self, point: Callable[[], Vector]) -> Array:
-        """One round: the `usable` value at `point()`."""
+    def trial(self, point: Callable[[], Vector]) -> Evaluation:
+        """One round: the `usable` evaluation at `point()`."""
         x = point()
-        return usable(x, self.value(x))
+        return usable(x, self.at(x))
 
     @abc.abstractmethod
-    def pairs(self, pairs: Pairs) -> tuple[Array, Array]:
-        """One round: the `usable` values for sign +1 and for sign -1, an entry for each line."""
+    def pairs(self, pairs: Pairs) -> tuple[Evaluation, Evaluation]:
+        """One round: the `usable` batches for sign +1 and for sign -1, in the lines' order."""
 
     @abc.abstractmethod
-    def search(self, search: Search, carry: Any) -> Any:
-        """Runs a search on `usable` values, and returns its last carry."""
+    def singles(self, search: Singles, carry: Any) -> Any:
+        """Runs a search on `usable` evaluations, and returns its last carry."""
 
 
 def value_if(evaluate: Evaluator, needed: Array, x: Vector, otherwise: Array) -> Array:
     """The `usable` value at `x` if `needed`, and `otherwise` at no cost if not."""
-    once = Search(1, lambda c: c[0], lambda c: x, lambda c, value: (jnp.bool_(False), value))
-    return evaluate.search(once, (needed, otherwise.astype(float)))[1].astype(otherwise.dtype)
+    once = Singles(1, lambda c: c[0], lambda c: x, lambda c, found: (jnp.bool_(False), found.value))
+    return evaluate.singles(once, (needed, otherwise.astype(float)))[1].astype(otherwise.dtype)
 
 
 def is_lean(size: int, tau: int = 1) -> bool:

@@ -1,18 +1,42 @@
-"""Comparing points: the one place that decides what is better."""
+"""What an evaluation gives, and the one place that decides which point is better."""
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from stp_jax._transforms.chains import select
+from stp_jax._transforms.devices import row
+
+
+class Evaluation(NamedTuple):
+    """All that one call of the objective gives. For a batch, each field has a leading axis.
+
+    Methods pass it on whole and compare it with `is_better`, so a new field reaches all of them.
+    """
+
+    value: Array
+
+    def at(self, index: Any) -> "Evaluation":
+        """One evaluation of a batch, or a slice of them."""
+        return jax.tree.map(lambda field: row(field, index), self)
+
+    def failed(self) -> "Evaluation":
+        """An evaluation with the same types, which any point that has a value beats."""
+        return Evaluation(jnp.full_like(self.value, jnp.inf))
 
 
 class Point(NamedTuple):
-    """A place, as a rule a list of the moving leaves, and the objective's value there."""
+    """A place, as a rule a list of the moving leaves, and the objective's evaluation there."""
 
     x: Any
-    value: Array
+    evaluation: Evaluation
+
+    @property
+    def value(self) -> Array:
+        """The number that is minimized."""
+        return self.evaluation.value
 
 
 def nan_as_worst(value: Array) -> Array:
@@ -20,9 +44,14 @@ def nan_as_worst(value: Array) -> Array:
     return jnp.where(jnp.isnan(value), jnp.inf, value)
 
 
-def is_better(value: Array, than: Array) -> Array:
-    """Whether `value` wins. A tie does not, and NaN never does."""
-    return value < nan_as_worst(than)
+def is_better(one: Evaluation, than: Evaluation) -> Array:
+    """Whether `one` wins. A tie does not, and NaN never does."""
+    return one.value < nan_as_worst(than.value)
+
+
+def best_of(batch: Evaluation) -> Array:
+    """The index of the best in a batch without NaN, and of the first on a tie."""
+    return jnp.argmin(batch.value).astype(jnp.int32)
 
 
 def precision_of(value: Array) -> Array:
@@ -42,5 +71,5 @@ def keep_best(best: Point, *candidates: Point) -> Point:
     """The best of the points, and the first of them on a tie."""
     for candidate in candidates:
         # Select, don't add 0 * s: that would turn -0.0 into 0.0, and an infinite s into NaN.
-        best = select(is_better(candidate.value, best.value), candidate, best)
+        best = select(is_better(candidate.evaluation, best.evaluation), candidate, best)
     return best

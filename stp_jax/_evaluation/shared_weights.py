@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.extend.core import jaxpr_as_fun
 
 from stp_jax._arrays.vectors import Vector
+from stp_jax._evaluation.points import Evaluation
 from stp_jax._factors import interpreter, leaf_by_leaf
 from stp_jax._factors.factored import Report
 from stp_jax._transforms.batching import calls_back
@@ -27,13 +28,14 @@ def is_low_rank(point: Callable[..., Vector], *example: Any) -> bool:
 
 
 class SharedWeights:
-    """A function that makes a low-rank point and returns its value, rewritten to not make it.
+    """A function that makes a low-rank point and evaluates it, rewritten to not make it.
 
     The value is that of the point in exact arithmetic, which the parameters may be unable to hold.
     """
 
-    def __init__(self, value: Callable[..., Array], *example: Any) -> None:
-        self._traced, self._example = jax.make_jaxpr(value)(*example), example
+    def __init__(self, evaluation: Callable[..., Evaluation], *example: Any) -> None:
+        self._traced, shapes = jax.make_jaxpr(evaluation, return_shape=True)(*example)
+        self._example, self._fields = example, jax.tree.structure(shapes)
 
     @functools.cached_property
     def _rewritten(self) -> tuple[Any, Report]:
@@ -41,12 +43,12 @@ class SharedWeights:
         rewritten = functools.partial(interpreter.run, report, self._traced)
         return jax.make_jaxpr(lambda *args: rewritten(list(args)))(*self._example), report
 
-    def __call__(self, *args: Any) -> Array:
-        return jaxpr_as_fun(self._rewritten[0])(*args)[0]
+    def __call__(self, *args: Any) -> Evaluation:
+        return jax.tree.unflatten(self._fields, jaxpr_as_fun(self._rewritten[0])(*args))
 
-    def exact(self, *args: Any) -> Array:
-        """The value of the point as the parameters hold it."""
-        return leaf_by_leaf.run(self._traced, list(args))[0]
+    def exact(self, *args: Any) -> Evaluation:
+        """The evaluation of the point as the parameters hold it."""
+        return jax.tree.unflatten(self._fields, leaf_by_leaf.run(self._traced, list(args)))
 
     @property
     def skips_a_rounding(self) -> bool:
@@ -65,19 +67,19 @@ class SharedWeights:
         jax.eval_shape(run, *example)
         return report.reasons
 
-    def in_turn(self, indices: Array, signs: Any) -> Array:
-        """The value for each line and sign, one point at a time."""
+    def in_turn(self, indices: Array, signs: Any) -> Evaluation:
+        """The evaluation for each line and sign, one point at a time."""
         return lax.map(lambda index: lax.map(lambda sign: self(index, sign), signs), indices)
 
-    def on_lines(self, indices: Array, signs: Any, centre: Vector) -> Array:
-        """The value for each line and sign, in as few batches as memory allows."""
+    def on_lines(self, indices: Array, signs: Any, centre: Vector) -> Evaluation:
+        """The evaluation for each line and sign, in as few batches as memory allows."""
         room = _ROOM_ON_A_CPU if jax.default_backend() == "cpu" else _ROOM_ELSEWHERE
         room = max(room, int(_SHARE * sum(part.size * part.dtype.itemsize for part in centre)))
         most = room // (len(signs) * max(bytes_a_row(self._rewritten[0].jaxpr), 1))
         if most == 0:
             return self.in_turn(indices, signs)
 
-        def both_ways(index: Array) -> Array:
+        def both_ways(index: Array) -> Evaluation:
             return jax.vmap(self, (None, 0))(index, signs)
 
         if most >= len(indices):
@@ -87,17 +89,18 @@ class SharedWeights:
         return lax.map(both_ways, indices, batch_size=next(even, most))
 
 
-def with_exact_least(values: Array, exact: Callable[[Array, Array], Array]) -> Array:
+def with_exact_least(found: Evaluation, exact: Callable[[Array, Array], Evaluation]) -> Evaluation:
     """Values from factors, with the least made `exact` and still the least.
 
     That point may be kept, and its value must then belong to the rounded parameters.
     """
+    values = found.value
     place = jnp.argmin(values).astype(jnp.int32)
-    least = exact(place // values.shape[1], place % values.shape[1])
+    least = exact(place // values.shape[1], place % values.shape[1]).value
     # Not the next float, which after 0 would be flushed to it.
     info = jnp.finfo(least.dtype)
     margin = jnp.where(jnp.isfinite(least), float(info.eps) * jnp.abs(least), 0) + float(info.tiny)
     is_least = jnp.arange(values.size, dtype=jnp.int32).reshape(values.shape) == place
     # Values that tie show a plateau, so they stay as they are unless one would now be the least.
     others = jnp.where(least > values.min(), jnp.maximum(values, least + margin), values)
-    return jnp.where(is_least, least, others)
+    return found._replace(value=jnp.where(is_least, least, others))

@@ -1,7 +1,13 @@
-"""A step's directions: stored while they are small, and drawn again from their seeds if not."""
+"""A step's directions: stored while they are small, and drawn again from their seeds if not.
+
+A direction is dense, as a `Scaled`, or of low rank, as an `OuterSum`. Line i runs from the centre
+along sᵢ and back along −s′ᵢ. That twin s′ᵢ is sᵢ itself, unless the lines are bent.
+"""
 
 import abc
 import dataclasses
+import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,10 +15,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from stp_jax._arrays.outer import OuterSum
 from stp_jax._arrays.random_bits import Seed
 from stp_jax._arrays.vectors import Displacement, Scaled, Unfused, Vector
+from stp_jax._evaluation.evaluator import is_lean
 from stp_jax._transforms.devices import row
 from stp_jax._transforms.fusion import computed_once
+
+# Low-rank directions are stored while their factors have at most this many entries,
+_ROOM = 2**21
+# or at most this share of the parameters' entries.
+_SHARE = 0.5
 
 
 class Lines(abc.ABC):
@@ -20,7 +33,7 @@ class Lines(abc.ABC):
 
     Attributes:
         size: How many there are.
-        lean: Whether they are too large to store.
+        lean: Whether memory has room for just one of their points at a time.
     """
 
     size: int
@@ -28,126 +41,129 @@ class Lines(abc.ABC):
 
     @abc.abstractmethod
     def along(self, index: Any, length: Any) -> Displacement:
-        """`length` times direction `index`."""
+        """`length` times direction `index`, or times its twin if `length` is negative."""
 
     @abc.abstractmethod
     def combined(self, weights: Array) -> "Lines":
         """The one line along Σ wᵢsᵢ."""
 
     def with_twins(self, weights: Array, twins: Array) -> "Lines":
-        """The one line along Σ wᵢsᵢ + w′ᵢs′ᵢ, where line i goes back from the centre along −s′ᵢ."""
+        """The one line along Σ wᵢsᵢ + w′ᵢs′ᵢ."""
         return self.combined(weights + twins)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass
 class Stored(Lines):
-    """Directions in memory, stacked along a leading axis."""
+    """Directions in memory, stacked along a leading axis. Twins, if any, follow them there."""
 
-    stack: Scaled
-    lean = False
-
-    @property
-    def size(self) -> int:  # type: ignore[override]
-        return len(self.stack.scale)
-
-    def along(self, index: Any, length: Any) -> Displacement:
-        index = 0 if self.size == 1 else index
-        step = jax.tree.map(lambda leaf: row(leaf, index), self.stack).times(length)
-        return step if self.size == 1 else Unfused(step)
-
-    def combined(self, weights: Array) -> Lines:
-        weights = weights * self.stack.scale
-        if self.size == 1:
-            return Stored(Scaled(self.stack.leaves, weights))
-        leaves = [
-            jnp.tensordot(weights.astype(leaf.dtype), leaf, 1, precision="highest")
-            for leaf in self.stack.leaves
-        ]
-        return single_line(Scaled(leaves, 1.0))
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass
-class Forked(Lines):
-    """Stored lines that go back from the centre along their twins: x + s and x − s′.
-
-    `both` holds all directions, and then all twins. A straight line is its own twin.
-    """
-
-    both: Lines
-    lean = False
+    stack: Scaled | OuterSum
+    size: int = dataclasses.field(metadata={"static": True})
+    lean: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @staticmethod
-    def straight(lines: Lines) -> "Forked":
-        """Stored lines as they are, in this type."""
-        return Forked(jax.tree.map(lambda rows: jnp.concatenate([rows, rows]), lines))
-
-    @property
-    def size(self) -> int:  # type: ignore[override]
-        return self.both.size // 2
+    def single(direction: Scaled | OuterSum, lean: bool = False) -> "Stored":
+        """The line along one direction."""
+        return Stored(jax.tree.map(lambda leaf: leaf[None], direction.times(1.0)), 1, lean)
 
     def along(self, index: Any, length: Any) -> Displacement:
-        return self.both.along(index + self.size * jnp.asarray(length < 0, jnp.int32), length)
+        rows = len(self.stack.scale)
+        if rows > self.size:
+            index += self.size * jnp.asarray(length < 0, jnp.int32)
+        step = jax.tree.map(lambda leaf: row(leaf, index if rows > 1 else 0), self.stack)
+        step = step.times(length)
+        return Unfused(step) if rows > 1 and isinstance(step, Scaled) else step
 
     def combined(self, weights: Array) -> Lines:
         return self.with_twins(weights, jnp.zeros_like(weights))
 
     def with_twins(self, weights: Array, twins: Array) -> Lines:
-        return self.both.combined(jnp.concatenate([weights, twins]))
+        bent = len(self.stack.scale) > self.size
+        both = jnp.concatenate([weights, twins]) if bent else weights + twins
+        return Stored.single(self.stack.summed(both), self.lean)
 
 
-def single_line(direction: Scaled) -> Stored:
-    """The line along one stored direction."""
-    return Stored(jax.tree.map(lambda leaf: leaf[None], direction.times(1.0)))
-
-
+@dataclasses.dataclass
 class _Redrawn(Lines):
-    """Directions that exist only as seeds and scales, and are drawn wherever they are used."""
+    """Directions that are drawn wherever they are used. Low-rank ones are added in blocks."""
 
+    draw: Callable[[Array], Scaled | OuterSum]
+    size: int
+    block: int | None = None
     lean = True
 
-    def __init__(self, draw: Callable[[Any], Vector], scales: Array) -> None:
-        self.draw = draw
-        self.scales = scales
-        self.size = len(scales)
-
-    def along(self, index: Any, length: Any) -> Scaled:
-        return Scaled(self.draw(index), row(self.scales, index)).times(length)
+    def along(self, index: Any, length: Any) -> Displacement:
+        return self.draw(jnp.asarray(index, jnp.int32)).times(length)
 
     def combined(self, weights: Array) -> Lines:
-        if self.size == 1:
-            return _Redrawn(self.draw, weights * self.scales)
-        return RedrawnSum(self, weights)
+        return _RedrawnSum(self, weights)
 
 
-class RedrawnSum(Lines):
-    """A sum of redrawn directions, added up again wherever it is used."""
+@dataclasses.dataclass
+class _RedrawnSum(Lines):
+    """A sum of redrawn directions. It goes straight onto a point, and needs no buffer itself."""
 
-    lean = True
-    size = 1
-
-    def __init__(self, terms: Lines, weights: Array) -> None:
-        self.terms = terms
-        self.weights = weights
+    terms: _Redrawn
+    weights: Array
+    lean, size = True, 1
 
     def along(self, index: Any, length: Any) -> Displacement:
         # The length goes into the sum, so that XLA can neither start it early nor keep it alive.
         return self.combined(jnp.reshape(length, 1))
 
-    def combined(self, weights: Array) -> "RedrawnSum":
-        return type(self)(self.terms, weights[0] * self.weights)
+    def combined(self, weights: Array) -> "_RedrawnSum":
+        return _RedrawnSum(self.terms, weights[0] * self.weights)
 
     def added_to(self, x: Vector) -> Vector:
-        """Term by term onto the point itself, so that the sum needs no buffer of its own."""
+        """`x` plus this sum."""
+        size, block = self.terms.size, self.terms.block
 
         def add_term(index: Any, total: Vector) -> Vector:
             return self.terms.along(index, self.weights[index]).added_to(total)
 
-        return lax.fori_loop(1, self.terms.size, add_term, add_term(0, x))
+        if block is None:
+            return lax.fori_loop(1, size, add_term, add_term(0, x)) if size > 1 else add_term(0, x)
+
+        def add_block(part: int, number: Array, total: Array) -> Array:
+            indices = number.astype(jnp.int32) * block + jnp.arange(block, dtype=jnp.int32)
+            weights = self.weights.at[indices].get(mode="fill", fill_value=0)
+            parts, scale = jax.vmap(self.terms.draw)(indices % size)
+            return OuterSum([parts[part]], scale).summed(weights).added_to([total])[0]
+
+        # A plain copy of the centre would be made, and kept, long before the weights are known.
+        starts = [leaf + 0 * self.weights[0].astype(leaf.dtype) for leaf in x]
+        # With a loop for each part, only one product is alive at a time.
+        return [
+            lax.fori_loop(0, math.ceil(size / block), functools.partial(add_block, part), start)
+            for part, start in enumerate(starts)
+        ]
 
 
-def random_lines(
+class BentLowRank(Lines):
+    """Low-rank lines that go back along twins while `bent` holds.
+
+    `draw` takes a line's index and two weights, and gives wsᵢ + w′s′ᵢ, which has the rank of sᵢ.
+    """
+
+    def __init__(self, draw: Callable[..., OuterSum], size: int, n: int, bent: Any) -> None:
+        self._draw, self._n, self._bent = jax.jit(draw), n, bent
+        self.size, self.lean = size, is_lean(n, size)
+
+    def along(self, index: Any, length: Any) -> Displacement:
+        twin = jnp.asarray(self._bent & (length < 0), float)
+        return self._draw(jnp.asarray(index, jnp.int32), 1 - twin, twin).times(length)
+
+    def combined(self, weights: Array) -> Lines:
+        return self.with_twins(weights, jnp.zeros_like(weights))
+
+    def with_twins(self, weights: Array, twins: Array) -> Lines:
+        def term(index: Array) -> OuterSum:
+            return self._draw(index, row(weights, index), row(twins, index))
+
+        return low_rank_lines(term, self.size, self._n).combined(jnp.ones(self.size))
+
+
+def dense_lines(
     draw: Callable[[Any, Seed], Scaled], seed: Callable[[Any], Seed], size: int, *, lean: bool
 ) -> Lines:
     """The lines along `draw(index, seed(index))`, for `size` indices."""
@@ -156,8 +172,10 @@ def random_lines(
         return draw(index, seed(index)).times(1.0)
 
     indices = jnp.arange(size, dtype=jnp.int32)
+    if not lean and size == 1:
+        return Stored.single(direction(0))
     if not lean:
-        return single_line(direction(0)) if size == 1 else Stored(jax.vmap(direction)(indices))
+        return Stored(jax.vmap(direction)(indices), size)
     seeds = computed_once(lambda: jax.vmap(seed)(indices))
 
     def redraw(index: Any) -> Scaled:
@@ -167,4 +185,15 @@ def random_lines(
     scales = computed_once(
         lambda: lax.map(lambda index: redraw(index).scale, lax.optimization_barrier(indices))
     )
-    return _Redrawn(lambda index: redraw(index).leaves, scales)
+    return _Redrawn(lambda index: Scaled(redraw(index).leaves, row(scales, index)), size)
+
+
+def low_rank_lines(draw: Callable[[Array], OuterSum], size: int, n: int) -> Lines:
+    """The lines along `draw(index)`, for `size` indices and n parameters."""
+    draw = jax.jit(draw)
+    entries = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(draw, jnp.int32(0))))
+    block = int(max(_ROOM, _SHARE * n)) // entries
+    if block < size:
+        return _Redrawn(draw, size, max(block // 2, 1))
+    stack = computed_once(lambda: jax.vmap(draw)(jnp.arange(size, dtype=jnp.int32)))
+    return Stored(stack, size, is_lean(n, size))

@@ -3,14 +3,17 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from stp_jax._arrays.vectors import Displacement, Vector
 from stp_jax._evaluation.evaluator import Pairs
-from stp_jax._evaluation.points import Point
+from stp_jax._evaluation.points import Evaluation, Point, best_of, is_better
 from stp_jax._methods.lines import Lines
 from stp_jax._step.method import Step
+from stp_jax._step.parabola import Parabola, fit_parabola
+from stp_jax._transforms.chains import select
 
 # Each direction has a seed, a scale and two values in memory, however small the parameters are.
 _MOST_DIRECTIONS = 10**7
@@ -36,11 +39,15 @@ class Probes(NamedTuple):
         best: That point.
     """
 
-    plus: Array
-    minus: Array
+    plus: Evaluation
+    minus: Evaluation
     index: Any
     length: Array
     best: Point
+
+    def parabola(self, centre: Point) -> Parabola:
+        """The line model of each line."""
+        return fit_parabola(centre.value, self.plus.value, self.minus.value)
 
 
 def probe(
@@ -58,9 +65,9 @@ def probe(
         return shift(lines.along(index, sign * stepsize))
 
     plus, minus = step.evaluate.pairs(Pairs(lines.size, point, lines.lean, mesh, kept))
-    least = jnp.minimum(plus, minus)
-    index = 0 if lines.size == 1 else jnp.argmin(least).astype(jnp.int32)
-    length = jnp.where(plus[index] <= minus[index], stepsize, -stepsize)
-    return Probes(
-        plus, minus, index, length, Point(shift(lines.along(index, length)), least[index])
-    )
+    behind = is_better(minus, plus)
+    better = jax.vmap(select)(behind, minus, plus)
+    index = 0 if lines.size == 1 else best_of(better)
+    length = jnp.where(behind[index], -stepsize, stepsize)
+    best = Point(shift(lines.along(index, length)), better.at(index))
+    return Probes(plus, minus, index, length, best)

@@ -19,8 +19,7 @@ from stp_jax._evaluation.evaluator import is_lean
 from stp_jax._evaluation.points import Point, keep_best, nan_as_worst
 from stp_jax._laws.law import Law, Site, as_law
 from stp_jax._laws.low_rank import LowRank, low_rank_direction
-from stp_jax._methods.lines import Lines, random_lines
-from stp_jax._methods.outer_lines import outer_lines
+from stp_jax._methods.lines import Lines, dense_lines, low_rank_lines
 from stp_jax._methods.probing import Probes, check_tau, probe
 from stp_jax._space.space import Space
 from stp_jax._step.method import Memory, Method, Outcome, Step, safe_stepsize
@@ -130,7 +129,7 @@ class ThreePoints(Method):
     def factored(self, leaves: list[Array]) -> frozenset[int]:
         return worth_factoring(leaves) if isinstance(self.law, LowRank) else frozenset()
 
-    def init(self, space: Space, *, fixed: bool) -> Memory:
+    def init(self, space: Space, like: Memory, *, fixed: bool) -> Memory:
         self.law._check(space.size)
         memory = jax.tree.map(lambda v: jnp.array(v, jnp.result_type(v)), self.rule.init())
         return {} if memory is None else {"rule": memory}
@@ -143,7 +142,9 @@ class ThreePoints(Method):
 
         stepsize = safe_stepsize(self.rule.stepsize(memory.get("rule"), _first_line(step, lines)))
         probes = probe(step, lines, stepsize, shift, self.mesh)
-        trial = Trial(stepsize, nan_as_worst(step.centre.value), probes.plus, probes.minus)
+        trial = Trial(
+            stepsize, nan_as_worst(step.centre.value), probes.plus.value, probes.minus.value
+        )
         candidates = [probes.best]
         if self.combine == "weighted":
             lines = lines.combined(_slope_weights(trial))
@@ -157,7 +158,7 @@ class ThreePoints(Method):
 
     def _lines(self, step: Step) -> Lines:
         if isinstance(law := self.law, LowRank) and (layout := step.space.layout).factored:
-            return outer_lines(
+            return low_rank_lines(
                 lambda line: low_rank_direction(step.seed(line), step.centre.x, layout, law.rank),
                 self.tau,
                 step.space.size,
@@ -165,7 +166,7 @@ class ThreePoints(Method):
         lean = self.law._redrawable and is_lean(step.space.size, self.tau)
         evaluate = step.evaluate
         site = Site(step.space, step.centre.x, step.count, evaluate.objective, evaluate.args, lean)
-        return random_lines(
+        return dense_lines(
             lambda _, seed: self.law._draw(seed, site), step.seed, self.tau, lean=lean
         )
 
@@ -175,8 +176,8 @@ def _first_line(step: Step, lines: Lines) -> Line:
     return Line(
         count=step.count,
         value=step.centre.value,
-        probe=lambda t: step.evaluate.trial(
-            lambda: step.space.shift(step.centre.x, lines.along(0, t))
+        probe=lambda t: (
+            step.evaluate.trial(lambda: step.space.shift(step.centre.x, lines.along(0, t))).value
         ),
         resolution=max(float(jnp.finfo(leaf.dtype).eps) for leaf in step.centre.x),
     )
@@ -196,13 +197,13 @@ def _slope_weights(trial: Trial) -> Array:
 def _vertex(step: Step, lines: Lines, probes: Probes, stepsize: Array) -> Point:
     """The vertex of the parabola on the best line."""
     index = probes.index
-    length = stepsize * fit_parabola(step.centre.value, probes.plus, probes.minus).vertex()[index]
+    length = stepsize * probes.parabola(step.centre).vertex()[index]
 
     def point() -> Any:
         return step.space.shift(step.centre.x, lines.along(index, length))
 
-    value = step.evaluate.trial(point)
-    return Point(point(), value)
+    found = step.evaluate.trial(point)
+    return Point(point(), found)
 
 
 def _scheduled(line: Line, schedule: optax.Schedule) -> chex.Numeric:

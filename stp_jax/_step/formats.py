@@ -4,9 +4,9 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from stp_jax._step import adaptive_format
+from stp_jax._step import to_format_2, to_format_3
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # What `memory["bounds"]` holds if the state does not say under which bounds it was made.
 UNKNOWN_BOUNDS = 0
 
@@ -32,18 +32,22 @@ def _size_in(label: str) -> int:
 def asked_other_points(memory: dict[str, Any]) -> bool:
     """Whether a memory is of format 1, and its next step may have had other points than now."""
     n = _size_in(label_in(memory))
-    return "learned" in memory and adaptive_format.asked_other_points(memory, n)
+    return "learned" in memory and to_format_2.asked_other_points(memory, n)
 
 
 def upgraded(memory: Any, count: Any) -> Any:
-    """A memory of format 1 in format 2, and any other as it is. `count` shows the chains' axes."""
-    if not isinstance(memory, dict) or "failures" in memory or "bounds" in memory:
+    """A memory of a released format in today's, and any other as it is.
+
+    `count` shows the chains' axes. The version may be traced, so the names must tell the format.
+    """
+    if not isinstance(memory, dict) or not (name := label_in(memory)):
         return memory
-    name, memory = label_in(memory), dict(memory)
-    if name.startswith("changing"):
-        memory["failures"] = jnp.zeros_like(count, jnp.int32)
-    if name and "learned" in memory:
-        memory = adaptive_format.upgraded(memory, _size_in(name), jnp.shape(count))
+    if name.startswith("changing") and "failures" not in memory:
+        memory = memory | {"failures": jnp.zeros_like(count, jnp.int32)}
+    if "learned" in memory:
+        memory = to_format_2.upgraded(memory, _size_in(name), jnp.shape(count))
         if name.startswith("fixed"):
             memory["bounds"] = jnp.full_like(count, UNKNOWN_BOUNDS, jnp.uint32)
+    if to_format_3.is_of_format_2(memory):
+        memory = to_format_3.upgraded(memory, _size_in(name), jnp.shape(count))
     return memory

@@ -1,6 +1,7 @@
 """What an optimization method is given, and what it must provide."""
 
 import abc
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
@@ -55,10 +56,34 @@ class Outcome(NamedTuple):
     memory: Memory
 
 
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """What a method has decided for a run before its first step, and what a driver may ask of it.
+
+    It holds no arrays. Its methods take JAX and NumPy values alike.
+    """
+
+    def resumed(self, memory: Memory) -> Memory:
+        """A stored memory as a driver is to go on with it."""
+        return memory
+
+    def spare_evals(self, count: Any, memory: Memory) -> Any:
+        """How many of the evaluations that a step may take, step `count` is sure to leave."""
+        return 0
+
+    def converged(self, memory: Memory) -> Any:
+        """Whether going on is useless."""
+        return False
+
+    def found_noise(self, memory: Memory) -> Any:
+        """Whether an objective that was declared fixed has given two values at one point."""
+        return False
+
+
 class Method(abc.ABC):
     """An algorithm. Subclasses are registered dataclasses, so their settings can be traced."""
 
-    # Whether `converged` can ever be true.
+    # Whether its plan's `converged` can ever be true.
     can_converge: ClassVar[bool] = False
     # The devices that share out a round, if any.
     mesh: Any = None
@@ -79,17 +104,13 @@ class Method(abc.ABC):
         """The moving leaves on which its directions may be kept as low-rank factors."""
         return frozenset()
 
-    def init(self, space: Space, *, fixed: bool) -> Memory:
-        """The arrays that the method keeps between steps. `fixed` says if the objective is."""
+    def plan(self, space: Space, stored: Memory, *, fixed: bool) -> Plan:
+        """The plan for a run on a `fixed` or changing objective. `stored` is its memory, if any."""
+        return Plan()
+
+    def init(self, space: Space, like: Memory, *, fixed: bool) -> Memory:
+        """The arrays that it keeps between steps. If several forms fit, that of `like`."""
         return {}
-
-    def fitted(self, memory: Memory, fresh: Memory) -> Memory:
-        """A stored memory to go on with. It has the entries that bounds need if `fresh` has."""
-        return memory
-
-    def template(self, fresh: Memory, memory: Memory) -> Memory:
-        """A fresh memory in the form that a stored one has, if the method goes on from several."""
-        return fresh
 
     @abc.abstractmethod
     def step(self, step: Step, memory: Memory) -> Outcome:
@@ -98,18 +119,6 @@ class Method(abc.ABC):
     def first_lengths(self, params: Any, moving: Sequence[int]) -> list[Any]:
         """About how far the first steps go in each moving leaf: a number or an array."""
         return [1.0] * len(moving)
-
-    def spare_evals(self, size: int, count: Any, memory: Memory) -> Any:
-        """How many of the evaluations that its searches allow, step `count` is sure to leave."""
-        return 0
-
-    def converged(self, memory: Memory) -> Array | bool:
-        """Whether going on is useless."""
-        return False
-
-    def found_noise(self, memory: Memory) -> Array | bool:
-        """Whether an objective that was declared fixed has given two values at one point."""
-        return False
 
 
 def safe_stepsize(stepsize: Any) -> Array:

@@ -11,13 +11,13 @@ from stp_jax._arrays import random_bits
 from stp_jax._arrays.vectors import Vector
 from stp_jax._evaluation import nnx_objects
 from stp_jax._evaluation.evaluator import Evaluator
-from stp_jax._evaluation.points import Point, is_better
+from stp_jax._evaluation.points import Evaluation, Point, is_better
 from stp_jax._space.bounds import Bounds
 from stp_jax._space.mistakes import warn_of_frozen_leaves
 from stp_jax._space.space import Space, make_space, mask_of, moving_leaves
 from stp_jax._step import formats
 from stp_jax._step import state as states
-from stp_jax._step.method import Method, Step
+from stp_jax._step.method import Memory, Method, Plan, Step
 from stp_jax._step.state import State
 from stp_jax._transforms.chains import select
 
@@ -52,9 +52,15 @@ class Stepper:
         )
         warn_of_frozen_leaves(params, lambda: mask_of(params, self.mask), sides)
 
-    def init(self, space: Space, value: Array, *, fixed: bool) -> State:
-        """The state at a start whose value is `value`."""
-        learned = self.method.init(space, fixed=fixed)
+    def plan(self, space: Space, state: State) -> Plan:
+        """The method's plan for the run that has this state."""
+        return self.method.plan(
+            space, state.memory, fixed=states.is_fixed(state, space.signature())
+        )
+
+    def init(self, space: Space, value: Array, *, fixed: bool, like: Memory | None = None) -> State:
+        """The state at a start whose value is `value`, in the form of a stored memory if given."""
+        learned = self.method.init(space, like or {}, fixed=fixed)
         if fixed and self.method.can_converge:
             learned["bounds"] = random_bits.checksum(self.bounds)
         return states.initial_state(space.signature(), value, learned, fixed=fixed)
@@ -66,7 +72,7 @@ class Stepper:
         overflow, before = state.memory["overflow"], state.value.astype(float)
         step = Step(
             space=space,
-            centre=Point(x, before),
+            centre=Point(x, Evaluation(before)),
             count=state.count,
             overflow=overflow[0],
             seed=lambda stream: random_bits.step_seed(words, state.count, stream, overflow),
@@ -82,15 +88,15 @@ class Stepper:
                 state, evaluate.num_evals, point.value, stepsize, memory
             )
 
-        value, failures = evaluate.centre(x), state.memory["failures"]
+        found, failures = evaluate.centre(x), state.memory["failures"]
         # Any finite point beats a failed centre. So its last value stands in for a while.
-        failed = ~(value < jnp.inf) & (before < jnp.inf)
+        failed = ~(found.value < jnp.inf) & (before < jnp.inf)
         stale = failed & (failures < _MOST_FAILURES)
-        centre = Point(x, jnp.where(stale, before, value))
+        centre = Point(x, select(stale, step.centre.evaluation, found))
         point, stepsize, memory = self.method.step(
             step._replace(centre=centre, last_value=before, stale=stale), state.memory
         )
-        stuck = failed & ~is_better(point.value, centre.value)
+        stuck = failed & ~is_better(point.evaluation, centre.evaluation)
         memory["failures"] = jnp.where(stuck, jnp.minimum(failures + 1, _MOST_FAILURES), 0)
         value = jnp.where(failed & ~(point.value < jnp.inf), before, point.value)
         return point.x, states.advanced(state, evaluate.num_evals, value, stepsize, memory)
@@ -98,12 +104,10 @@ class Stepper:
     def check_state(self, space: Space, state: State) -> bool:
         """Refuses a state made for other parameters or another method. Returns `is_fixed`."""
         fixed = states.is_fixed(state, space.signature())
-
-        def fresh() -> State:
-            new = self.init(space, state.value, fixed=fixed)
-            return new._replace(memory=self.method.template(new.memory, state.memory))
-
-        expected, found = jax.eval_shape(fresh), states.between_steps(state)
+        found = states.between_steps(state)
+        expected = jax.eval_shape(
+            lambda: self.init(space, state.value, fixed=fixed, like=found.memory)
+        )
         if jax.tree.map(jnp.shape, expected) != jax.tree.map(jnp.shape, found):
             raise ValueError(
                 "state was made by another kind of optimizer. Make it with this optimizer's init."
@@ -112,12 +116,11 @@ class Stepper:
 
     def resumed(self, space: Space, state: State, *, fixed: bool) -> State:
         """A stored state for a driver to go on with. Under other bounds, the method starts over."""
-        states.is_fixed(state, space.signature())  # Refuses one made for other parameters.
+        self.check_state(space, state)
         state = jax.tree.map(jnp.asarray, states.between_steps(state))
-        learned = self.method.template(self.method.init(space, fixed=fixed), state.memory)
-        memory = self.method.fitted(state.memory, learned)
-        self.check_state(space, state._replace(memory=memory))
-        if "bounds" in memory:
+        memory = self.plan(space, state).resumed(state.memory)
+        if fixed and self.method.can_converge:
+            learned = self.method.init(space, memory, fixed=fixed)
             then, now = memory["bounds"], random_bits.checksum(self.bounds)
             other = jnp.where(then == formats.UNKNOWN_BOUNDS, space.is_outside(), then != now)
             kept = jax.tree.map(

@@ -80,7 +80,7 @@ def test_a_packed_run_is_the_run_leaf_by_leaf(name, large, fixed, monkeypatch, x
     x0[2][1] = 1.0
     apart = trajectory(opt, bowl, x0, 12, fixed=fixed)
     monkeypatch.setattr(layout, "_FEWEST_PACKED", 2)
-    monkeypatch.setattr(layout, "_SMALL_LEAF", 4)
+    monkeypatch.setattr(layout, "SMALL_LEAF", 4)
     assert len(Layout.of(x0).parts) == 3
     packed = trajectory(opt, bowl, x0, 12, fixed=fixed)
     chex.assert_trees_all_equal_shapes_and_dtypes(packed, apart)

@@ -9,7 +9,8 @@ import pytest
 from examples.benchmarks import memory
 from stp_jax._arrays.vectors import Scaled
 from stp_jax._evaluation import evaluator
-from stp_jax._methods.lines import Forked, Stored
+from stp_jax._evaluation.points import Evaluation
+from stp_jax._methods.lines import Stored
 from tests.support import OPTIMIZERS, rugged, slow, trajectory
 
 
@@ -33,9 +34,9 @@ def test_redrawn_directions_give_the_same_run(name, monkeypatch, x64, optimized)
     )
 
 
-def test_a_forked_line_goes_back_along_its_twin():
+def test_a_bent_line_goes_back_along_its_twin():
     rows, origin = np.random.default_rng(0).normal(size=(4, 5)).astype(np.float32), [jnp.zeros(5)]
-    lines = Forked(Stored(Scaled([jnp.array(rows)], jnp.ones(4))))
+    lines = Stored(Scaled([jnp.array(rows)], jnp.ones(4)), size=2)
     weights = np.float32([1, -2, 3, 0.5])
     move = lines.with_twins(weights[:2], weights[2:])
     found = [lines.along(1, 2.0), lines.along(1, -2.0), move.along(0, 1.0)]
@@ -57,5 +58,8 @@ def test_a_large_step_needs_room_for_one_trial_point(name):
 @pytest.mark.parametrize("bad", [np.inf, -np.inf, np.nan])
 def test_a_large_point_with_one_bad_entry_is_unusable(bad):
     x = jnp.zeros(2**22)
-    assert evaluator.usable([x], jnp.array(1.0)) == 1
-    assert jax.jit(evaluator.usable)([x.at[12345].set(bad)], jnp.array(1.0)) == np.inf
+    assert evaluator.usable([x], Evaluation(jnp.array(1.0))).value == 1
+    assert (
+        jax.jit(evaluator.usable)([x.at[12345].set(bad)], Evaluation(jnp.array(1.0))).value
+        == np.inf
+    )

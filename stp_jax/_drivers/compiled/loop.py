@@ -60,7 +60,7 @@ class Chain:
         x, first, unknown = opening(run.stepper, self._space, state, fixed=not run.stochastic)
 
         evaluate, small = judged(
-            lambda: Direct("fun", run.fun, self._space, self._args()).centre(x)
+            lambda: Direct("fun", run.fun, self._space, self._args()).centre(x).value
         )
         value = when(state is None or unknown, lambda _: evaluate(), first.value)
         small &= run.chains is None and self._space.size <= FEW_PARAMETERS
@@ -73,7 +73,7 @@ class Chain:
         first = 0 if span is None else span[0]
 
         def running(state: State, limits: Limits = self._limits) -> Array:
-            return limits.allow_step(run.stepper.method, state, sizes)
+            return limits.allow_step(state, sizes)
 
         def run_until(carry: Carry, until: Any) -> Carry:
             limits = self._limits.in_steps(carry.state, sizes)
@@ -100,7 +100,7 @@ class Chain:
 
     def _traced_step(self, x: Vector, state: State) -> tuple[Callable[..., Any], Sizes]:
         """The step and its cost. Laws and rules may call the objective, so only a trace tells."""
-        costs: list[int] = []
+        costs = [0, 0]
 
         def step_on(fun: Callable[..., Any]) -> Callable[..., Any]:
             def step(x: Vector, state: State) -> tuple[Vector, State]:
@@ -112,17 +112,18 @@ class Chain:
 
             return jax.jit(step)
 
+        plan = self._run.stepper.plan(self._space, state)
         step = step_on(self._run.fun)
         # Those who disable jit expect their objective to see no tracer.
         jax.eval_shape(step_on(lambda *_: 0.0) if jit_is_disabled() else step, x, state)
-        return step, Sizes(self._space.size, *costs)
+        return step, Sizes(self._space.size, costs[0], costs[1], plan)
 
     def _args(self, count: Any = None) -> tuple[Any, ...]:
         key = (objective_key(self._words, count),) if self._run.stochastic else ()
         return *key, *nnx_objects.copied(self._run.args)
 
     def _result(self, x: Vector, state: State) -> Result:
-        return result_at(self._run.stepper.method, self._limits, self._space, x, state)
+        return result_at(self._run.stepper, self._limits, self._space, x, state)
 
 
 def begin(run: Run, x0: Any, words: Array, state: State | None) -> tuple[Result, Verdict]:

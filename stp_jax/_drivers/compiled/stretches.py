@@ -50,7 +50,7 @@ def _run(bound: Callable[..., Any], run: Run, x0: Any, state: State | None, watc
             raise
         if in_stretches:
             result = supervise(runner, watch)
-            warn_of_noise(run.stepper.method, result.state)
+            warn_of_noise(runner.plan, result.state)
             return result
     if watch.should_stop is not None or watch.max_seconds is not None:
         raise TypeError(
@@ -104,6 +104,7 @@ class _Stretches(Runner[Result]):
         reached = self._call(0, 0)
         if not _python_can_read(reached):
             return False
+        self.plan = reached.sizes.plan
         self.limits = run.limits.or_default(reached.sizes.parameters)
         self.limits.warn_if_no_step_fits(reached.sizes)
         self._take(0, reached)

@@ -108,7 +108,7 @@ class AskTell:
     def converged(self) -> bool:
         """Whether the optimizer finds going on useless, at a minimum. Only `adaptive` does."""
         at = self._rounds.at
-        if at.num_told < 0 or not self._stepper.method.converged(at.state.memory):
+        if at.num_told < 0 or not self._rounds.sizes.plan.converged(at.state.memory):
             return False
         if self._rounds.result_at(at.x, at.state).status != Status.DIVERGED:
             return True
@@ -177,13 +177,11 @@ class AskTell:
         fresh = self.state
         with contextlib.suppress(KeyError, TypeError, AttributeError, IndexError):
             state = State(**saved["optimizer"])
-            method, blank = self._stepper.method, fresh["optimizer"]
-            blank["memory"] = method.template(blank["memory"], state.memory)
-            memory = method.fitted(state.memory, blank["memory"])
+            fresh["optimizer"] = self._rounds.blank_like(state)._asdict()
             # Format 1 has no more than the centre, and is taken to have had these settings.
             centre = {"params": saved["params"], "value": state.value}
             defaults = {"settings": fresh["settings"], "best": centre, "owed": np.int32(0)}
-            saved = defaults | saved | {"optimizer": state._replace(memory=memory)._asdict()}
+            saved = defaults | saved | {"optimizer": state._asdict()}
         if layout(saved) != layout(fresh):
             raise ValueError(
                 "state does not belong to this search. Give search.state as it was saved, with "

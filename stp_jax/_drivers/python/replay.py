@@ -13,7 +13,8 @@ from jax import Array, lax
 
 from stp_jax._arrays.vectors import Vector
 from stp_jax._drivers.run import Sizes, objective_key
-from stp_jax._evaluation.evaluator import Evaluator, Pairs, Search, usable
+from stp_jax._evaluation.evaluator import Evaluator, Pairs, Singles, usable
+from stp_jax._evaluation.points import Evaluation
 from stp_jax._step.state import State
 from stp_jax._step.stepper import Stepper
 from stp_jax._transforms.debugging import own_arithmetic
@@ -86,18 +87,19 @@ class Replay(Evaluator):
         self.rounds: list[Listed | Recipe] = []
         self.waiting: list[Array] = []
 
-    def _read(self, index: Array) -> Array:
-        return jnp.where(index < self._num_told, self._told.at[index].get(mode="clip"), jnp.nan)
+    def _read(self, index: Array) -> Evaluation:
+        told = self._told.at[index].get(mode="clip")
+        return Evaluation(jnp.where(index < self._num_told, told, jnp.nan))
 
-    def _round(self, points: Listed | Recipe) -> Array:
+    def _round(self, points: Listed | Recipe) -> Evaluation:
         self.rounds.append(points)
         self.waiting.append(self.num_evals == self._num_told)
-        values = self._read(self.num_evals + jnp.arange(points.size, dtype=jnp.int32))
+        found = self._read(self.num_evals + jnp.arange(points.size, dtype=jnp.int32))
         self.spend(points.size)
-        return values
+        return found
 
-    def value(self, x: Vector) -> Array:
-        return self._round(Listed([leaf[None] for leaf in x]))[0]
+    def at(self, x: Vector) -> Evaluation:
+        return self._round(Listed([leaf[None] for leaf in x])).at(0)
 
     def objective(self, x: Vector) -> Array:
         raise TypeError(
@@ -105,26 +107,24 @@ class Replay(Evaluator):
             "Give the law a grad_fn, or use one that needs no objective, such as sphere()."
         )
 
-    def pairs(self, pairs: Pairs) -> tuple[Array, Array]:
+    def pairs(self, pairs: Pairs) -> tuple[Evaluation, Evaluation]:
         lines = jnp.tile(jnp.arange(pairs.size, dtype=jnp.int32), 2)
         signs = jnp.repeat(jnp.array([1.0, -1.0]), pairs.size)
         if pairs.lean:
 
-            def checked(entry: tuple[Array, Array, Array]) -> Array:
-                line, sign, value = entry
+            def checked(entry: tuple[Array, Array, Evaluation]) -> Evaluation:
+                line, sign, told = entry
                 return lax.cond(
-                    value < jnp.inf,
-                    lambda: usable(pairs.point(line, sign), value),
-                    lambda: jnp.full_like(value, jnp.inf),
+                    told.value < jnp.inf, lambda: usable(pairs.point(line, sign), told), told.failed
                 )
 
-            values = lax.map(checked, (lines, signs, self._round(_recipe(pairs, lines, signs))))
+            found = lax.map(checked, (lines, signs, self._round(_recipe(pairs, lines, signs))))
         else:
             points = jax.vmap(pairs.point)(lines, signs)
-            values = jax.vmap(usable)(points, self._round(Listed(points)))
-        return values[: pairs.size], values[pairs.size :]
+            found = jax.vmap(usable)(points, self._round(Listed(points)))
+        return found.at(slice(pairs.size)), found.at(slice(pairs.size, None))
 
-    def search(self, search: Search, carry: Any) -> Any:
+    def singles(self, search: Singles, carry: Any) -> Any:
         first, last = self.num_evals, self.num_evals + self.most_tries(search)
 
         def wants(loop: tuple[Array, Any]) -> Array:
@@ -167,5 +167,5 @@ def replay(
         rounds=evaluate.rounds,
         waiting=jnp.stack(evaluate.waiting),
         key=jax.random.key_data(objective_key(words, centre[1].count)),
-        sizes=Sizes(space.size, evaluate.min_evals, evaluate.max_evals),
+        sizes=Sizes(space.size, evaluate.min_evals, evaluate.max_evals, stepper.plan(space, state)),
     )

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -72,8 +73,8 @@ class Rounds:
         with own_arithmetic():
             self.space = stepper.space(x0)
         self._bound = programs.bind(stepper, x0, words, key=stepper.program_key(x0))
-        self._fixed = not stochastic
-        self._method, self._quick, self._warned = stepper.method, False, False
+        self._stepper, self._fixed = stepper, not stochastic
+        self._quick, self._warned = False, False
         self._open = _open_changing if stochastic else _open_fixed
         x, state, _, *checks = self._bound(self._open, self.space.leaves, None)
         self.settings, self.start_key = map(np.array, checks)
@@ -92,13 +93,19 @@ class Rounds:
         self.at = Position(x, state, np.zeros_like(self.at.told), -int(unknown), {})
         self._gains = HiddenGains(resumed=int(state.count) > 0)
 
+    def blank_like(self, state: State) -> State:
+        """The shapes and dtypes of a state of this run, in the form that a stored one has."""
+        options: Any = {"fixed": self._fixed, "like": state.memory}
+        with own_arithmetic():
+            return jax.eval_shape(lambda: self._stepper.init(self.space, jnp.zeros(()), **options))
+
     def allows_step(self, state: State) -> bool:
         """Whether the limits and the method let a step begin from `state`."""
         state, limits = State(*map(_on_host, state)), self.limits
         if limits.target is not None:
             # The compiled loop compares in the values' dtype.
             limits = dataclasses.replace(limits, target=state.value.dtype.type(limits.target))
-        return bool(limits.allow_step(self._method, state, self.sizes))
+        return bool(limits.allow_step(state, self.sizes))
 
     def compile(self) -> None:
         """Compiles the step now, and not when the first round needs it."""
@@ -129,7 +136,7 @@ class Rounds:
                 self.at = after._replace(replayed=replayed)
             else:
                 self.at = Position(replayed.x, replayed.state, at.told, 0, {})
-                self._warned = self._warned or warn_of_noise(self._method, replayed.state)
+                self._warned = self._warned or warn_of_noise(self.sizes.plan, replayed.state)
         if at.num_told == 0 and not self._fixed:
             self._gains.forget_best()
         self._gains.see(values)
@@ -207,4 +214,4 @@ def _open_changing(*args: Any) -> Any:
 
 
 def _result(stepper: Stepper, x0: Any, _: Array, limits: Limits, x: Vector, state: State) -> Result:
-    return result_at(stepper.method, limits, stepper.space(x0), x, state)
+    return result_at(stepper, limits, stepper.space(x0), x, state)

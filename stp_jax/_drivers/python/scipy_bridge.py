@@ -5,7 +5,7 @@ import functools
 import inspect
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -18,7 +18,7 @@ from stp_jax._drivers.result import Status
 from stp_jax._drivers.run import Run, read_limits
 from stp_jax._drivers.supervision import Watch, supervise
 from stp_jax._methods.adaptive import adaptive
-from stp_jax._methods.adaptive.method import is_at_a_minimum
+from stp_jax._methods.adaptive.plan import AdaptivePlan
 from stp_jax._step.optimizer import stepper_of
 from stp_jax._step.state import State
 from stp_jax._transforms.devices import float64_on_the_cpu
@@ -112,7 +112,10 @@ def scipy_method(
         words = random_bits.key_words(jax.random.key(_read_seed(seed)))
         runner = HostRun(run, x0, words, None)
         rounds = runner.chains[0].rounds
-        watch = Watch(lambda _: monitor.should_stop(np.array(rounds.at.x[0]), rounds.at.state))
+        plan = cast(AdaptivePlan, rounds.sizes.plan)
+        watch = Watch(
+            lambda _: monitor.should_stop(np.array(rounds.at.x[0]), rounds.at.state, plan)
+        )
         result = jax.device_get(supervise(runner, watch))
 
     status = monitor.status
@@ -144,9 +147,9 @@ class _Monitor:
         self._first = np.inf
         self.status: int | None = None
 
-    def should_stop(self, x: np.ndarray, state: State) -> bool:
+    def should_stop(self, x: np.ndarray, state: State, plan: AdaptivePlan) -> bool:
         value = float(state.value)
-        if self._has_settled(value, np.abs(x).max()) and is_at_a_minimum(state.memory):
+        if self._has_settled(value, np.abs(x).max()) and plan.is_at_a_minimum(state.memory):
             self.status = 0
         try:
             self._call_back(x, value, state)

@@ -11,7 +11,7 @@ itself. So there the lines keep clear of the bounds, down to a length that falls
 of the steps, as the differences of Kiefer and Wolfowitz's method do.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -26,43 +26,51 @@ from stp_jax._transforms.devices import uncut
 _NOISY_REACH = 0.6
 
 
+class Folds(NamedTuple):
+    """The folds of a space on one step. Without bounds there are none."""
+
+    space: Space  # The space.
+    widths: Vector  # Each entry's w.
+    # On which side of its fold each entry of the centre lies, or None if no strategy cares. A
+    # metric lives in unfolded space, so it must know.
+    mirrored: Vector | None
+
+    @staticmethod
+    def of(step: Step, scales: Vector, mirrored: list[Array] | None, averaging: Any) -> "Folds":
+        """As wide as the `scales`, or as the lines while a population is `averaging` noise."""
+        if step.space.box is None:
+            return Folds(step.space, scales, None)
+        share = jnp.where(averaging, _noisy_length(step) / 2, 1.0)
+        sides = mirrored and step.space.layout.pack(mirrored)
+        return Folds(step.space, [share * scale for scale in scales], sides)
+
+    def shifted(self, place: Any, displacement: Displacement) -> Any:
+        """Where a displacement leads from a place, which is a point and its side of each fold."""
+        (x, mirrored), box = place, self.space.box
+        if box is None:
+            return self.space.shift(x, displacement), None
+        steps = displacement.added_to(list(map(jnp.zeros_like, vectors.widened(x))))
+        if mirrored is not None:
+            pairs = zip(mirrored, steps, strict=True)
+            steps = [step * (1 - 2 * flip.astype(step.dtype)) for flip, step in pairs]
+        widths = [width.astype(step.dtype) for width, step in zip(self.widths, steps, strict=True)]
+        moves = map(folded, vectors.widened(x), steps, *map(vectors.widened, box), widths)
+        points, crossed = map(list, zip(*moves, strict=True))
+        return self.space.settle(points), mirrored and list(map(jnp.logical_xor, mirrored, crossed))
+
+
 def _noisy_length(step: Step) -> Array:
     """The length that a line may have under noise even on a bound, in initial stepsizes."""
     return (1 + step.count.astype(float) / step.space.size) ** -0.25
 
 
-def fold_widths(step: Step, scales: Vector, averaging: Any) -> Vector:
-    """Each entry's w. While a population is `averaging` noise, it narrows with the lines."""
-    if averaging is False or step.space.box is None:
-        return scales
-    share = jnp.where(averaging, _noisy_length(step) / 2, 1.0)
-    return [share * scale for scale in scales]
-
-
-def longest_under_noise(step: Step, x: Vector, flat_scales: Array) -> Array:
+def widest_under_noise(step: Step, x: Vector, flat_scales: Array) -> Array:
     """The greatest spread of a population around `x` in each entry, in initial stepsizes."""
     assert step.space.box is not None
     triples = zip(vectors.widened(x), *map(vectors.widened, step.space.box), strict=True)
     room = [jnp.minimum(part - low, high - part).astype(float) for part, low, high in triples]
     reach = _NOISY_REACH * step.space.layout.to_flat(list(map(uncut, room))) / flat_scales
     return jnp.maximum(reach, _noisy_length(step))
-
-
-def shifted(space: Space, widths: Vector, place: Any, displacement: Displacement) -> Any:
-    """Where a displacement leads from a place: a point, and its side of each fold if kept."""
-    x, mirrored = place
-    if space.box is None:
-        return space.shift(x, displacement), None
-    steps = displacement.added_to(list(map(jnp.zeros_like, vectors.widened(x))))
-    if mirrored is not None:
-        steps = [
-            step * (1 - 2 * flip.astype(step.dtype))
-            for flip, step in zip(mirrored, steps, strict=True)
-        ]
-    widths = [width.astype(step.dtype) for width, step in zip(widths, steps, strict=True)]
-    moves = map(folded, vectors.widened(x), steps, *map(vectors.widened, space.box), widths)
-    points, crossed = map(list, zip(*moves, strict=True))
-    return space.settle(points), mirrored and list(map(jnp.logical_xor, mirrored, crossed))
 
 
 def folded(x: Array, step: Array, lower: Array, upper: Array, width: Array) -> tuple[Array, Array]:

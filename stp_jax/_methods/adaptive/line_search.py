@@ -10,16 +10,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from stp_jax._arrays.vectors import Vector
-from stp_jax._evaluation.evaluator import Search
-from stp_jax._evaluation.points import is_better
+from stp_jax._evaluation.evaluator import Singles
+from stp_jax._evaluation.points import Evaluation, is_better
 from stp_jax._methods.lines import Lines
 from stp_jax._step.parabola import REACH
 from stp_jax._transforms.chains import select
 
 # Most searches end after one or two tries, but finding a kink takes many.
 MOST_TRIES = 8
-# A budget must keep all the tries in reserve. So a run starts with fewer, and earns one this often.
+# A budget must keep all the tries in reserve, so the first steps of a run have only this many.
 _FIRST_TRIES = 4
+# One more is allowed after every so many steps.
 _STEPS_A_TRY = 16
 # With the minimum predicted within this factor, going on would gain under a tenth more.
 _NEAR_ENOUGH = 1.3
@@ -28,17 +29,11 @@ _LEAST_BACKTRACK = 0.1
 
 
 class LineSearch(NamedTuple):
-    """A line whose predicted minimum lies at length 1.
+    """A line whose predicted minimum lies at length 1."""
 
-    Attributes:
-        line: The line.
-        slope: The objective's derivative along it. Negative, if there is anything to gain.
-        tries: How many points it may take.
-    """
-
-    line: Lines
-    slope: Array
-    tries: Array
+    line: Lines  # The line.
+    slope: Array  # The objective's derivative along it. Negative, if there is anything to gain.
+    tries: Array  # How many points it may take.
 
 
 def no_search(lines: Lines) -> LineSearch:
@@ -48,10 +43,10 @@ def no_search(lines: Lines) -> LineSearch:
 
 
 class Found(NamedTuple):
-    """The best length on the line so far, which is 0 if none was better, and its value."""
+    """The best length on the line so far, which is 0 if none was better, and its evaluation."""
 
     length: Array
-    value: Array
+    evaluation: Evaluation
 
 
 class Bracket(NamedTuple):
@@ -69,20 +64,20 @@ def tries_at(count: Any) -> Any:
 
 
 def searching(
-    search: LineSearch, value: Array, point: Callable[[Array], Vector]
-) -> tuple[Search, Bracket]:
+    search: LineSearch, origin: Evaluation, point: Callable[[Array], Vector]
+) -> tuple[Singles, Bracket]:
     """Tries length 1, then the vertex of the parabola through what is known, and so on.
 
     It goes on until the line is seen to bend, since the metric learns nothing from a straight
-    piece. `value` is the objective at length 0, and `point` leads from a length to its point.
+    piece. `origin` is the evaluation at length 0, and `point` leads from a length to its point.
     """
 
-    def tell(bracket: Bracket, found: Array) -> Bracket:
+    def tell(bracket: Bracket, found: Evaluation) -> Bracket:
         length = bracket.length
         # The vertex as a multiple of this length. A value of +inf puts it at 0.
-        excess = (found - value) - search.slope * length
+        excess = (found.value - origin.value) - search.slope * length
         vertex = jnp.where(excess > 0, -search.slope * length / (2 * excess), jnp.inf)
-        better = is_better(found, bracket.best.value)
+        better = is_better(found, bracket.best.evaluation)
         best = select(better, Found(length, found), bracket.best)
         too_far = jnp.where(better, bracket.too_far, length)
         length *= jnp.where(
@@ -93,8 +88,8 @@ def searching(
         done = better & (vertex < _NEAR_ENOUGH)
         return Bracket(best, too_far, length, jnp.where(done, 0, bracket.tries - 1))
 
-    rounds = Search(MOST_TRIES, lambda b: b.tries > 0, lambda b: point(b.length), tell)
+    rounds = Singles(MOST_TRIES, lambda b: b.tries > 0, lambda b: point(b.length), tell)
     tries = jnp.where(search.slope < 0, search.tries, 0).astype(jnp.int32)
-    zero = jnp.zeros_like(value)
-    start = Bracket(Found(zero, value), zero + jnp.inf, zero + 1, tries)
+    zero = jnp.zeros_like(origin.value)
+    start = Bracket(Found(zero, origin), zero + jnp.inf, zero + 1, tries)
     return rounds, start

@@ -1,117 +1,111 @@
 """The strategies of a run, behind the interface of one."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from collections.abc import Callable, Sequence
+from typing import Any, cast
 
 import jax.numpy as jnp
 from jax import Array
 
+from stp_jax._methods.adaptive.generation import Generation
 from stp_jax._methods.adaptive.line_search import LineSearch, no_search
-from stp_jax._methods.adaptive.strategy import Ending, LocalSearch, Proposal, Review, Strategy, Turn
-from stp_jax._methods.adaptive.visits import Generation
-from stp_jax._methods.lines import Forked, Lines
+from stp_jax._methods.adaptive.strategy import (
+    POPULATION,
+    Context,
+    Feedback,
+    LastMove,
+    LocalSearch,
+    Proposal,
+    Restart,
+    Strategy,
+)
+from stp_jax._methods.lines import Lines
 from stp_jax._methods.probing import Probes
-from stp_jax._step.method import Memory, Step
+from stp_jax._step.method import Memory
 from stp_jax._step.parabola import Parabola
-from stp_jax._transforms.chains import blank_unless, select, when
-
-
-class Member(NamedTuple):
-    """A strategy, and whether it leads this step. Plain False if it never can."""
-
-    strategy: Strategy[Any]
-    leads: Array | bool
+from stp_jax._transforms.chains import select, when
 
 
 class Portfolio:
-    """Passes each call on to the strategy in charge. The others' code is skipped.
+    """Passes each call on to the strategy whose role is `active`, and skips the others' code.
 
-    Under `vmap`, a strategy runs if it leads any chain. The memory has an entry for each strategy.
-
-    Attributes:
-        local: The first member, which is a local search.
-        has_several: Whether any other can lead.
+    Under `vmap`, a strategy runs if it is active in any chain. The first is a local search. The
+    memory has an entry for each, under its name.
     """
 
-    def __init__(self, members: list[Member]) -> None:
-        self._all = [member.strategy for member in members]
-        self._members = [member for member in members if member.leads is not False]
-        self.local = cast(LocalSearch[Any], self._all[0])
-        self.has_several = len(self._members) > 1
+    def __init__(self, strategies: Sequence[Strategy[Any]], context: Context, active: Any) -> None:
+        self._context, self._alone = context, len(strategies) == 1
+        self._members = [(s, self._alone or active == s.role) for s in strategies]
+        self.local = cast(LocalSearch[Any], strategies[0])
 
-    def init(self) -> Memory:
-        """`Strategy.init` of each."""
-        return {strategy.name: strategy.init() for strategy in self._all}
+    def propose(self, memory: Memory) -> Proposal:
+        """`Strategy.propose`. That of the first costs less than a branch to skip it would."""
+        populated = any(strategy.role == POPULATION for strategy, _ in self._members)
 
-    def lines(self, step: Step, memory: Memory) -> Proposal:
-        """`Strategy.lines`."""
+        def of(strategy: Strategy[Any], _: Any = None) -> Proposal:
+            proposal = strategy.propose(self._context, memory[strategy.name])
+            if not populated or proposal.generation is not None:
+                return proposal
+            n = self._context.step.space.size
+            return proposal._replace(generation=Generation.none(n, strategy.tau))
 
-        def lines_of(strategy: Strategy[Any], like: Proposal | None = None) -> Proposal:
-            proposal = strategy.lines(step, memory[strategy.name])
-            if like is not None and isinstance(like.lines, Forked):
-                proposal = proposal._replace(lines=Forked.straight(proposal.lines))
-            if self.has_several and proposal.generation is None:
-                return proposal._replace(generation=Generation.none(step.space.size, strategy.tau))
-            return proposal
-
-        (first, leads), *others = self._members
-        chosen = blank_unless(leads, lambda: lines_of(first))
-        for strategy, leads in others:
-            chosen = when(leads, functools.partial(lines_of, strategy), chosen)
+        chosen = of(self.local)
+        for strategy, active in self._members[1:]:
+            chosen = when(active, functools.partial(of, strategy), chosen)
         return chosen
 
-    def keeps_probes(self, memory: Memory) -> Any:
-        """`LocalSearch.keeps_probes`."""
-        return self.local.keeps_probes(memory[self.local.name])
+    def keeps_probes(self) -> Any:
+        """`Strategy.keeps_probes`."""
+        return self._ask(lambda strategy: strategy.keeps_probes(self._context))
 
-    def reviewed(self, step: Step, memory: Memory, probe: Callable[[Review], Parabola]) -> Memory:
-        """The memory after `LocalSearch.review`, which is due only while that leads."""
+    def validated(self, memory: Memory, probe: Callable[[LastMove], Parabola]) -> Memory:
+        """`LocalSearch.validated`, whose probes are due only while it is active."""
+
+        def probe_if_active(move: LastMove) -> Parabola:
+            return probe(move._replace(due=move.due & self._members[0][1]))
+
         name = self.local.name
-        if (review := self.local.review(step, memory[name])) is None:
-            return memory
-        parabola = probe(review._replace(due=review.due & self._members[0].leads))
-        return memory | {name: self.local.reviewed(memory[name], parabola)}
+        return memory | {name: self.local.validated(self._context, memory[name], probe_if_active)}
 
-    def plan(
-        self, step: Step, memory: Memory, lines: Lines, probes: Probes
-    ) -> tuple[LineSearch, Memory]:
-        """`LocalSearch.plan`, or no search if another strategy leads."""
-        name = self.local.name
+    def line_search(self, memory: Memory, lines: Lines, probes: Probes) -> tuple[Any, Memory]:
+        """`LocalSearch.line_search`, or no search if another kind of strategy is active."""
 
-        def plan(_: Any = None) -> tuple[LineSearch, Any]:
-            return self.local.plan(step, memory[name], lines, probes)
+        def of(local: LocalSearch[Any], before: Any) -> tuple[LineSearch, Any]:
+            return local.line_search(self._context, before[1], lines, probes)
 
-        leads = self._members[0].leads
-        search, planned = (
-            when(leads, plan, (no_search(lines), memory[name])) if self.has_several else plan()
-        )
-        return search, memory | {name: planned}
+        search, new = None if self._alone else no_search(lines), dict(memory)
+        for strategy, active in self._members:
+            if isinstance(strategy, LocalSearch):
+                before = search, memory[strategy.name]
+                search, new[strategy.name] = when(active, functools.partial(of, strategy), before)
+        return search, new
 
-    def learn(self, step: Step, memory: Memory, ending: Ending) -> Memory:
+    def learn(self, memory: Memory, feedback: Feedback) -> Memory:
         """`Strategy.learn`."""
-        return memory | {
-            s.name: when(leads, functools.partial(s.learn, step, ending=ending), memory[s.name])
-            for s, leads in self._members
-        }
+        new = dict(memory)
+        for strategy, active in self._members:
+            learn = functools.partial(strategy.learn, self._context, feedback=feedback)
+            new[strategy.name] = when(active, learn, memory[strategy.name])
+        return new
 
     def reached(self, memory: Memory, value: Array) -> Array:
         """`Strategy.reached`."""
-        return self._of_the_leader([s.reached(memory[s.name], value) for s, _ in self._members])
+        return self._ask(lambda strategy: strategy.reached(memory[strategy.name], value))
 
-    def has_ended(self, memory: Memory, record: Array) -> Array:
-        """`Strategy.has_ended`."""
-        return self._of_the_leader([s.has_ended(memory[s.name], record) for s, _ in self._members])
+    def is_done(self, memory: Memory, record: Array) -> Array:
+        """`Strategy.is_done`."""
+        return self._ask(lambda s: s.is_done(self._context, memory[s.name], record))
 
-    def begun(self, memory: Memory, leader: Array, turn: Turn) -> Memory:
-        """`Strategy.begun` of the member whose place is `leader`."""
-        return memory | {
-            s.name: select(leader == place, s.begun(memory[s.name], turn), memory[s.name])
-            for place, (s, _) in enumerate(self._members)
-        }
+    def restarted(self, memory: Memory, role: Array, restart: Restart) -> Memory:
+        """`Strategy.restarted` of the strategy with this role."""
+        new = dict(memory)
+        for strategy, _ in self._members:
+            fresh = strategy.restarted(self._context, memory[strategy.name], restart)
+            new[strategy.name] = select(role == strategy.role, fresh, memory[strategy.name])
+        return new
 
-    def _of_the_leader(self, answers: list[Array]) -> Array:
-        chosen = answers[0]
-        for (_, leads), answer in zip(self._members[1:], answers[1:], strict=True):
-            chosen = jnp.where(leads, answer, chosen)
-        return chosen
+    def _ask(self, question: Callable[[Strategy[Any]], Array]) -> Array:
+        answer = question(self.local)
+        for strategy, active in self._members[1:]:
+            answer = jnp.where(active, question(strategy), answer)
+        return answer

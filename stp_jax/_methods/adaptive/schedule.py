@@ -1,229 +1,251 @@
-"""Who is in charge, and why.
+"""Which strategy is active, and how the next one begins when it is done.
 
 A local search goes first, as it is the quickest wherever its model fits. When it stalls, a
-population takes over. From then on they take turns: local searches from further and further
-off, a larger population each time, and a scan once the turns have found different minima.
-Under noise the population stays in charge. In a finite box, a scan comes before all of this.
+population takes over. From then on they alternate, much as in Hansen's BIPOP-CMA-ES: each
+population is larger than the last, and local searches from further and further off get a share of
+its evaluations. A scan follows a population once the restarts have found different minima. Under
+noise the population stays active.
 """
 
-from typing import Any, NamedTuple, TypedDict
+import dataclasses
+from typing import Any, TypedDict
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from stp_jax._arrays import random_bits, vectors
-from stp_jax._arrays.vectors import Vector
-from stp_jax._evaluation.evaluator import is_lean
-from stp_jax._methods.adaptive import evidence as evidences
-from stp_jax._methods.adaptive.evidence import ENOUGH, Evidence, Verdict
-from stp_jax._methods.adaptive.frame import has_full_metric
-from stp_jax._methods.adaptive.noise import Noise
-from stp_jax._methods.adaptive.population import MOST_SIZE, Population, has_population
-from stp_jax._methods.adaptive.portfolio import Member, Portfolio
-from stp_jax._methods.adaptive.pursuit import Pursuit
-from stp_jax._methods.adaptive.scan import Scan
-from stp_jax._methods.adaptive.strategy import LocalSearch, Turn
-from stp_jax._methods.adaptive.sweep import Sweep
-from stp_jax._methods.adaptive.visits import visits_of
+from stp_jax._evaluation.points import Evaluation, Point, keep_best
+from stp_jax._methods.adaptive import convergence, iterate
+from stp_jax._methods.adaptive.convergence import ENOUGH, Comparison, Evidence
+from stp_jax._methods.adaptive.portfolio import Portfolio
+from stp_jax._methods.adaptive.strategies.population import MOST_SIZE
+from stp_jax._methods.adaptive.strategies.scan import Scan
+from stp_jax._methods.adaptive.strategy import (
+    LOCAL,
+    POPULATION,
+    SCAN,
+    Context,
+    Feedback,
+    Noise,
+    Restart,
+)
 from stp_jax._space.space import Space
 from stp_jax._step.method import Memory, Step
 from stp_jax._transforms.chains import when
 
-LOCAL, POPULATION, SCAN = range(3)
-
-# Each population is this many times as large as the last,
+# Each population is this many times as large as the last.
 _GROWTH = 4.0
-# and earns the other strategies this share of its evaluations.
+# The other strategies may then spend this share of the evaluations that it took.
 _LOCAL_SHARE = 1 / 3
-# In initial stepsizes: the radius of the first population and of the later ones,
-_FIRST_RADIUS, _RADII = 1.5, (1.0, 3.0)
-# how far a local search starts from the best point in each entry, which grows with each return,
-_HOPS, _HOP_GROWTH = (1.0, 4.0), 1.3
-# its probes if it polishes what a scan has found, and those while no value is finite.
-_POLISH, _ANYWHERE = 0.01, (0.03, 1e4)
-# A metric that was learned under noise is kept if the value fell by this many noise levels.
-_CLEAR_FALL = 100.0
-# If not, a population under noise starts with this radius.
+# The first population's radius. This and the next six are in initial stepsizes.
+_FIRST_RADIUS = 1.5
+# The range of the later populations' radii.
+_RADII = (1.0, 3.0)
+# The radius of a population under noise, unless it inherits one.
 _NOISY_RADIUS = 0.6
+# The range of how far a local search starts from the best point, in each entry.
+_DISTANCES = (1.0, 4.0)
+# The range of its probes' lengths while no value is finite.
+_BLIND_LENGTHS = (0.03, 1e4)
+# Their length when it polishes what a scan has found.
+_POLISHING_LENGTH = 0.01
+# With each return to the best minimum, the next local search starts this many times as far off.
+_DISTANCE_GROWTH = 1.3
+# A metric that was learned under noise is inherited if the value fell by this many noise levels.
+_CLEAR_FALL = 100.0
 
 
-class Schedule(TypedDict):
-    """Whose turn it is.
+class Standing(TypedDict):
+    """Where the sequence of restarts stands."""
 
-    Attributes:
-        leader: `LOCAL`, `POPULATION` or `SCAN`.
-        size: That of the last population, or 0 before the first.
-        credit: The evaluations that are left before the next.
+    active: Array  # `LOCAL`, `POPULATION` or `SCAN`.
+    size: Array  # That of the last population, or 0 before the first.
+    credit: Array  # The evaluations that are left before the next population.
+
+
+@dataclasses.dataclass(frozen=True)
+class Schedule:
+    """The schedule of a run that never restarts, and so never converges.
+
+    Its methods take the method's whole memory.
     """
 
-    leader: Array
-    size: Array
-    credit: Array
+    def init(self, space: Space, strategies: Memory) -> Memory:
+        """Its entries at the start, beside these memories of the strategies."""
+        return {}
+
+    def active(self, memory: Memory) -> Any:
+        """The role of the active strategy."""
+        return np.int32(LOCAL)
+
+    def start(self, step: Step, memory: Memory) -> tuple[Point, Evaluation]:
+        """The point that a step starts from, and what a probe must beat to be taken."""
+        return step.centre, step.centre.evaluation
+
+    def negligible(self, memory: Memory, best: Point, end: Point) -> Any:
+        """A gain that is of no interest after a step that has ended at `end`."""
+        return 0.0
+
+    def after_step(
+        self, context: Context, portfolio: Portfolio, memory: Memory, best: Point, found: Feedback
+    ) -> tuple[Memory, Point]:
+        """The memory and the best point after a step, before which that was `best`."""
+        return memory, found.end
 
 
-class Turns(NamedTuple):
-    """The parts of a memory that change between turns, by their names in it."""
+@dataclasses.dataclass(frozen=True)
+class Restarts(Schedule):
+    """Restarts from the best point whenever the active strategy is done."""
 
-    schedule: Schedule
-    evidence: Evidence
-    strategies: Memory
+    fixed: bool  # Whether the objective is.
+    alternates: bool  # Whether there is a population. If not, the local search restarts alone.
+    # Whether a population waits for the local search to stall under noise too.
+    awaits_stall: bool = True
+    roams = False
 
+    def init(self, space: Space, strategies: Memory) -> Memory:
+        standing = Standing(active=jnp.int32(LOCAL), size=jnp.zeros(()), credit=jnp.zeros(()))
+        return {"schedule": standing, "evidence": convergence.no_evidence()}
 
-def new_schedule(strategies: Memory) -> Schedule:
-    """The schedule at the start, beside these strategies' memories."""
-    opens = Scan.name in strategies and strategies[Scan.name]["tried"] < 0
-    return Schedule(
-        leader=jnp.where(opens, jnp.int32(SCAN), LOCAL), size=jnp.zeros(()), credit=jnp.zeros(())
-    )
+    def active(self, memory: Memory) -> Any:
+        return memory["schedule"]["active"]
 
+    def after_step(
+        self, context: Context, portfolio: Portfolio, memory: Memory, best: Point, found: Feedback
+    ) -> tuple[Memory, Point]:
+        return self._restarted_if_done(context, portfolio, memory, found.end, found.end)[
+            0
+        ], found.end
 
-def _local_search(n: int) -> type[LocalSearch[Any]]:
-    return Sweep if has_full_metric(n) else Pursuit
+    def _restarted_if_done(
+        self, context: Context, portfolio: Portfolio, memory: Memory, best: Point, end: Point
+    ) -> tuple[Memory, Array, Array]:
+        """The memory, whether the next step begins a restart, and whether that leaves `best`."""
+        old, strategies = memory["schedule"], memory["strategies"]
+        populated, reached = old["active"] == POPULATION, portfolio.reached(strategies, end.value)
+        spent = jnp.asarray(context.step.evaluate.num_evals, float)
+        done = portfolio.is_done(strategies, best.value) & portfolio.local.can_restart(context.step)
+        if self.alternates and not self.fixed:
+            # A population has shrunk too far to follow an objective that begins to change.
+            untried = (old["size"] == 0) & (not self.awaits_stall)
+            done |= context.noise.began & (populated | untried)
+        credit = old["credit"] + jnp.where(populated, _LOCAL_SHARE, -1.0) * spent
+        evidence = convergence.after_step(memory["evidence"], reached)
+        entries = {
+            "schedule": old | {"credit": credit},
+            "evidence": evidence,
+            "strategies": strategies,
+        }
+        entries, leaving = when(
+            done,
+            lambda before: self._restarted(context, portfolio, before[0], reached, best.value),
+            (entries, jnp.array(False)),
+        )
+        return memory | entries, done, leaving
 
+    def _restarted(
+        self, context: Context, portfolio: Portfolio, memory: Memory, reached: Array, record: Array
+    ) -> tuple[Memory, Array]:
+        """The entries for the next restart, and whether that leaves the best point."""
+        old, noise, strategies = memory["schedule"], context.noise, memory["strategies"]
+        end = convergence.compared(memory["evidence"], reached, record, fixed=self.fixed)
+        wide = old["active"] == POPULATION if self.alternates else True
+        evidence = convergence.after_restart(
+            memory["evidence"],
+            end,
+            record,
+            counts=old["active"] != SCAN,  # A scan moves too few entries at once.
+            confirms=wide,
+            # Among countless minima few searches come back, so the largest population decides.
+            last=wide & (old["size"] == MOST_SIZE),
+        )
+        active = self._next_active(noise, old, evidence, end) if self.alternates else old["active"]
+        first, populates, steady = (
+            old["size"] == 0,
+            active == POPULATION,
+            ~jnp.asarray(noise.present),
+        )
+        size = jnp.where(first | ~steady, 1.0, jnp.minimum(old["size"] * _GROWTH, MOST_SIZE))
+        standing = Standing(
+            active=active,
+            size=jnp.where(populates, size, old["size"]),
+            credit=jnp.where(populates, 0.0, old["credit"]),
+        )
 
-def most_singles(n: int, tau: int, count: Any, leader: Any) -> Any:
-    """The most points that `leader` wants after the batch of step `count`, in JAX or NumPy."""
-    local, wide = ((leader == who).astype(jnp.int32) for who in (LOCAL, POPULATION))
-    return local * _local_search(n).most_tries(n, tau, count) + wide * visits_of(min(tau, n))
+        local, fall = portfolio.local, memory["evidence"]["top"] - reached
+        axes, sound = local.learned_metric(context, strategies[local.name], first & steady)
+        longest = jnp.linalg.norm(jnp.atleast_2d(axes), axis=0).max()
+        clear = (fall > _CLEAR_FALL * noise.level) & (old["active"] == LOCAL)
+        inherits = jnp.where(steady, first | end.same, clear) & sound
+        inherits &= (longest > 0) & (longest < jnp.inf)
 
+        seed = random_bits.branch(context.seed, jnp.uint32(random_bits.METHOD_STREAM))
+        share = (random_bits.to_uniform(seed[0] ^ seed[1]).astype(float) + 1) / 2
+        radius = jnp.where(first, _FIRST_RADIUS, _between(_RADII, share))
+        radius = jnp.where(steady, radius, jnp.where(inherits, longest, _NOISY_RADIUS))
+        distance = _between(_DISTANCES, share) * context.step.space.size**0.5
+        distance *= _DISTANCE_GROWTH ** evidence["score"].clip(0, ENOUGH)
+        polishes = (old["active"] == SCAN) & end.better
+        distance = jnp.where(polishes, _POLISHING_LENGTH, distance)
+        distance = jnp.where(record < jnp.inf, distance, _between(_BLIND_LENGTHS, share))
+        length = jnp.maximum(jnp.where(populates, radius, distance), _least_length(context))
 
-def in_charge(space: Space, scales: Vector, tau: int, noise: Noise, leader: Any) -> list[Member]:
-    """Each strategy that a run may need, and whether it leads this step. Exactly one does."""
-    n, full = space.size, has_full_metric(space.size)
-    settings = space, scales, min(tau, n) if full else tau, noise
-    kinds: list[Any] = [_local_search(n)]
-    if has_population(n):
-        kinds += [Population, Scan] if full and noise.present is False else [Population]
-    if len(kinds) == 1 or (not full and is_lean(n, tau)):  # No room for a population's lines.
-        return [Member(kind(*settings), index == LOCAL) for index, kind in enumerate(kinds)]
-    return [Member(kind(*settings), leader == index) for index, kind in enumerate(kinds)]
+        restart = Restart(seed, length, axes / longest, inherits, size)
+        strategies = portfolio.restarted(strategies, active, restart)
+        entries = {"schedule": standing, "evidence": evidence, "strategies": strategies}
+        return entries, (active == LOCAL) & ~polishes
 
-
-def after_step(
-    step: Step, portfolio: Portfolio, turns: Turns, value: Array, record: Array
-) -> tuple[Turns, Array, Array]:
-    """Ends the turn if it is over.
-
-    Args:
-        step: The step that has just been taken.
-        portfolio: The strategies.
-        turns: The memory after it.
-        value: Where it ended.
-        record: The best value so far.
-
-    Returns:
-        The memory, whether a turn has ended, and whether the next leaves the best point.
-    """
-    schedule, local = turns.schedule, portfolio.local
-    reached, spent = portfolio.reached(turns.strategies, value), step.evaluate.num_evals
-    earned = jnp.where(schedule["leader"] == POPULATION, _LOCAL_SHARE, -1.0)
-    if Scan.name in turns.strategies:
-        # The opening is no turn: the first local search goes on from it as from a start.
-        opened = (schedule["leader"] == SCAN) & (turns.strategies[Scan.name]["tried"] == 0)
-        schedule = {**schedule, "leader": jnp.where(opened, LOCAL, schedule["leader"])}
-    turns = turns._replace(
-        schedule={**schedule, "credit": schedule["credit"] + earned * jnp.asarray(spent, float)},
-        evidence=evidences.after_step(turns.evidence, reached),
-    )
-    ended = portfolio.has_ended(turns.strategies, record) & local.can_begin(step)
-    if local.noise.began is not False and portfolio.has_several:
-        # A calm population has shrunk too far to follow a change. And one that would wait
-        # for a stall in vain gets its try at once.
-        untried = (schedule["size"] == 0) & (not local.stalls_under_noise)
-        ended |= local.noise.began & ((schedule["leader"] == POPULATION) | untried)
-
-    def change(pair: tuple[Turns, Array]) -> tuple[Turns, Array]:
-        return _next_turn(step, portfolio, pair[0], reached, record)
-
-    turns, leaving = when(ended, change, (turns, jnp.array(False)))
-    return turns, ended, leaving
-
-
-def _next_turn(
-    step: Step, portfolio: Portfolio, turns: Turns, reached: Array, record: Array
-) -> tuple[Turns, Array]:
-    """The memory for the next turn, and whether that leaves the best point."""
-    old, noise = turns.schedule, portfolio.local.noise
-    verdict = evidences.judged(turns.evidence, reached, record, fixed=noise.present is False)
-    evidence = _weighed(portfolio, turns, verdict, record)
-    leader = _next_leader(portfolio, old, evidence, verdict)
-    first, noisy = old["size"] == 0, jnp.asarray(noise.present)
-    size = jnp.where(first | noisy, 1.0, jnp.minimum(old["size"] * _GROWTH, MOST_SIZE))
-    polishes = (old["leader"] == SCAN) & verdict.better
-    schedule = Schedule(
-        leader=leader,
-        size=jnp.where(leader == POPULATION, size, old["size"]),
-        credit=jnp.where(leader == POPULATION, 0.0, old["credit"]),
-    )
-    seed = step.seed(random_bits.METHOD_STREAM)
-    share = (random_bits.to_uniform(random_bits.bits(seed, jnp.uint32(2**32 - 1))) + 1) / 2
-
-    def between(low: float, high: float) -> Array:
-        return low * (high / low) ** share.astype(float)
-
-    learned = turns.strategies[portfolio.local.name]
-    metric, fitted = portfolio.local.metric(learned)
-    longest = jnp.linalg.norm(jnp.atleast_2d(metric), axis=0).max()
-    clear = (turns.evidence["top"] - reached > _CLEAR_FALL * noise.level) & (old["leader"] == LOCAL)
-    # The shape of one minimum among many would keep the first population from seeing the others.
-    narrow = jnp.asarray(portfolio.local.knows_one_minimum(learned))
-    useful = jnp.where(first, ~narrow, verdict.same)
-    inherits = jnp.where(noisy, clear, useful) & fitted & (longest < jnp.inf)
-    radius = jnp.where(first, _FIRST_RADIUS, between(*_RADII))
-    radius = jnp.where(noisy, jnp.where(inherits, longest, _NOISY_RADIUS), radius)
-    hop = between(*_HOPS) * step.space.size**0.5 * _HOP_GROWTH ** evidence["score"].clip(0, ENOUGH)
-    hop = jnp.where(record < jnp.inf, jnp.where(polishes, _POLISH, hop), between(*_ANYWHERE))
-    length = jnp.where(leader == POPULATION, radius, hop)
-    if portfolio.has_several:
-        length = jnp.maximum(length, _least_length(step.centre.x, portfolio.local.scales))
-    turn = Turn(seed, length, metric / longest, inherits & (longest > 0), size)
-    strategies = portfolio.begun(turns.strategies, leader, turn)
-    return Turns(schedule, evidence, strategies), (leader == LOCAL) & ~polishes
+    def _next_active(self, noise: Noise, old: Standing, new: Evidence, end: Comparison) -> Array:
+        again = (end.same & ~jnp.asarray(noise.present)) | ((old["credit"] > 0) & self.roams)
+        again &= (old["size"] > 0) & (new["score"] < ENOUGH)
+        populates = (old["active"] == LOCAL) & ~again & (new["record"] < jnp.inf)
+        scans = (old["active"] == POPULATION) & (new["score"] < 0) & self.roams
+        active = jnp.where(populates | noise.began, POPULATION, LOCAL)
+        return jnp.where(scans, SCAN, active).astype(jnp.int32)
 
 
-def _least_length(x: Vector, scales: Vector) -> Array:
+@dataclasses.dataclass(frozen=True)
+class RoamingRestarts(Restarts):
+    """Restarts whose local searches leave the best point, with scans between them."""
+
+    opens: bool = False  # Whether the run may begin with the scan's opening.
+    roams = True
+
+    def init(self, space: Space, strategies: Memory) -> Memory:
+        memory = super().init(space, strategies)
+        memory["iterate"] = iterate.at_the_best_point(space)
+        opening = Scan.is_opening(strategies[Scan.name])
+        memory["schedule"]["active"] = jnp.where(opening, jnp.int32(SCAN), LOCAL)
+        return memory
+
+    def start(self, step: Step, memory: Memory) -> tuple[Point, Evaluation]:
+        return iterate.centre_of(memory["iterate"], step.centre, step.space)
+
+    def negligible(self, memory: Memory, best: Point, end: Point) -> Any:
+        return convergence.negligible(memory["evidence"], end.value)
+
+    def after_step(
+        self, context: Context, portfolio: Portfolio, memory: Memory, best: Point, found: Feedback
+    ) -> tuple[Memory, Point]:
+        active, best = self.active(memory), keep_best(best, found.end)
+        opened = (active == SCAN) & Scan.has_opened(memory["strategies"][Scan.name])
+        memory, *restart = self._restarted_if_done(context, portfolio, memory, best, found.end)
+        if self.opens:  # The first local search goes on from the opening as from a start.
+            memory["schedule"]["active"] = jnp.where(opened, LOCAL, self.active(memory))
+        moved = iterate.after_step(context.step.space, best, found.end, *restart)
+        return memory | {"iterate": moved}, best
+
+
+def _between(ends: tuple[float, float], share: Array) -> Array:
+    """The number that lies this share of the way between the ends, on a log scale."""
+    return ends[0] * (ends[1] / ends[0]) ** share
+
+
+def _least_length(context: Context) -> Array:
     """In initial stepsizes, a step that changes half of the largest entry's digits."""
-    return vectors.stacked(
-        [
-            float(jnp.finfo(part.dtype).eps) ** 0.5 * jnp.max(jnp.abs(part.astype(float)) / scale)
-            for part, scale in zip(x, scales, strict=True)
-        ]
-    ).max()
-
-
-def _can_hop(portfolio: Portfolio) -> bool:
-    """Whether a local search can start away from the best point."""
-    return portfolio.local.can_hop and portfolio.local.noise.present is False
-
-
-def _weighed(portfolio: Portfolio, turns: Turns, verdict: Verdict, record: Array) -> Evidence:
-    """The evidence after a turn. A scan moves too few entries at once to count as a return."""
-    leader, size = turns.schedule["leader"], turns.schedule["size"]
-    wide = leader == POPULATION
-    if not portfolio.has_several:
-        return evidences.after_turn(turns.evidence, verdict, record, 1.0, True)
-    worth = (leader != SCAN).astype(float)
-    new = evidences.after_turn(turns.evidence, verdict, record, worth, wide)
-    # Among countless minima, few searches come back. So the largest population has the last word.
-    last = wide & (size == MOST_SIZE) & ~verdict.better
-    return {
-        **new,
-        "score": jnp.where(last, ENOUGH, new["score"]),
-        "confirmed": new["confirmed"] | last,
-    }
-
-
-def _next_leader(
-    portfolio: Portfolio, old: Schedule, evidence: Evidence, verdict: Verdict
-) -> Array:
-    if not portfolio.has_several:
-        return old["leader"]
-    was_local, score = old["leader"] == LOCAL, evidence["score"]
-    again = (verdict.same & ~jnp.asarray(portfolio.local.noise.present)) | (
-        (old["credit"] > 0) & _can_hop(portfolio)
-    )
-    again &= (old["size"] > 0) & (score < ENOUGH)
-    populates = was_local & ~again & (evidence["record"] < jnp.inf)
-    scans = (old["leader"] == POPULATION) & (score < 0) & _can_hop(portfolio)
-    leader = jnp.where(populates | portfolio.local.noise.began, POPULATION, LOCAL)
-    return jnp.where(scans, SCAN, leader).astype(jnp.int32)
+    lengths = [
+        float(jnp.finfo(part.dtype).eps) ** 0.5 * jnp.max(jnp.abs(part.astype(float)) / scale)
+        for part, scale in zip(context.step.centre.x, context.scales, strict=True)
+    ]
+    return vectors.stacked(lengths).max()

@@ -1,7 +1,8 @@
 """What a strategy of `adaptive` is given, and what it must provide.
 
-A strategy never calls the objective. It names points, and the step evaluates those of the strategy
-in charge. So chains under `vmap` share their evaluations whoever leads them.
+A strategy holds only static settings, and keeps what it learns in a memory of arrays. It never
+calls the objective. It names points, and the step evaluates those of the active strategy. So chains
+under `vmap` share their evaluations, whichever strategy each of them is in.
 """
 
 import abc
@@ -16,9 +17,8 @@ from jax import Array
 from stp_jax._arrays.random_bits import Seed
 from stp_jax._arrays.vectors import Displacement, Scaled, Vector
 from stp_jax._evaluation.points import Point
+from stp_jax._methods.adaptive.generation import Generation, Selection
 from stp_jax._methods.adaptive.line_search import LineSearch, tries_at
-from stp_jax._methods.adaptive.noise import Noise
-from stp_jax._methods.adaptive.visits import Generation, Ranked
 from stp_jax._methods.lines import Lines, Stored
 from stp_jax._methods.probing import Probes
 from stp_jax._space.space import Space
@@ -27,171 +27,155 @@ from stp_jax._step.parabola import Parabola
 
 MemoryT = TypeVar("MemoryT")
 
+# The roles that a strategy can have in a run. A state stores the number of the active one.
+LOCAL, POPULATION, SCAN = range(3)
+
+
+class Noise(NamedTuple):
+    """What is known of the noise on this step. The defaults are those of a fixed objective."""
+
+    present: Any = False  # Whether the centre's value has changed lately.
+    level: Any = 0.0  # The typical error in the difference of two values of one step.
+    began: Any = False  # Whether the value has changed on this step, after it had held still.
+    steady_steps: Any = None  # For how many steps it has held still.
+
+
+class Context(NamedTuple):
+    """What all strategies know of the step at hand."""
+
+    step: Step  # The step. Its centre is where the search stands, which need not be the best point.
+    scales: Vector  # The initial stepsizes, in shapes that broadcast to the parts of the space.
+    noise: Noise  # What is known of the noise.
+    seed: Seed  # That of the step's first stream of random numbers.
+
+    def flat_scales(self) -> Array:
+        """The initial stepsize of each entry."""
+        return flat_scales(self.step.space, self.scales)
+
+    def as_vector(self, flat: Array) -> Vector:
+        """n numbers in the parts of the space."""
+        return self.step.space.layout.from_flat(flat, self.step.space.x)
+
+    def as_lines(self, rows: Array, lengths: Array) -> Stored:
+        """The lines along rows of n numbers, each times its length."""
+        return Stored(Scaled(jax.vmap(self.as_vector)(rows), lengths), len(rows))
+
+
+def flat_scales(space: Space, scales: Vector) -> Array:
+    """Numbers that broadcast to the parts of `space`, as one for each entry."""
+    pairs = zip(scales, space.x, strict=True)
+    return space.layout.to_flat([jnp.broadcast_to(scale, part.shape) for scale, part in pairs])
+
 
 class Proposal(NamedTuple):
-    """The points that a strategy wants first.
+    """The points that a strategy wants first."""
 
-    Attributes:
-        lines: The displacements to probe both ways, as one batch.
-        stepsize: The stepsize to report.
-        generation: Where the lines cross and what else to visit, unless they cross at the centre.
-    """
-
-    lines: Lines
-    stepsize: Array
+    lines: Lines  # The displacements to probe both ways, as one batch.
+    stepsize: Array  # The stepsize to report.
+    # Where the lines cross and what else to visit, unless they cross at the centre.
     generation: Generation | None = None
 
 
-class Review(NamedTuple):
-    """A line that shows a local search how good its last move was.
+class LastMove(NamedTuple):
+    """The last step's move, which a local search may want to probe again on new data."""
 
-    Attributes:
-        due: Whether to probe it on this step.
-        way: From a sign to the way from the centre to a probe.
-    """
-
-    due: Array
-    way: Callable[[Array], Displacement]
+    due: Array  # Whether to probe it on this step.
+    way: Callable[[Array], Displacement]  # From a sign to the way from the centre to a probe.
 
 
-class Ending(NamedTuple):
-    """How a step ended.
+class Feedback(NamedTuple):
+    """What the evaluations of a step have shown."""
 
-    Attributes:
-        probes: What its batch of lines found.
-        point: Where it ended.
-        length: The length that its line search chose, or 0 if that found nothing.
-        gain: How far the value fell from the step's centre.
-        ranked: What its generation found, if the run has a population.
-        negligible: A gain that would change nothing, as the turn has found nothing new.
-    """
-
-    probes: Probes
-    point: Point
-    length: Array
-    gain: Array
-    ranked: Ranked | None
-    negligible: Any = 0.0
+    probes: Probes  # What its batch of lines found.
+    end: Point  # Where it ended.
+    length: Array  # The length that its line search chose, or 0 if that found nothing.
+    gain: Array  # How far the value fell from the step's centre.
+    selection: Selection | None  # What its generation found, if the run has a population.
+    negligible: Any = 0.0  # A gain too small to matter, since the search is not beating its record.
 
 
-class Turn(NamedTuple):
-    """How a strategy's turn begins.
+class Restart(NamedTuple):
+    """How a strategy is to begin again."""
 
-    Attributes:
-        seed: For whatever it draws.
-        length: That of its first steps, in initial stepsizes.
-        metric: What the local search has learned, with a longest column of 1.
-        inherits: Whether that is worth starting from.
-        size: For a population, the steps over which it averages.
-    """
-
-    seed: Seed
-    length: Array
-    metric: Array
-    inherits: Array
-    size: Array
+    seed: Seed  # For whatever it draws.
+    length: Array  # That of its first steps, in initial stepsizes.
+    axes: Array  # The metric that the local search has learned, with a longest axis of 1.
+    inherits: Array  # Whether to start from those axes.
+    size: Array  # For a population, the number of steps over which it averages.
 
 
 @dataclasses.dataclass(frozen=True)
 class Strategy(abc.ABC, Generic[MemoryT]):
-    """A way to choose a step's points. It leads in turns, from `begun` until `has_ended`.
+    """A way to choose the points of a step. It is active from a restart until it `is_done`."""
 
-    Attributes:
-        name: The key of its memory in a stored state.
-        space: The search space.
-        scales: The initial stepsizes.
-        tau: The lines of a step.
-        noise: What is known of the noise.
-    """
-
-    name: ClassVar[str]
-    space: Space
-    scales: Vector
-    tau: int
-    noise: Noise
+    name: ClassVar[str]  # The key of its memory in a stored state.
+    tau: int  # The lines of a step.
+    role = LOCAL  # Its place in the schedule.
 
     @abc.abstractmethod
-    def init(self) -> MemoryT:
-        """The memory at the start."""
+    def init(self, space: Space, scales: Vector) -> MemoryT:
+        """The memory at the start of a run."""
 
     @abc.abstractmethod
-    def lines(self, step: Step, memory: MemoryT) -> Proposal:
+    def propose(self, context: Context, memory: MemoryT) -> Proposal:
         """The points to begin a step with."""
 
     @abc.abstractmethod
-    def learn(self, step: Step, memory: MemoryT, ending: Ending) -> MemoryT:
+    def learn(self, context: Context, memory: MemoryT, feedback: Feedback) -> MemoryT:
         """The memory for the next step."""
 
     @abc.abstractmethod
-    def has_ended(self, memory: MemoryT, record: Array) -> Array:
-        """Whether the turn has nothing more to find. `record` is the best value of the run."""
+    def is_done(self, context: Context, memory: MemoryT, record: Array) -> Array:
+        """Whether it has nothing more to find. `record` is the best value of the run."""
 
     @abc.abstractmethod
-    def begun(self, memory: MemoryT, turn: Turn) -> MemoryT:
-        """The memory for a new turn."""
+    def restarted(self, context: Context, memory: MemoryT, restart: Restart) -> MemoryT:
+        """The memory with which it begins again."""
 
     def reached(self, memory: MemoryT, value: Array) -> Array:
-        """The value that the turn has reached, after a step that ended at `value`."""
+        """The value that it has reached since its restart, after a step that ended at `value`."""
         return value
 
-    def as_vector(self, flat: Array) -> Vector:
-        """n numbers in the parts of the space."""
-        return self.space.layout.from_flat(flat, self.space.x)
-
-    def as_lines(self, rows: Array, lengths: Array) -> Lines:
-        """The lines along rows of n numbers, each times its length."""
-        return Stored(Scaled(jax.vmap(self.as_vector)(rows), lengths))
-
-    def flat_scales(self) -> Array:
-        """The initial stepsize of each entry."""
-        pairs = zip(self.scales, self.space.x, strict=True)
-        return self.space.layout.to_flat([jnp.broadcast_to(s, part.shape) for s, part in pairs])
-
-
-class LocalSearch(Strategy[MemoryT]):
-    """A strategy that models the objective near the centre, and follows its lines with a search.
-
-    Attributes:
-        searches_from_best: Whether that starts from the best of the probes, and not the centre.
-        can_hop: Whether a turn of it can start away from the best point.
-        stalls_under_noise: Whether it can tell when noise has left it nothing to find.
-    """
-
-    searches_from_best: ClassVar[bool]
-    can_hop: ClassVar[bool]
-    stalls_under_noise: ClassVar[bool]
-
-    @staticmethod
-    def most_tries(n: int, tau: int, count: Any) -> Any:
-        """The most points that the search of step `count` may try, in JAX or NumPy."""
-        return tries_at(count)
-
-    @abc.abstractmethod
-    def plan(
-        self, step: Step, memory: MemoryT, lines: Lines, probes: Probes
-    ) -> tuple[LineSearch, MemoryT]:
-        """The line search that the probes suggest, and the memory with what they showed."""
-
-    def keeps_probes(self, memory: MemoryT) -> Any:
+    def keeps_probes(self, context: Context) -> Any:
         """Whether a step may end at the best point of its batch. Plain False if none ever does."""
         return True
 
-    def review(self, step: Step, memory: MemoryT) -> Review | None:
-        """A line to probe after the batch, if it ever wants one."""
-        return None
+    def most_singles(self, count: Any) -> Any:
+        """The most single points that it wants after the batch of step `count`. Takes NumPy too."""
+        return 0
 
-    def reviewed(self, memory: MemoryT, parabola: Parabola) -> MemoryT:
-        """The memory after those probes, whose parabola is not known if they were not due."""
+
+class LocalSearch(Strategy[MemoryT]):
+    """A strategy that models the objective near the centre, and ends a step with a line search."""
+
+    # Whether the line search starts from the best probe, and not the centre.
+    searches_from_best: ClassVar[bool] = False
+    # What `validated` may take, on steps whose search has as many to spare.
+    validation_evals: ClassVar[int] = 0
+
+    def most_singles(self, count: Any) -> Any:
+        return tries_at(count)
+
+    @abc.abstractmethod
+    def line_search(
+        self, context: Context, memory: MemoryT, lines: Lines, probes: Probes
+    ) -> tuple[LineSearch, MemoryT]:
+        """The line search that the probes suggest, and the memory with what they showed."""
+
+    def validated(
+        self, context: Context, memory: MemoryT, probe: Callable[[LastMove], Parabola]
+    ) -> MemoryT:
+        """The memory after it has had the chance to `probe` its last move."""
         return memory
 
-    def can_begin(self, step: Step) -> Any:
-        """Whether a turn of it may begin after this step."""
+    def can_restart(self, step: Step) -> Any:
+        """Whether it could begin after this step."""
         return True
 
-    def metric(self, memory: MemoryT) -> tuple[Array, Any]:
-        """What it has learned as a frame, in initial stepsizes, and whether that fitted."""
+    def learned_metric(self, context: Context, memory: MemoryT, first: Array) -> tuple[Array, Any]:
+        """Its metric in initial stepsizes, and whether this restart may inherit it."""
         return jnp.ones(1), False
 
-    def knows_one_minimum(self, memory: MemoryT) -> Any:
-        """Whether its metric is that of the minimum it has found, and not of the way there."""
+    def has_fitted(self, memory: MemoryT) -> Any:
+        """Whether its model has fitted from first to last, so that the objective is smooth here."""
         return False

@@ -209,7 +209,7 @@ def test_a_huge_model_learns_a_scale_for_each_leaf(optimized):
         (x0, adaptive().init(x0)),
         length=60,
     )[0]
-    [(soft, stiff)] = states.memory["strategies"]["pursuit"]["factors"]
+    soft, stiff = states.memory["strategies"]["training"]["pursuit"]["axes"]
     assert soft / stiff > 30
 
 

@@ -1,4 +1,4 @@
-"""`adaptive` on networks: low-rank directions, the stride, and a scale for each leaf."""
+"""`adaptive` on networks: low-rank directions, the learning rate, and a scale for each leaf."""
 
 import jax
 import jax.numpy as jnp
@@ -7,7 +7,7 @@ import pytest
 
 import stp_jax
 from stp_jax import adaptive, minimize
-from stp_jax._methods.adaptive import stride as strides
+from stp_jax._methods.adaptive.strategies import learning_rate
 from stp_jax._step.parabola import fit_parabola
 from tests.support import KEY, assert_same_bits, trajectory
 
@@ -35,7 +35,7 @@ def true_loss(params, gain=1.0):
 @pytest.mark.parametrize(("gain", "most"), [(1.0, 0.5), (300.0, 0.9)])
 def test_a_network_trains_however_its_leaves_are_scaled(gain, most, optimized):
     result = trained([START[0] / gain, START[1]], gain)
-    [(first, second)] = result.state.memory["strategies"]["pursuit"]["factors"]
+    first, second = result.state.memory["strategies"]["training"]["pursuit"]["axes"]
     assert true_loss(result.params, gain) < most
     assert 0.01 < second / first / gain < 10
 
@@ -48,15 +48,15 @@ def test_a_trained_network_does_not_decay(optimized):
 
 @pytest.mark.parametrize("taken", [True, False])
 @pytest.mark.parametrize("first", [0.01, 4.0])
-def test_the_stride_settles_where_a_move_ends_at_the_vertex(first, taken):
-    def judge(stride, noise):
-        length, start = stride["share"], 0.2 + noise
+def test_the_rate_settles_where_a_move_ends_at_the_vertex(first, taken):
+    def validate(rate, noise):
+        length, start = rate["value"], 0.2 + noise
         f = lambda t: ((taken + t) * length - start) ** 2  # noqa: E731
-        stride = strides.judged(stride, fit_parabola(f(0), f(1), f(-1)), 1)
-        return stride, length
+        rate = learning_rate.validated(rate, fit_parabola(f(0), f(1), f(-1)), 1)
+        return rate, length
 
-    stride = strides.first_stride() | {"share": jnp.float32(first), "taken": jnp.bool_(taken)}
-    _, lengths = jax.lax.scan(judge, stride, 0.3 * jax.random.normal(KEY, (6000,)))
+    rate = learning_rate.first_rate() | {"value": jnp.float32(first), "taken": jnp.bool_(taken)}
+    _, lengths = jax.lax.scan(validate, rate, 0.3 * jax.random.normal(KEY, (6000,)))
     assert lengths[2000:].mean() == pytest.approx(0.2, rel=0.15)
 
 

@@ -1,5 +1,7 @@
 """The parts of `adaptive`, each alone and against a formula."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,10 +10,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from stp_jax._evaluation.direct import Direct
-from stp_jax._methods.adaptive import frame, quasi_newton, radius, stall
-from stp_jax._methods.adaptive.diagonal import Groups
+from stp_jax._evaluation.points import Evaluation, Point
+from stp_jax._methods.adaptive import progress
 from stp_jax._methods.adaptive.fold import folded
 from stp_jax._methods.adaptive.line_search import LineSearch, searching
+from stp_jax._methods.adaptive.metrics.diagonal import Diagonal
+from stp_jax._methods.adaptive.strategies import model_fit, pursuit
+from stp_jax._methods.adaptive.strategies.random_lines import RandomLines
+from stp_jax._methods.probing import Probes
 from stp_jax._space.space import make_space
 from stp_jax._step.parabola import fit_parabola
 
@@ -19,7 +25,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 
 def search_line(evaluate, search, value, point):
-    return evaluate.search(*searching(search, value, point)).best
+    return evaluate.singles(*searching(search, Evaluation(value), point)).best
 
 
 def parabola_of(fun, radius=1.0):
@@ -40,34 +46,10 @@ def test_vertex_of_the_line_model(fun, vertex):
     np.testing.assert_allclose(parabola_of(fun).vertex(), vertex)
 
 
-@given(st.integers(1, 6), st.integers(0, 99))
-def test_the_secant_change_is_the_bfgs_update(n, seed):
-    rng = np.random.default_rng(seed)
-    s = rng.normal(size=n)
-    y = rng.uniform(0.5, 5, n) * s
-    change = np.asarray(jax.jit(quasi_newton.secant_change)(s, y))
-    hessian = np.eye(n) - np.outer(s, s) / (s @ s) + np.outer(y, y) / (s @ y)
-    np.testing.assert_allclose(change.T @ hessian @ change, np.eye(n), atol=1e-12)
-    cosines = s @ change / np.linalg.norm(s) / np.linalg.norm(change, axis=0)
-    np.testing.assert_allclose(np.abs(cosines).max(), 1)
-
-
-@pytest.mark.parametrize("difference", [[-1.0, 0.0], [0.0, 0.0], [np.nan, 1.0]])
-def test_a_pair_without_positive_curvature_changes_nothing(difference):
-    change = quasi_newton.secant_change(jnp.array([1.0, 0.0]), jnp.array(difference))
-    np.testing.assert_array_equal(change, np.eye(2))
-
-
-@pytest.mark.parametrize("n", [1, 2, 9])
-def test_a_random_rotation_is_orthogonal(n):
-    rotation = frame.random_rotation((jnp.uint32(1), jnp.uint32(2)), n)
-    np.testing.assert_allclose(rotation.T @ rotation, np.eye(n), atol=1e-12)
-
-
 def test_a_reading_softens_the_model_halfway_and_stiffens_it_only_when_far_off():
-    model = {"expected": jnp.ones(3), "reference": jnp.array(1.0)}
+    model = {"curvatures": jnp.ones(3), "target": jnp.array(1.0)}
     readings = {"slopes": jnp.ones(3), "curvatures": jnp.array([0.25, 9.0, 1e4])}
-    curvatures, _ = quasi_newton.modelled_curvatures(model, readings, jnp.array(1e-15))
+    curvatures, _ = model_fit.modelled_curvatures(model, readings, jnp.array(1e-15))
     np.testing.assert_allclose(curvatures, [0.5, 1, 100])
 
 
@@ -86,33 +68,34 @@ def test_a_line_search_backs_off_from_a_wall():
     assert 0.04 < search_line(evaluate, search, jnp.array(0.0), lambda t: [t]).length < 0.05
 
 
-@pytest.mark.parametrize(("noisy", "share"), [(False, 1.0), (True, 0.2)])
-def test_the_radius_settles_at_its_share_of_the_way_to_the_vertex(noisy, share):
-    memory = {"radius": jnp.array(1e-3), "slope": jnp.array(0.0), "curvature": jnp.array(0.0)}
-    tune = jax.jit(lambda memory, *more: radius.tuned_radius(memory | {"age": 1e3}, *more))
-    for _ in range(400):
-        memory = tune(memory, parabola_of(lambda t: (t - 5) ** 2, memory["radius"]), noisy, 1e-20)
+@pytest.mark.parametrize("share", [1.0, 0.2])
+def test_the_radius_settles_at_its_share_of_the_way_to_the_vertex(share):
+    def tuned(_, memory):
+        plus, centre, minus = (Evaluation((t * memory["radius"] - 5) ** 2) for t in (1, 0, -1))
+        centre = Point(None, centre)
+        context = SimpleNamespace(step=SimpleNamespace(centre=centre), seed=np.uint32([1, 2]))
+        feedback = SimpleNamespace(probes=Probes(plus, minus, 0, 0, None), end=centre)
+        return pursuit.with_tuned_radius(context, memory, feedback, pursuit.Aim(share))
+
+    memory = jax.lax.fori_loop(0, 400, tuned, {"radius": 1e-3, "slope": 0.0, "curvature": 0.0})
     np.testing.assert_allclose(memory["radius"], 5 * share, rtol=1e-3)
 
 
 @pytest.mark.parametrize("tau", [1, 4])
-def test_blocks_visit_every_entry(tau):
-    groups = Groups(make_space([jnp.zeros((2, 3)), jnp.zeros(4)]), tau, by_entry=True)
-    factors, block = groups.ones(), jnp.int32(0)
+def test_blocks_visit_every_axis(tau):
+    lines = RandomLines(Diagonal(10), tau, low_rank=False, lean=False)
+    axes, block = jnp.ones(10, jnp.float32), jnp.int32(0)
     for _ in range(-(-10 // tau)):
-        factors, block = (
-            groups.rescaled(factors, block, jnp.full(tau, 2.0)),
-            groups.next_block(block),
-        )
-    assert all(np.all(leaf >= 2) for leaf in factors)
+        axes, block = lines.rescaled(axes, block, jnp.full(tau, 2.0)), lines.next_block(block)
+    assert np.all(axes >= 2)
     assert block == 0
 
 
 def test_only_idle_periods_in_a_row_are_a_stall():
-    progress, stalled = stall.no_stall(), []
+    seen, stalled = progress.no_progress(), []
     for gain in (0.0, 0.0, 0.5, 1e-17, 0.01, 0.0):
-        progress = stall.reviewed(stall.credited(progress, gain), jnp.array(1.0), 3, least=0.1)
-        stalled.append(bool(progress["stalled"]))
+        seen = progress.checked(progress.credited(seen, gain), jnp.array(1.0), 3, least=0.1)
+        stalled.append(bool(seen["stalled"]))
     assert stalled == [False] * 5 + [True]
 
 

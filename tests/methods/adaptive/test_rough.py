@@ -12,7 +12,7 @@ from scipy import optimize
 import stp_jax
 from examples.benchmarks.ablation import rings
 from stp_jax import Status, adaptive, minimize
-from stp_jax._methods.adaptive import schedule
+from stp_jax._methods.adaptive.strategy import LOCAL, POPULATION
 from tests.support import KEY, Menu, bowl, orthonormal, trajectory
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -48,8 +48,8 @@ def test_a_narrow_local_minimum_does_not_narrow_the_search():
 
 def test_the_visible_parameters_never_get_worse_while_the_search_roams():
     fun = GROUNDS["many minima"][0]
-    path, states = trajectory(adaptive(tau=2), fun, np.zeros(5), 1500)
-    assert set(states.memory["schedule"]["leader"].tolist()) == {0, 1, 2}
+    path, states = trajectory(adaptive(tau=2), fun, np.zeros(5), 3000)
+    assert set(states.memory["schedule"]["active"].tolist()) == {0, 1, 2}
     assert np.all(np.diff(states.value) <= 0)
     np.testing.assert_allclose(states.value, jax.vmap(fun)(path), rtol=1e-12)
 
@@ -82,8 +82,8 @@ def test_noise_on_a_curved_valley(levels, most):
 def test_only_noise_that_points_do_not_share_is_measured(additive, shared):
     options = {"args": (0.0, additive, shared), "stochastic": True}
     runs = [minimize(noisy_valley, [-1.2, 1.0], key=k, **options) for k in jax.random.split(KEY, 9)]
-    level = np.median([run.state.memory["echo"]["level"] for run in runs])
-    # Four values enter an echo, and the root of |z| has the mean 0.822 for a standard normal z.
+    level = np.median([run.state.memory["noise"]["level"] for run in runs])
+    # Four values enter, and the root of |z| has the mean 0.822 for a standard normal z.
     np.testing.assert_allclose(level, 2 * additive * 0.822**2, rtol=0.4, atol=1e-12)
 
 
@@ -205,12 +205,12 @@ def test_a_wide_population_outlasts_a_lucky_centre_but_not_a_better_one():
 
     def fun(x, count, centre):
         unbeatable = ((count >= 20) & (count < 32)) | (count >= 50)
-        return x.sum() + jnp.where(unbeatable & jnp.all(x == centre), -1e6, count)
+        return x.sum() + jnp.where(unbeatable & jnp.all(x == centre), -1e6, 0) + count
 
     def step(pair, count):
         pair = opt.update(KEY, *pair, fun, count, pair[0])
-        return pair, pair[1].memory["schedule"]["leader"]
+        return pair, pair[1].memory["schedule"]["active"]
 
-    leaders = jax.lax.scan(step, (x0, opt.init(x0)), jnp.arange(80.0))[1]
-    assert np.all(leaders[5:50] == schedule.POPULATION)
-    assert leaders[-1] == schedule.LOCAL
+    active = jax.lax.scan(step, (x0, opt.init(x0)), jnp.arange(80.0))[1]
+    assert np.all(active[5:50] == POPULATION)
+    assert active[-1] == LOCAL

@@ -5,7 +5,7 @@ from typing import Any, TypedDict
 import jax.numpy as jnp
 from jax import Array, lax
 
-from stp_jax._evaluation.points import is_better, nan_as_worst, precision_of, rounding_of
+from stp_jax._evaluation.points import precision_of, rounding_of
 
 # A difference of this many roundings of the value has one or two sound digits.
 _CLEAR = 30.0
@@ -15,27 +15,32 @@ _PEAK_DECAY = 0.8
 _RESIDUAL_ROUNDINGS = 4.0
 
 
-class Stall(TypedDict):
-    """The progress of a local search, reviewed once a period.
+class Progress(TypedDict):
+    """The progress of a local search, which is checked once a period."""
 
-    Attributes:
-        gain: The sum of the steps' gains in this period.
-        peak: The greatest recent gain of a period.
-        idle: Periods in a row with no gain to speak of.
-        stalled: Whether the last review found them too many.
-    """
-
-    gain: Array
-    peak: Array
-    idle: Array
-    stalled: Array
+    gain: Array  # The sum of the steps' gains in this period.
+    peak: Array  # The greatest recent gain of a period.
+    idle: Array  # The periods in a row with no gain to speak of.
+    stalled: Array  # Whether the last check found them too many.
 
 
-def no_stall() -> Stall:
+def no_progress() -> Progress:
     """The progress at the start."""
-    return Stall(
-        gain=jnp.zeros(()), peak=jnp.zeros(()), idle=jnp.int32(0), stalled=jnp.array(False)
-    )
+    gain, peak = jnp.zeros(()), jnp.zeros(())
+    return Progress(gain=gain, peak=peak, idle=jnp.int32(0), stalled=jnp.array(False))
+
+
+def credited(progress: Progress, gain: Array) -> Progress:
+    """The progress after a step."""
+    return {**progress, "gain": progress["gain"] + gain}
+
+
+def checked(progress: Progress, value: Array, patience: Any, least: Any = 0.0) -> Progress:
+    """Ends a period, which was idle unless it gained `least` and more than rounding."""
+    gain = progress["gain"]
+    idle = jnp.where(gain - least > rounding_of(value), 0, progress["idle"] + 1)
+    peak = jnp.maximum(_PEAK_DECAY * progress["peak"], jnp.where(gain < jnp.inf, gain, 0.0))
+    return Progress(gain=jnp.zeros(()), peak=peak, idle=idle, stalled=idle >= patience)
 
 
 def least_clear(value: Array) -> Array:
@@ -60,19 +65,6 @@ def is_a_change(one: Array, other: Array, fallen: Any) -> Array:
     return jnp.isfinite(gap) & (gap > least_clear(size)) & ~of_squares & ~of_a_difference
 
 
-def fall(before: Array, after: Array) -> Array:
-    """How much better `after` is, or 0. Leaving NaN is an infinite fall."""
-    return jnp.where(is_better(after, before), nan_as_worst(before) - after, 0.0)
-
-
-def credited(stall: Stall, gain: Array) -> Stall:
-    """The progress after a step."""
-    return {**stall, "gain": stall["gain"] + gain}
-
-
-def reviewed(stall: Stall, value: Array, patience: Any, least: Any = 0.0) -> Stall:
-    """Ends a period, which was idle unless it gained `least` and more than rounding."""
-    gain = stall["gain"]
-    idle = jnp.where(gain - least > rounding_of(value), 0, stall["idle"] + 1)
-    peak = jnp.maximum(_PEAK_DECAY * stall["peak"], jnp.where(gain < jnp.inf, gain, 0.0))
-    return Stall(gain=jnp.zeros(()), peak=peak, idle=idle, stalled=idle >= patience)
+def mean_of_roots(mean: Array, new: Array, rate: Any) -> Array:
+    """A running mean, taken of square roots so that it can follow numbers that fall fast."""
+    return ((1 - rate) * jnp.sqrt(mean) + rate * jnp.sqrt(new)) ** 2

@@ -1,0 +1,1 @@
+"""The metrics: linear maps that give a search its scale and its shape."""

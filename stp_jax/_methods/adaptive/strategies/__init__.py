@@ -1,0 +1,1 @@
+"""The strategies: ways to choose the points of a step."""

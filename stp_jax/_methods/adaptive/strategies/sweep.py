@@ -1,0 +1,250 @@
+"""A quasi-Newton method on central differences along the axes of its own metric.
+
+A sweep takes a three-point step along each axis, which measures the slope and the curvature there.
+Its last step updates the model from these readings, and searches along the Newton direction.
+"""
+
+import dataclasses
+import math
+from typing import Any, TypedDict, cast
+
+import jax.numpy as jnp
+from jax import Array
+
+from stp_jax._arrays import random_bits, vectors
+from stp_jax._arrays.vectors import Scaled
+from stp_jax._methods.adaptive import progress
+from stp_jax._methods.adaptive.line_search import LineSearch, tries_at
+from stp_jax._methods.adaptive.metrics.metric import Metric, Quadratic
+from stp_jax._methods.adaptive.strategies import model_fit
+from stp_jax._methods.adaptive.strategies.model_fit import MOST_GROWTH, Fit, Readings
+from stp_jax._methods.adaptive.strategy import (
+    Context,
+    Feedback,
+    LocalSearch,
+    Proposal,
+    Restart,
+    flat_scales,
+)
+from stp_jax._methods.lines import Lines, Stored
+from stp_jax._methods.probing import Probes
+from stp_jax._space.space import Space
+from stp_jax._step.method import Step
+from stp_jax._step.parabola import is_flat
+from stp_jax._transforms.chains import select, when
+
+# The probes' second differences are this share of the last gain an axis, to see between kinks.
+_PROBE_SHARE = 1e-5
+# They are at least this many noise levels.
+_CLEAR_OF_NOISE = 10.0
+# After a sweep that saw only errors in the values, an axis may grow by this much at once.
+_MOST_LEAP = 1e3
+# An axis is no shorter than this many roundings of the parameters that it moves.
+_LEAST_ROUNDINGS = 8.0
+# It is no longer than this many times their size, which stops one that the objective ignores.
+_MOST_SIZES = 1e4
+# A probe is up to this share shorter or longer than its axis, so that each key has its own path.
+_JITTER = 0.2
+# A step keeps the best of its points, so under noise it gains this many levels by luck alone.
+_LUCK = 3.0
+# The search is done after this many idle sweeps if the model fits, and after one more if not.
+_PATIENCE = 2
+# Before its first gain it waits for this many, while axes shrink from a wall or cross a plateau.
+_BLIND_PATIENCE = 12
+
+
+class SweepMemory(TypedDict):
+    """All that sweeps keep. The model's slopes are those of the last whole sweep."""
+
+    model: Quadratic
+    readings: Readings
+    progress: progress.Progress
+    fit: Fit
+
+
+@dataclasses.dataclass(frozen=True)
+class Sweep(LocalSearch[SweepMemory]):
+    """Sweeps over the axes of `metric`, `tau` of them a step."""
+
+    metric: Metric
+    name = "sweep"
+    searches_from_best = True
+
+    @property
+    def period(self) -> int:
+        """The steps of one sweep."""
+        return math.ceil(self.metric.num_axes / self.tau)
+
+    def init(self, space: Space, scales: vectors.Vector) -> SweepMemory:
+        """Starts on the coordinates, where scales differ most and bounds lie."""
+        return self._on(self.metric.scaled(self.metric.identity(), flat_scales(space, scales)))
+
+    def most_singles(self, count: Any) -> Any:
+        """Only a sweep's last step searches."""
+        return tries_at(count) * (count % self.period == self.period - 1).astype(jnp.int32)
+
+    def propose(self, context: Context, memory: SweepMemory) -> Proposal:
+        columns = self.metric.columns(memory["model"]["axes"], self._indices(context.step))
+        words = random_bits.bits(context.seed, jnp.arange(self.tau, dtype=jnp.uint32))
+        jitter = 1 + _JITTER * random_bits.to_uniform(words).astype(float)
+        return Proposal(context.as_lines(columns, jitter), jitter[0] * jnp.linalg.norm(columns[0]))
+
+    def line_search(
+        self, context: Context, memory: SweepMemory, lines: Lines, probes: Probes
+    ) -> tuple[LineSearch, SweepMemory]:
+        """Notes the readings. At the end of a sweep, heads for the new model's minimum."""
+        step = context.step
+        memory = {**memory, "readings": self._read(step, memory["readings"], lines, probes)}
+
+        def update(before: tuple[SweepMemory, Array, Array]) -> tuple[SweepMemory, Array, Array]:
+            new = self._modelled(context, before[0], jnp.fmin(step.centre.value, probes.best.value))
+            model, newton = new["model"], new["readings"]["moved"]
+            direction = self.metric.apply(model["axes"], newton[None])[0]
+            return new, direction, jnp.sum(newton * model["slopes"])
+
+        nothing = memory, jnp.zeros(self.metric.size), jnp.zeros(())
+        memory, direction, slope = when(step.ends(self.period), update, nothing)
+        line = Stored.single(Scaled(context.as_vector(direction), 1.0))
+        return LineSearch(line, slope, tries_at(step.count)), memory
+
+    def learn(self, context: Context, memory: SweepMemory, feedback: Feedback) -> SweepMemory:
+        """Counts the gain. At the end of a sweep, prepares the next."""
+        memory = {**memory, "progress": progress.credited(memory["progress"], feedback.gain)}
+        last = context.step.ends(self.period)
+        return when(last, lambda old: self._next_sweep(context, old, feedback), memory)
+
+    def is_done(self, context: Context, memory: SweepMemory, record: Array) -> Array:
+        return memory["progress"]["stalled"]
+
+    def can_restart(self, step: Step) -> Array:
+        return step.ends(self.period)
+
+    def restarted(self, context: Context, memory: SweepMemory, restart: Restart) -> SweepMemory:
+        """Random axes. Beside inherited ones, only those of the first step are random."""
+        axes = self.metric.random(restart.seed)
+        kept = restart.inherits & (jnp.arange(self.metric.num_axes) >= self.tau)
+        axes = jnp.where(jnp.broadcast_to(kept, axes.shape), restart.axes, axes)
+        return self._on(self.metric.scaled(axes, restart.length * context.flat_scales()))
+
+    def learned_metric(self, context: Context, memory: SweepMemory, first: Array) -> Any:
+        return self._in_stepsizes(context, memory), model_fit.is_worth_keeping(memory["fit"], first)
+
+    def has_fitted(self, memory: SweepMemory) -> Any:
+        return model_fit.has_fitted(memory["fit"])
+
+    def _on(self, axes: Array) -> SweepMemory:
+        """The memory before a first sweep along these axes."""
+        slopes, curvatures, moved = (jnp.zeros(self.metric.num_axes) for _ in range(3))
+        return SweepMemory(
+            model=self.metric.first_model(axes),
+            readings=Readings(slopes=slopes, curvatures=curvatures, moved=moved),
+            progress=progress.no_progress(),
+            fit=model_fit.no_fit(),
+        )
+
+    def _in_stepsizes(self, context: Context, memory: SweepMemory) -> Array:
+        return self.metric.scaled(memory["model"]["axes"], 1 / context.flat_scales())
+
+    def _indices(self, step: Step) -> Array:
+        first = step.phase(self.period).astype(jnp.int32) * self.tau
+        return (first + jnp.arange(self.tau, dtype=jnp.int32)) % self.metric.num_axes
+
+    def _read(self, step: Step, readings: Readings, lines: Lines, probes: Probes) -> Readings:
+        """The readings with those of this step, whose lines are its axes times their jitter."""
+        parabola, jitter = probes.parabola(step.centre), cast(Stored, lines).stack.scale
+        move = jnp.where(jnp.arange(self.tau, dtype=jnp.int32) == probes.index, probes.length, 0.0)
+        # Each axis' place among this step's lines. A gather fuses where a scatter would not.
+        axes = jnp.arange(self.metric.num_axes, dtype=jnp.int32)
+        line = (axes - self._indices(step)[0]) % len(axes)
+
+        def noted(new: Array, old: Array | float) -> Array:
+            return jnp.where(line < self.tau, new[jnp.minimum(line, self.tau - 1)], old)
+
+        curvatures = jnp.where(parabola.known, parabola.curvature / jitter**2, jnp.inf)
+        return Readings(
+            slopes=noted((parabola.slope + parabola.curvature * move) / jitter, readings["slopes"]),
+            curvatures=noted(curvatures, readings["curvatures"]),
+            moved=readings["moved"] + noted(move * jitter, 0.0),
+        )
+
+    def _modelled(self, context: Context, memory: SweepMemory, value: Array) -> SweepMemory:
+        """The model after a whole sweep. `moved` then holds the Newton step."""
+        old, readings, floor = memory["model"], memory["readings"], _floor(context, value)
+        error = model_fit.error_in(old, readings, value, floor)
+        error = jnp.where(memory["progress"]["peak"] > 0, error, 0.0)
+        curvatures, target = model_fit.modelled_curvatures(old, readings, floor)
+        # A change of 0 or NaN makes no update.
+        comparable = (old["target"] > 0) & jnp.isfinite(readings["curvatures"]).all()
+        change = jnp.where(comparable, readings["slopes"] - old["slopes"], 0.0)
+        model: Any = {
+            **old,
+            "slopes": readings["slopes"],
+            "curvatures": curvatures,
+            "target": target,
+        }
+        model = self.metric.secant_update(model, readings["moved"], change)
+        newton = jnp.where(error > 0, 0.0, self.metric.newton_step(model))
+        # Readings that show only the errors in the values teach the model nothing.
+        model = select(error > 0, {**old, "slopes": jnp.full_like(newton, jnp.nan)}, model)
+        fit = model_fit.after_sweep(memory["fit"], old, readings, error)
+        return {**memory, "model": model, "readings": {**readings, "moved": newton}, "fit": fit}
+
+    def _next_sweep(self, context: Context, memory: SweepMemory, feedback: Feedback) -> SweepMemory:
+        """Gives each axis the length at which its curvature is the new target."""
+        old, readings, end, fit = memory["model"], memory["readings"], feedback.end, memory["fit"]
+        gain, unread = memory["progress"]["gain"], jnp.isnan(old["slopes"]).all()
+        fit = select(unread, fit, model_fit.after_gain(fit, gain, end.value))
+        shortest, longest = self._limits(context, old["axes"], end.x)
+        flat = (is_flat(readings["slopes"], readings["curvatures"]) & (longest > 1)).any()
+        walled = jnp.isinf(readings["curvatures"]).any()
+
+        # On a plateau, shorter probes would see even less.
+        least, most = jnp.where(flat, old["target"], 0), old["target"] * MOST_GROWTH**2
+        target = jnp.clip(_PROBE_SHARE * gain / self.metric.num_axes, least, most)
+        floor = jnp.fmax(_floor(context, end.value), fit["error"] * jnp.abs(end.value))
+        target = jnp.maximum(target, floor)
+        growth = jnp.where(unread, _MOST_LEAP, MOST_GROWTH)
+        lengths = jnp.minimum(jnp.sqrt(target / old["curvatures"]), growth)
+        lengths = jnp.minimum(jnp.maximum(lengths, shortest), longest)
+        model: Any = {
+            **old,
+            "axes": old["axes"] * jnp.broadcast_to(lengths, old["axes"].shape),
+            "curvatures": old["curvatures"] * lengths**2,
+            "target": target,
+            # With a slope missing, the next sweep has nothing to compare with.
+            "slopes": jnp.where(walled, jnp.nan, old["slopes"] * lengths),
+        }
+        moved = jnp.where(feedback.length != 0, feedback.length * readings["moved"] / lengths, 0.0)
+        memory = {**memory, "model": model, "readings": {**readings, "moved": moved}, "fit": fit}
+        return {**memory, "progress": self._checked(context, memory, feedback, walled | flat)}
+
+    def _checked(
+        self, context: Context, memory: SweepMemory, feedback: Feedback, blind: Array
+    ) -> progress.Progress:
+        """A sweep is idle if it crawls, or gains no more than luck would."""
+        old, fit, value = memory["progress"], memory["fit"], feedback.end.value
+        luck = _LUCK * context.noise.level * self.period
+        crawl = model_fit.crawl(fit, old["peak"], self.metric.num_axes)
+        least = jnp.maximum(crawl, feedback.negligible) + luck
+        # Around a minimum at 0, neither the parameters nor the values ever run out of digits.
+        longest = jnp.abs(self._in_stepsizes(context, memory)).max()
+        least = jnp.where(longest < float(jnp.finfo(longest.dtype).eps) ** 2, jnp.inf, least)
+
+        patience = jnp.where(model_fit.fits_now(fit), _PATIENCE, _PATIENCE + 1)
+        patience = jnp.where(old["gain"] < luck, 1, patience)
+        patience = jnp.where(blind & (old["peak"] == 0), _BLIND_PATIENCE, patience)
+        broken = ~jnp.isfinite(memory["model"]["axes"]).all() | ~(value < jnp.inf)
+        return progress.checked(old, value, jnp.where(broken, 0, patience), least)
+
+    def _limits(self, context: Context, axes: Array, x: vectors.Vector) -> tuple[Array, Array]:
+        """The least and the most that each axis may be multiplied by."""
+        sizes, space = list(map(jnp.abs, vectors.widened(x))), context.step.space
+        roundings = [float(jnp.finfo(part.dtype).eps) * v for part, v in zip(x, sizes, strict=True)]
+        sizes = [v + scale.astype(v.dtype) for v, scale in zip(sizes, context.scales, strict=True)]
+        least, most = (self.metric.in_axes(axes, space, v) for v in (roundings, sizes))
+        return _LEAST_ROUNDINGS * least, _MOST_SIZES * most
+
+
+def _floor(context: Context, value: Array) -> Array:
+    """The least curvature that is clear of rounding and noise."""
+    return jnp.maximum(progress.least_clear(value), _CLEAR_OF_NOISE * context.noise.level)

@@ -1,0 +1,255 @@
+"""For many parameters on minibatches: stochastic gradient descent on slopes along random lines.
+
+This is Spall's SPSA, and on a network the MeZO of Malladi and others with low-rank directions.
+Unlike them, it learns the length of its probes, its learning rate and a scale for each leaf. It
+draws the lines of a pursuit, and leaves the step to that while the objective holds still.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, TypedDict
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from stp_jax._arrays.random_bits import Seed
+from stp_jax._arrays.vectors import Displacement, Vector
+from stp_jax._evaluation.points import is_better
+from stp_jax._methods.adaptive.line_search import LineSearch, tries_at
+from stp_jax._methods.adaptive.progress import least_clear
+from stp_jax._methods.adaptive.strategies import learning_rate
+from stp_jax._methods.adaptive.strategies.learning_rate import LINES, LearningRate
+from stp_jax._methods.adaptive.strategies.pursuit import (
+    AXES_PERIOD,
+    Aim,
+    Pursuit,
+    PursuitMemory,
+    to_the_vertices,
+    with_tuned_radius,
+)
+from stp_jax._methods.adaptive.strategies.random_lines import Draw
+from stp_jax._methods.adaptive.strategy import (
+    Context,
+    Feedback,
+    LastMove,
+    LocalSearch,
+    Proposal,
+    Restart,
+)
+from stp_jax._methods.lines import Lines
+from stp_jax._methods.probing import Probes
+from stp_jax._space.space import Space
+from stp_jax._step.parabola import Parabola
+from stp_jax._transforms.chains import select
+from stp_jax._transforms.devices import row
+
+# The probes go this share of the way to the vertex, which keeps their slopes sound.
+_PROBE_SHARE = 0.2
+# They have settled while they are within this factor of that length.
+_SETTLED = 4.0
+# They also grow while more than this share of the lines has no slope, as with an error rate.
+_MOST_TIES = 0.25
+# The radius first changes at this share of a pursuit's speed. That falls to `_PROBE_SHARE`,
+_EARLY_SPEED = 0.6
+# as the root of the steps over this number.
+_EARLY_STEPS = 10
+# For at most this many steps, no move is made while the probes are far too long.
+_MOST_WAITED = 100
+# After this many steps, the axes of the metric are probed less often than in a pursuit:
+_YOUNG = 30
+# on one step in this many.
+_AXES_PERIOD = 10
+# One such probe changes the length of its axis by about this factor,
+_AXIS_CHANGE = 1.2
+# and counts as at most this many when the axis is far too long, or several lines have probed it.
+_MOST_PUSH = 3
+# One step in this many has straight lines, which show the curvature.
+_STRAIGHT_PERIOD = 5
+# Every other step validates the last move, until that has been done this many times.
+_FIRST_VALIDATIONS = 200
+# From then on there is at most one validation for this many lines, as each costs as much as one.
+_LINES_A_VALIDATION = 8
+
+
+class TrainingMemory(TypedDict):
+    """The radius and the metric, the learning rate, and the number of noisy steps so far."""
+
+    pursuit: PursuitMemory
+    rate: LearningRate
+    age: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Training(LocalSearch[TrainingMemory]):
+    """Descent under noise. If it `bends`, twins come cheap enough to give a probe its own line."""
+
+    pursuit: Pursuit
+    bends: bool
+    name = "training"
+    validation_evals = 2
+
+    def init(self, space: Space, scales: Vector) -> TrainingMemory:
+        pursuit = self.pursuit.init(space, scales)
+        return TrainingMemory(pursuit=pursuit, rate=learning_rate.first_rate(), age=jnp.zeros(()))
+
+    def propose(self, context: Context, memory: TrainingMemory) -> Proposal:
+        # A leaf's share of a line's effect goes by the root of its size, which trains faster.
+        shares = jnp.where(context.noise.present, *map(self.pursuit.lines.metric.shares, (0.5, 1)))
+        on_axes, bent = self._probes_axes(context, memory), self._is_bent(context, memory)
+        draw = Draw(context.step.seed, self.tau, on_axes, shares, bent)
+        return self.pursuit.propose(context, memory["pursuit"], draw)
+
+    def keeps_probes(self, context: Context) -> Any:
+        """The best probe is mostly luck. If none is ever kept, no low-rank one need be made."""
+        return not self.pursuit.lines.low_rank and ~context.noise.present
+
+    def validated(
+        self, context: Context, memory: TrainingMemory, probe: Callable[[LastMove], Parabola]
+    ) -> TrainingMemory:
+        """Probes the last move, which it draws again from its seeds, and adapts the rate."""
+        step, rate, size = context.step, memory["rate"], min(self.tau, LINES)
+
+        def seed(line: Any) -> Seed:
+            return row(rate["seeds"][0], line), row(rate["seeds"][1], line)
+
+        def way(sign: Array) -> Displacement:
+            draw = Draw(seed, size, on_axes=False, shares=1.0, bent=self.bends)
+            lines = self.pursuit.lines.drawn(context, memory["pursuit"], draw)
+            weights = rate["weights"][:, :size] / memory["pursuit"]["radius"]
+            return lines.with_twins(*weights).along(0, sign)
+
+        seldom = max(2, _LINES_A_VALIDATION // self.tau)
+        period = jnp.where(rate["validations"] < _FIRST_VALIDATIONS, 2, seldom).astype(jnp.uint32)
+        due = context.noise.present & step.ends(period) & ~jnp.asarray(step.stale)
+        parabola = probe(LastMove(due & rate["weights"].any(), way))
+        return {**memory, "rate": learning_rate.validated(rate, parabola, self.tau)}
+
+    def line_search(
+        self, context: Context, memory: TrainingMemory, lines: Lines, probes: Probes
+    ) -> tuple[LineSearch, TrainingMemory]:
+        """One try, at a move against the slopes. A steady objective gets a pursuit's search."""
+        step, bent = context.step, self._is_bent(context, memory)
+        # The first step cannot tell yet, and a leap on one minibatch would spoil a trained model.
+        noisy = context.noise.present | (step.count == 0)
+        slopes = _slopes(step.centre.value, probes, bent)
+        move = _move(memory, slopes, probes.parabola(step.centre), bent)
+        # Where the centre or a probe has failed on every line, the best probe shows the way.
+        escapes = ~probes.parabola(step.centre).known.any() & ~slopes.any()
+        escapes &= is_better(probes.best.evaluation, step.centre.evaluation)
+        taken = jnp.where(escapes, _to_the_best_probe(probes, bent), move)
+        vertices, slope = to_the_vertices(step, probes)
+        weights, slope, tries = select(
+            noisy | escapes,
+            (taken, -taken.any().astype(float), jnp.int32(1)),
+            (_without_twins(vertices), slope, tries_at(step.count)),
+        )
+        # A step along axes changes the metric, so its lines could not be drawn again.
+        kept = noisy & ~escapes & ~self._probes_axes(context, memory)
+        seeds = jax.vmap(step.seed)(jnp.arange(LINES, dtype=jnp.int32))
+        made = jnp.where(kept, move * memory["pursuit"]["radius"], 0.0)
+        rate = learning_rate.with_move(memory["rate"], seeds, made)
+        return LineSearch(lines.with_twins(*weights), slope, tries), {**memory, "rate": rate}
+
+    def learn(self, context: Context, memory: TrainingMemory, feedback: Feedback) -> TrainingMemory:
+        """Straight lines tune the radius, and those along single axes tune the metric."""
+        old, noisy = memory["pursuit"], context.noise.present
+        parabola = feedback.probes.parabola(context.step.centre)
+        ties = ((parabola.slope == 0) & parabola.known).astype(float).mean()
+        speed = jnp.maximum(_PROBE_SHARE, _EARLY_SPEED * (1 + memory["age"] / _EARLY_STEPS) ** -0.5)
+        aim = Aim(_PROBE_SHARE, speed, jnp.minimum(2 * ties / _MOST_TIES - 2, 1))
+        new = with_tuned_radius(context, old, feedback, aim)
+        new = select(self._is_bent(context, memory), old, new)
+        rescaled = self._with_even_effects(old, parabola, least_clear(context.step.centre.value))
+        new = select(self._probes_axes(context, memory), rescaled, new)
+        return TrainingMemory(
+            pursuit=select(noisy, new, self.pursuit.learn(context, old, feedback)),
+            rate={**memory["rate"], "taken": feedback.length > 0},
+            age=memory["age"] + noisy.astype(float),
+        )
+
+    def is_done(self, context: Context, memory: TrainingMemory, record: Array) -> Array:
+        return self.pursuit.is_done(context, memory["pursuit"], record)
+
+    def restarted(
+        self, context: Context, memory: TrainingMemory, restart: Restart
+    ) -> TrainingMemory:
+        return {**memory, "pursuit": self.pursuit.restarted(context, memory["pursuit"], restart)}
+
+    def _probes_axes(self, context: Context, memory: TrainingMemory) -> Array:
+        seldom = context.noise.present & (memory["age"] >= _YOUNG)
+        period = jnp.where(seldom, _AXES_PERIOD, AXES_PERIOD).astype(jnp.uint32)
+        return self.pursuit.probes_axes(context.step, period)
+
+    def _is_bent(self, context: Context, memory: TrainingMemory) -> Any:
+        """Once the curvature is known to be slight, each probe can have a direction of its own."""
+        if not self.bends:
+            return False
+        wanted, found = _PROBE_SHARE * memory["pursuit"]["slope"], memory["pursuit"]["curvature"]
+        settled = (found > wanted / _SETTLED) & (found < wanted * _SETTLED)
+        straight = context.step.ends(_STRAIGHT_PERIOD) | self._probes_axes(context, memory)
+        return context.noise.present & settled & ~straight
+
+    def _with_even_effects(
+        self, memory: PursuitMemory, parabola: Parabola, floor: Array
+    ) -> PursuitMemory:
+        """Moves each probed axis toward the length at which it changes the value as a line does.
+
+        On a minibatch a slope says far more than a curvature. The curvature counts too, or a leaf
+        at its minimum would grow without end.
+        """
+        lines, effects = self.pursuit.lines, jnp.abs(parabola.slope) + jnp.abs(parabola.curvature)
+        usual = memory["slope"] + jnp.abs(memory["curvature"]) + floor
+        pushes = jnp.where(parabola.known, jnp.maximum(1 - effects / usual, -_MOST_PUSH), -1)
+        owners = np.arange(self.tau) % lines.metric.num_axes
+        counts = np.bincount(owners)
+
+        def pooled(numbers: Array) -> Array:
+            sums = jax.ops.segment_sum(numbers, owners, len(counts))
+            return (sums / counts.astype(numbers.dtype))[owners]
+
+        logs = math.log(_AXIS_CHANGE) * min(math.sqrt(counts.min()), _MOST_PUSH) * pooled(pushes)
+        flat = (pooled(effects) < floor) & parabola.known
+        new = self.pursuit.with_rescaled_axes(memory, jnp.where(flat, -1, 1.0) * jnp.exp(logs))
+        # What all axes change by is the radius's job. Left here, the two would drift apart.
+        shares = jnp.where(new["axes"] > 0, lines.metric.shares(0.5), 0)
+        common = jnp.sum(shares * lines.of_the_block(memory["block"], logs, 0))
+        return {**new, "axes": new["axes"] * jnp.exp(-common / jnp.maximum(shares.sum(), 1e-30))}
+
+
+def _without_twins(weights: Array) -> Array:
+    """The weights of lines in a first row, and zeros for their twins in a second."""
+    return jnp.concatenate([weights[None], jnp.zeros_like(weights)[None]])
+
+
+def _slopes(value: Array, probes: Probes, bent: Any) -> Array:
+    """The slope along each line and each twin, around a centre with this `value`."""
+    rises = jnp.concatenate([probes.plus.value[None], probes.minus.value[None]]) - value
+    known = jnp.isfinite(rises)
+    straight = _without_twins(jnp.where(known.all(axis=0), (rises[0] - rises[1]) / 2, 0))
+    # Against the mean of all values, in which the curvature cancels, each end has a slope.
+    mean = jnp.sum(rises, where=known) / (1 + known.astype(float).sum())
+    return jnp.where(bent, jnp.where(known, rises - mean, 0) * jnp.array([[1.0], [-1.0]]), straight)
+
+
+def _move(memory: TrainingMemory, slopes: Array, parabola: Parabola, bent: Any) -> Array:
+    """The weights of a move against the slopes. 0 while the first probes are far too long.
+
+    Such probes may reach where the objective levels off, and a move that far is never undone.
+    """
+    means = memory["pursuit"]
+    typical = jnp.maximum(means["slope"], jnp.abs(slopes).mean() * jnp.where(bent, 1.0, 2.0))
+    curvature = jnp.where(means["slope"] > 0, means["curvature"], parabola.curvature.mean())
+    too_long = curvature > _SETTLED * _PROBE_SHARE * typical
+    waits = (typical == 0) | (too_long & (memory["age"] < _MOST_WAITED))
+    return jnp.where(waits, 0.0, -memory["rate"]["value"] * (slopes / jnp.where(waits, 1, typical)))
+
+
+def _to_the_best_probe(probes: Probes, bent: Any) -> Array:
+    """The weights that lead there."""
+    best = jnp.arange(len(probes.plus.value), dtype=jnp.int32) == probes.index
+    behind = is_better(probes.minus, probes.plus)
+    side = jnp.arange(2)[:, None] == (behind & bent).astype(int)[None]
+    return jnp.where(side & best[None], jnp.where(behind, -1.0, 1.0)[None], 0.0)
