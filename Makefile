@@ -68,6 +68,7 @@ compare: $(VENV)/has-compare ## Count evaluations beside other solvers. Results 
 	$(BIN)/python -m examples.benchmarks.cutest
 	$(BIN)/python -m examples.benchmarks.evaluations
 	$(BIN)/python -m examples.benchmarks.large
+	$(BIN)/python -m examples.benchmarks.coupled
 	$(BIN)/python -m examples.benchmarks.mnist
 	$(BIN)/python -m examples.benchmarks.language
 	$(BIN)/python -m examples.benchmarks.tuning

@@ -28,7 +28,7 @@ def upgraded(memory: dict[str, Any], n: int, chains: tuple[int, ...]) -> dict[st
     learned = memory.pop("learned")
     sweep = learned.get("sweep", learned) if n <= _SWEEP else None
     scatter = learned.get("scatter") if n <= _SWEEP else learned
-    new = _Maker(chains, (sweep or scatter)["stall"]["gain"].dtype)
+    new = Maker(chains, (sweep or scatter)["stall"]["gain"].dtype)
 
     strategies = {"sweep": _sweep(sweep, new)} if sweep else {}
     if not sweep:
@@ -52,8 +52,8 @@ def upgraded(memory: dict[str, Any], n: int, chains: tuple[int, ...]) -> dict[st
 
 
 @dataclasses.dataclass(frozen=True)
-class _Maker:
-    """Makes the entries that format 1 lacks."""
+class Maker:
+    """Makes the entries that an older format lacks."""
 
     chains: tuple[int, ...]
     dtype: Any
@@ -95,7 +95,7 @@ class _Maker:
         }
 
 
-def _sweep(old: dict[str, Any], new: _Maker) -> dict[str, Any]:
+def _sweep(old: dict[str, Any], new: Maker) -> dict[str, Any]:
     return {
         "model": {"reference" if name == "aim" else name: v for name, v in old["model"].items()},
         "readings": old["readings"],
@@ -104,7 +104,7 @@ def _sweep(old: dict[str, Any], new: _Maker) -> dict[str, Any]:
     }
 
 
-def _pursuit(old: dict[str, Any], n: int, fixed: bool, new: _Maker) -> dict[str, Any]:
+def _pursuit(old: dict[str, Any], n: int, fixed: bool, new: Maker) -> dict[str, Any]:
     factors = old["factors"]
     if n > _BY_ENTRY or (not fixed and len(factors) > 1):
         # One factor was learned for each leaf, though a small model repeated it for each entry.
@@ -115,7 +115,7 @@ def _pursuit(old: dict[str, Any], n: int, fixed: bool, new: _Maker) -> dict[str,
     return {**old, "factors": factors, "stall": stall, **added}
 
 
-def _as_frame(scatter: dict[str, Any], n: int, new: _Maker) -> Array:
+def _as_frame(scatter: dict[str, Any], n: int, new: Maker) -> Array:
     """The frame whose lines are as long as the random directions were, entry by entry."""
     rows = [jnp.reshape(factor, (*new.chains, -1)) for factor in scatter["factors"]]
     factors = jnp.concatenate(rows, axis=-1).astype(new.dtype)

@@ -1,9 +1,16 @@
 """The way from `adaptive`'s memory of format 2 to that of format 3."""
 
+import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
+from stp_jax._arrays.layout import worth_factoring
+from stp_jax._step.to_format_2 import Maker
+
+# The most parameters with a limited-memory metric, and the secants that it keeps.
+_MOST_SWEPT, _SECANTS = 10**5, 20
 _NEW_NAMES = {
     **{"leader": "active", "excursion": "iterate", "stall": "progress", "roughness": "fit"},
     **{"frame": "axes", "expected": "curvatures", "reference": "target", "last_slopes": "slopes"},
@@ -32,7 +39,34 @@ def upgraded(memory: dict[str, Any], n: int, chains: tuple[int, ...]) -> dict[st
     if not fixed:
         rate = pursuit.pop("rate")
         strategies["training"] = {"pursuit": strategies.pop("pursuit"), "rate": rate, "age": age}
+        return memory
+    # A factor for each entry shows the leaves. With one for each leaf, there are no sweeps.
+    shapes = [jnp.shape(factor)[len(chains) :] for factor in factors]
+    leaves = [jax.ShapeDtypeStruct(shape, age.dtype) for shape in shapes]
+    matrices = sum(leaves[index].size for index in worth_factoring(leaves))
+    if pursuit["axes"].shape[-1] == n <= _MOST_SWEPT and (len(leaves) == 1 or 2 * matrices < n):
+        _add_sweeps(memory, shapes, Maker(chains, age.dtype))
     return memory
+
+
+def _add_sweeps(memory: dict[str, Any], shapes: list[Any], new: Maker) -> None:
+    """The run's start is not known, so its first sweeps will begin at the best point."""
+    n = sum(map(math.prod, shapes))
+
+    def rows(*names: str, shape: tuple[int, ...] = (n,)) -> dict[str, Any]:
+        return {name: new.full(0, shape=shape) for name in names}
+
+    model = rows("axes", "first_axes", "slopes", "curvatures") | new.zeros("target")
+    memory["strategies"]["sweep"] = {
+        "model": model | rows("steps", "changes", shape=(_SECANTS, n)),
+        "readings": rows("slopes", "curvatures", "moved"),
+        "progress": new.stall({"gain": new.full(0), "idle": new.full(0, jnp.int32)}),
+        "fit": new.zeros("sweeps", "fits", "latest", "error"),
+    }
+    memory["pace"] = new.zeros("gain", "last_gain", "periods", "handovers")
+    start = {"x": [new.full(0, shape=shape) for shape in shapes], "value": new.full(jnp.inf)}
+    memory["iterate"] = start | new.zeros("away", "leaving", dtype=bool)
+    memory.setdefault("mirrored", [new.full(False, bool, shape) for shape in shapes])
 
 
 def _renamed(entry: Any) -> Any:

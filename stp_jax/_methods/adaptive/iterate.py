@@ -10,7 +10,7 @@ from typing import Any, TypedDict
 import jax.numpy as jnp
 from jax import Array
 
-from stp_jax._arrays.vectors import Vector, working_dtype
+from stp_jax._arrays.vectors import Vector, filled_like
 from stp_jax._evaluation.points import Evaluation, Point, is_better
 from stp_jax._space.space import Space
 from stp_jax._transforms.chains import select
@@ -27,7 +27,7 @@ class Iterate(TypedDict):
 
 def at_the_best_point(space: Space) -> Iterate:
     """The iterate at the start."""
-    x = [jnp.zeros_like(leaf, working_dtype(leaf)) for leaf in space.leaves]
+    x = [filled_like(leaf, 0, float) for leaf in space.leaves]
     return Iterate(x=x, value=jnp.zeros(()), away=jnp.array(False), leaving=jnp.array(False))
 
 
@@ -44,4 +44,5 @@ def centre_of(iterate: Iterate, best: Point, space: Space) -> tuple[Point, Evalu
 def after_step(space: Space, best: Point, end: Point, restarts: Any, leaving: Any) -> Iterate:
     """The iterate after a step to `end`. If the search `restarts`, it does so from the best."""
     away = is_better(best.evaluation, end.evaluation) & jnp.logical_not(restarts)
-    return Iterate(x=space.unpack(end.x), value=end.value, away=away, leaving=leaving)
+    x = space.unpack([part.astype(float) for part in end.x])
+    return Iterate(x=x, value=end.value, away=away, leaving=jnp.asarray(leaving))

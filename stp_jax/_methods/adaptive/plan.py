@@ -15,16 +15,18 @@ from stp_jax._arrays.layout import worth_factoring
 from stp_jax._arrays.vectors import Vector
 from stp_jax._evaluation.evaluator import is_lean
 from stp_jax._methods.adaptive import convergence
+from stp_jax._methods.adaptive.handover import Handover
 from stp_jax._methods.adaptive.line_search import MOST_TRIES
 from stp_jax._methods.adaptive.metrics.diagonal import Diagonal, PerLeaf
 from stp_jax._methods.adaptive.metrics.full import Full
+from stp_jax._methods.adaptive.metrics.limited_memory import LimitedMemory
 from stp_jax._methods.adaptive.noise import FixedMonitor, LevelMonitor, Monitor
 from stp_jax._methods.adaptive.schedule import Restarts, RoamingRestarts, Schedule
 from stp_jax._methods.adaptive.strategies.population import Population
 from stp_jax._methods.adaptive.strategies.pursuit import Pursuit
 from stp_jax._methods.adaptive.strategies.random_lines import RandomLines
 from stp_jax._methods.adaptive.strategies.scan import Scan
-from stp_jax._methods.adaptive.strategies.sweep import Sweep
+from stp_jax._methods.adaptive.strategies.sweep import SmoothSweep, Sweep
 from stp_jax._methods.adaptive.strategies.training import Training
 from stp_jax._methods.adaptive.strategy import LocalSearch, Strategy
 from stp_jax._methods.probing import check_tau
@@ -39,6 +41,8 @@ _MOST_OPENED = 32
 _MOST_FULL = 200
 # The most with a population. Beyond that, it is too slow to learn anything within a run.
 _MOST_POPULATION = 2**13
+# The most with a limited-memory metric. Beyond that, the default budget has under five sweeps.
+_MOST_SWEPT = 10**5
 # The most with a length for each entry. Beyond that, no budget could learn them.
 _MOST_DIAGONAL = 10**6
 
@@ -144,19 +148,30 @@ def make_plan(
     pursuit = Pursuit(tau, RandomLines(metric, tau, low_rank, lean), gives_way=populated)
     # Dense lines that are drawn again for each use would cost twice as much with twins.
     local = pursuit if fixed else Training(tau, pursuit, bends=low_rank or not lean)
-    others: tuple[Strategy[Any], ...] = ()
+    others: list[Strategy[Any]] = []
     if populated:
-        others = (Population(tau, Diagonal(n), gives_way=True, lists_twins=not fixed),)
-    monitor = FixedMonitor() if fixed else LevelMonitor(False) if populated else Monitor()
-    restarts = Restarts(fixed, populated and not lean, awaits_stall=False)
+        others.append(Population(tau, Diagonal(n), gives_way=True, lists_twins=not fixed))
+    rules = fixed, populated and not lean, False
+    schedule = Restarts(*rules) if fixed or populated else Schedule()
+    if fixed and _has_sweeps(space.leaves):
+        others.append(sweep := SmoothSweep(tau, LimitedMemory(n)))
+        schedule = Handover(*rules, sweep=None if lean else sweep)
     return AdaptivePlan(
         fixed=fixed,
         strategies=(local,) if lean else (local, *others),
-        monitor=monitor,
-        schedule=restarts if fixed or populated else Schedule(),
-        mirrors=populated,
-        resting=others if lean else (),
+        monitor=FixedMonitor() if fixed else LevelMonitor(False) if populated else Monitor(),
+        schedule=schedule,
+        mirrors=bool(others),
+        resting=tuple(others) if lean else (),
     )
+
+
+def _has_sweeps(leaves: list[Any]) -> bool:
+    """Whether a fixed objective of these leaves, which are too many for a full metric, has sweeps.
+
+    A network has none, since a pursuit gains more there with the evaluations that a sweep takes.
+    """
+    return vectors.size(leaves) <= _MOST_SWEPT and not (len(leaves) > 1 and _matrices(leaves))
 
 
 def _with_full_metric(space: Space, tau: int, *, fixed: bool) -> AdaptivePlan:

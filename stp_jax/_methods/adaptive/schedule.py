@@ -160,7 +160,9 @@ class Restarts(Schedule):
             # Among countless minima few searches come back, so the largest population decides.
             last=wide & (old["size"] == MOST_SIZE),
         )
-        active = self._next_active(noise, old, evidence, end) if self.alternates else old["active"]
+        active = (
+            self._next_active(noise, old, evidence, end) if self.alternates else jnp.int32(LOCAL)
+        )
         first, populates, steady = (
             old["size"] == 0,
             active == POPULATION,

@@ -28,7 +28,7 @@ from stp_jax._step.parabola import Parabola
 MemoryT = TypeVar("MemoryT")
 
 # The roles that a strategy can have in a run. A state stores the number of the active one.
-LOCAL, POPULATION, SCAN = range(3)
+LOCAL, POPULATION, SCAN, SWEEPING = range(4)
 
 
 class Noise(NamedTuple):

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from stp_jax._methods.adaptive.metrics.diagonal import Diagonal, PerLeaf
 from stp_jax._methods.adaptive.metrics.full import Full, bfgs_basis
+from stp_jax._methods.adaptive.metrics.limited_memory import LimitedMemory
 from stp_jax._methods.adaptive.metrics.metric import Ranking
 from stp_jax._space.space import make_space
 
@@ -101,3 +102,29 @@ def test_a_full_metrics_secant_update_is_bfgs(n, seed):
 @pytest.mark.parametrize("change", [[-1.0, 0.0], [0.0, 0.0], [np.nan, 1.0]])
 def test_a_pair_without_positive_curvature_changes_nothing(change):
     np.testing.assert_array_equal(bfgs_basis(jnp.array([1.0, 0.0]), jnp.array(change)), np.eye(2))
+
+
+@pytest.mark.parametrize("scaled", [False, True])
+@given(st.sampled_from([1, 3, 25]), st.integers(0, 99))
+def test_a_limited_memory_is_bfgs_on_its_last_twenty_secants(scaled, count, seed):
+    rng, metric = np.random.default_rng(seed), LimitedMemory(30)
+    root = np.eye(30) + rng.normal(size=(30, 30)) / 20
+    hessian = root @ root.T * (np.outer(*[np.logspace(0, 2, 30)] * 2) if scaled else 1)
+    axes, gradient, steps = (
+        rng.uniform(0.1, 9, 30),
+        rng.normal(size=30),
+        rng.normal(size=(count, 30)),
+    )
+    curvatures = np.diag(hessian) if scaled else rng.uniform(0.01, 9, 30)  # These would mislead.
+    model = metric.first_model(jnp.ones(30))
+    model |= {"axes": axes, "slopes": gradient * axes, "curvatures": curvatures * axes**2}
+    for step in [*steps, None]:
+        pair = (axes, -axes) if step is None else (step / axes, hessian @ step * axes)
+        model = jax.jit(metric.secant_update)(model, *pair)  # The last pair curves down.
+
+    diagonal, change = curvatures if scaled else np.ones(30), hessian @ steps[-1]
+    expected = np.diag(diagonal * (change**2 / diagonal).sum() / (steps[-1] @ change))
+    for step in steps[-20:]:
+        expected = bfgs(expected, step, hessian @ step)
+    found = axes * jax.jit(metric.newton_step)(model)
+    np.testing.assert_allclose(found, -np.linalg.solve(expected, gradient), rtol=1e-6)

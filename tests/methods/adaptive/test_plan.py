@@ -27,6 +27,8 @@ def described(strategy):
     [
         ([200], True, ["sweep Full", "population Full", "scan"]),
         ([200], False, ["sweep Full", "population Full"]),
+        ([201], True, ["pursuit Diagonal", "population Diagonal", "sweep LimitedMemory"]),
+        ([10**5 - 1, 1], True, ["pursuit Diagonal", "sweep LimitedMemory"]),
         ([(20, 20), 20], True, ["pursuit Diagonal", "population Diagonal"]),
         ([201], False, ["training Diagonal", "population Diagonal"]),
         ([200, 1], False, ["training PerLeaf", "population Diagonal"]),

@@ -66,8 +66,13 @@ def no_fit() -> Fit:
     return Fit(sweeps=sweeps, fits=fits, latest=latest, error=error)
 
 
-def modelled_curvatures(model: Quadratic, readings: Readings, floor: Array) -> tuple[Array, Array]:
-    """The curvature to assume along each axis, and the target. Below `floor` none can be read."""
+def modelled_curvatures(
+    model: Quadratic, readings: Readings, floor: Array, smooth: bool = False
+) -> tuple[Array, Array]:
+    """The curvature to assume along each axis, and the target. Below `floor` none can be read.
+
+    On an objective that is taken to be `smooth`, each reading replaces the last.
+    """
     slopes, measured, old = jnp.abs(readings["slopes"]), readings["curvatures"], model["curvatures"]
     flat, walled = is_flat(readings["slopes"], measured), jnp.isinf(measured)
     # Where a line curves down, the minimum lies as far ahead as a parabola can be trusted.
@@ -83,7 +88,7 @@ def modelled_curvatures(model: Quadratic, readings: Readings, floor: Array) -> t
     softened = jnp.clip(softened, seen / _MOST_DISAGREEMENT, seen * _MOST_DISAGREEMENT)
     # Between two kinks a line is straight, which says nothing of how far off the next kink is.
     straight, unmoved = jnp.abs(measured) < floor, jnp.minimum(old, jnp.maximum(slopes, floor))
-    curvatures = jnp.where(first, seen, jnp.where(straight, unmoved, softened))
+    curvatures = jnp.where(first | smooth, seen, jnp.where(straight, unmoved, softened))
     curvatures = jnp.where(flat, target / MOST_GROWTH**2, curvatures)
     return jnp.where(walled, _WALL * target, curvatures), target
 

@@ -19,6 +19,7 @@ from stp_jax._methods.adaptive.metrics.metric import Metric, Quadratic
 from stp_jax._methods.adaptive.strategies import model_fit
 from stp_jax._methods.adaptive.strategies.model_fit import MOST_GROWTH, Fit, Readings
 from stp_jax._methods.adaptive.strategy import (
+    SWEEPING,
     Context,
     Feedback,
     LocalSearch,
@@ -69,6 +70,8 @@ class Sweep(LocalSearch[SweepMemory]):
     metric: Metric
     name = "sweep"
     searches_from_best = True
+    # Whether it leaves rough objectives to another strategy, and so believes all that it reads.
+    smooth = False
 
     @property
     def period(self) -> int:
@@ -77,7 +80,7 @@ class Sweep(LocalSearch[SweepMemory]):
 
     def init(self, space: Space, scales: vectors.Vector) -> SweepMemory:
         """Starts on the coordinates, where scales differ most and bounds lie."""
-        return self._on(self.metric.scaled(self.metric.identity(), flat_scales(space, scales)))
+        return self.on(self.metric.scaled(self.metric.identity(), flat_scales(space, scales)))
 
     def most_singles(self, count: Any) -> Any:
         """Only a sweep's last step searches."""
@@ -124,7 +127,7 @@ class Sweep(LocalSearch[SweepMemory]):
         axes = self.metric.random(restart.seed)
         kept = restart.inherits & (jnp.arange(self.metric.num_axes) >= self.tau)
         axes = jnp.where(jnp.broadcast_to(kept, axes.shape), restart.axes, axes)
-        return self._on(self.metric.scaled(axes, restart.length * context.flat_scales()))
+        return self.on(self.metric.scaled(axes, restart.length * context.flat_scales()))
 
     def learned_metric(self, context: Context, memory: SweepMemory, first: Array) -> Any:
         return self._in_stepsizes(context, memory), model_fit.is_worth_keeping(memory["fit"], first)
@@ -132,7 +135,7 @@ class Sweep(LocalSearch[SweepMemory]):
     def has_fitted(self, memory: SweepMemory) -> Any:
         return model_fit.has_fitted(memory["fit"])
 
-    def _on(self, axes: Array) -> SweepMemory:
+    def on(self, axes: Array) -> SweepMemory:
         """The memory before a first sweep along these axes."""
         slopes, curvatures, moved = (jnp.zeros(self.metric.num_axes) for _ in range(3))
         return SweepMemory(
@@ -171,8 +174,8 @@ class Sweep(LocalSearch[SweepMemory]):
         """The model after a whole sweep. `moved` then holds the Newton step."""
         old, readings, floor = memory["model"], memory["readings"], _floor(context, value)
         error = model_fit.error_in(old, readings, value, floor)
-        error = jnp.where(memory["progress"]["peak"] > 0, error, 0.0)
-        curvatures, target = model_fit.modelled_curvatures(old, readings, floor)
+        error = jnp.where((memory["progress"]["peak"] > 0) & (not self.smooth), error, 0.0)
+        curvatures, target = model_fit.modelled_curvatures(old, readings, floor, self.smooth)
         # A change of 0 or NaN makes no update.
         comparable = (old["target"] > 0) & jnp.isfinite(readings["curvatures"]).all()
         change = jnp.where(comparable, readings["slopes"] - old["slopes"], 0.0)
@@ -243,6 +246,22 @@ class Sweep(LocalSearch[SweepMemory]):
         sizes = [v + scale.astype(v.dtype) for v, scale in zip(sizes, context.scales, strict=True)]
         least, most = (self.metric.in_axes(axes, space, v) for v in (roundings, sizes))
         return _LEAST_ROUNDINGS * least, _MOST_SIZES * most
+
+
+class SmoothSweep(Sweep):
+    """Sweeps that a pursuit hands over to, and that hand back to it when they stall."""
+
+    role, smooth = SWEEPING, True
+
+    def keeps_probes(self, context: Context) -> Any:
+        """All slopes must belong to one point, as a limited memory never sees through errors."""
+        return jnp.bool_(False)
+
+    def is_done(self, context: Context, memory: SweepMemory, record: Array) -> Array:
+        return jnp.bool_(False)
+
+    def restarted(self, context: Context, memory: SweepMemory, restart: Restart) -> SweepMemory:
+        return memory
 
 
 def _floor(context: Context, value: Array) -> Array:
