@@ -35,9 +35,9 @@ def adaptive(
 ) -> Optimizer:
     """A three-point method that learns its stepsize and the problem's shape. Nothing to tune.
 
-    It begins as a local search, which up to 200 parameters learns a full metric. On noise,
-    plateaus, walls and many minima it turns to a population. It restarts after a stall, and reports
-    convergence once the restarts agree.
+    It begins as a local search, with quasi-Newton steps where they pay. On noise, plateaus, walls
+    and many minima it turns to a population, as in CMA-ES, and on minibatches it trains as SPSA
+    does. It restarts after a stall, and reports convergence once the restarts agree.
 
     Args:
         initial_stepsize: About how far the minimum might lie from the start: a number, an array

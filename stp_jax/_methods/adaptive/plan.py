@@ -55,7 +55,7 @@ class AdaptivePlan(Plan):
     strategies: tuple[Strategy[Any], ...]  # Those that can be active, with a local search first.
     monitor: Monitor  # What watches for noise.
     schedule: Schedule  # What decides which of them is active.
-    mirrors: bool  # Whether the run keeps track of each entry's side of its fold.
+    mirrors: bool = True  # Whether the run keeps track of each entry's side of its fold.
     # Strategies that this τ leaves no room for. They have a memory all the same, so that a state
     # suits any τ.
     resting: tuple[Strategy[Any], ...] = ()
@@ -132,59 +132,48 @@ def make_plan(
     space: Space, scales: Vector, tau: int, stored: Memory, *, fixed: bool
 ) -> AdaptivePlan:
     """The plan for a run with these initial stepsizes, which may go on from a `stored` memory."""
-    n = space.size
-    if n <= _MOST_FULL:
-        return _with_full_metric(space, min(tau, n), fixed=fixed)
+    if space.size <= _MOST_FULL:
+        return _with_full_metric(space, min(tau, space.size), fixed=fixed)
     check_tau(tau)
-    metric, lean, populated = (
-        _diagonal(space, stored, fixed),
-        is_lean(n, tau),
-        n <= _MOST_POPULATION,
-    )
-    layout = space.layout
+    metric, layout = _diagonal(space, stored, fixed), space.layout
     pairs = zip(layout.parts, scales, strict=True)
     even = all(scale.size == 1 for part, scale in pairs if part[0] in layout.factored)
     low_rank = bool(layout.factored) and even and isinstance(metric, PerLeaf)
-    pursuit = Pursuit(tau, RandomLines(metric, tau, low_rank, lean), gives_way=populated)
-    # Dense lines that are drawn again for each use would cost twice as much with twins.
-    local = pursuit if fixed else Training(tau, pursuit, bends=low_rank or not lean)
-    others: list[Strategy[Any]] = []
-    if populated:
-        others.append(Population(tau, Diagonal(n), gives_way=True, lists_twins=not fixed))
-    rules = fixed, populated and not lean, False
-    schedule = Restarts(*rules) if fixed or populated else Schedule()
-    if fixed and _has_sweeps(space.leaves):
-        others.append(sweep := SmoothSweep(tau, LimitedMemory(n)))
-        schedule = Handover(*rules, sweep=None if lean else sweep)
-    return AdaptivePlan(
-        fixed=fixed,
-        strategies=(local,) if lean else (local, *others),
-        monitor=FixedMonitor() if fixed else LevelMonitor(False) if populated else Monitor(),
-        schedule=schedule,
-        mirrors=bool(others),
-        resting=tuple(others) if lean else (),
-    )
-
-
-def _has_sweeps(leaves: list[Any]) -> bool:
-    """Whether a fixed objective of these leaves, which are too many for a full metric, has sweeps.
-
-    A network has none, since a pursuit gains more there with the evaluations that a sweep takes.
-    """
-    return vectors.size(leaves) <= _MOST_SWEPT and not (len(leaves) > 1 and _matrices(leaves))
+    lines = RandomLines(metric, tau, low_rank, lean=is_lean(space.size, tau))
+    return _with_random_lines(space, lines, fixed=fixed)
 
 
 def _with_full_metric(space: Space, tau: int, *, fixed: bool) -> AdaptivePlan:
     n, metric = space.size, Full(space.size)
-    opens = fixed and space.box is not None and n <= _MOST_OPENED
-    strategies = Sweep(tau, metric), Population(tau, metric, keeps_shape=n > _SOON_SHAPED)
-    return AdaptivePlan(
-        fixed=fixed,
-        strategies=(*strategies, Scan(tau, opens)) if fixed else strategies,
-        monitor=FixedMonitor() if fixed else LevelMonitor(for_local_search=True),
-        schedule=RoamingRestarts(True, True, opens=opens) if fixed else Restarts(False, True),
-        mirrors=True,
-    )
+    both = Sweep(tau, metric), Population(tau, metric, keeps_shape=n > _SOON_SHAPED)
+    if not fixed:
+        monitor = LevelMonitor(for_local_search=True)
+        return AdaptivePlan(fixed, both, monitor, Restarts(fixed, alternates=True))
+    opens = space.box is not None and n <= _MOST_OPENED
+    schedule = RoamingRestarts(fixed, alternates=True, opens=opens)
+    return AdaptivePlan(fixed, (*both, Scan(tau, opens)), FixedMonitor(), schedule)
+
+
+def _with_random_lines(space: Space, lines: RandomLines, *, fixed: bool) -> AdaptivePlan:
+    n, tau, populated = space.size, lines.tau, space.size <= _MOST_POPULATION
+    pursuit = Pursuit(tau, lines, gives_way=populated)
+    # Dense lines that are drawn again for each use would cost twice as much with twins.
+    local = pursuit if fixed else Training(tau, pursuit, bends=lines.low_rank or not lines.lean)
+    if not fixed and not populated:
+        return AdaptivePlan(fixed, (local,), Monitor(), Schedule(), mirrors=False)
+
+    others: tuple[Strategy[Any], ...] = ()
+    if populated:
+        others += (Population(tau, Diagonal(n), gives_way=True, lists_twins=not fixed),)
+    rules = {"fixed": fixed, "alternates": populated and not lines.lean, "awaits_stall": False}
+    schedule = Restarts(**rules)
+    # On a network, a pursuit gains more with the evaluations that the first sweeps would take.
+    if fixed and n <= _MOST_SWEPT and not (len(space.leaves) > 1 and _matrices(space.leaves)):
+        others += (sweep := SmoothSweep(tau, LimitedMemory(n)),)
+        schedule = Handover(**rules, sweep=None if lines.lean else sweep)
+    monitor = FixedMonitor() if fixed else LevelMonitor(for_local_search=False)
+    active, resting = ((), others) if lines.lean else (others, ())
+    return AdaptivePlan(fixed, (local, *active), monitor, schedule, bool(others), resting)
 
 
 def _diagonal(space: Space, stored: Memory, fixed: bool) -> Diagonal:
