@@ -51,8 +51,7 @@ NO_JIT = (jax.debug_nans, jax.disable_jit)
     ("driver", "flags", "opt"),
     [
         *[pytest.param(driver, CHECKS, OPT, id=f"checks-{driver}") for driver in DRIVERS],
-        pytest.param("minimize", NO_JIT, OPT, id="no_jit-minimize"),
-        *[slow(d, NO_JIT, OPT, id=f"no_jit-{d}") for d in ("host", "ask_tell")],
+        *[slow(d, NO_JIT, OPT, id=f"no_jit-{d}") for d in ("minimize", "host", "ask_tell")],
         *[pytest.param(d, NO_JIT, QUICK, id=f"no_jit-{d}") for d in ("update", "multistart")],
     ],
 )

@@ -123,7 +123,7 @@ def test_the_lemma_fails_for_a_step_that_tries_one_side_only(monkeypatch):
 
     def one_sided(step, lines, stepsize, shift, mesh):
         found = probe(step, lines, stepsize, shift, mesh)
-        return found._replace(best=found.best._replace(value=found.plus[0]))
+        return found._replace(best=found.best._replace(evaluation=found.plus.at(0)))
 
     monkeypatch.setattr(three_points, "probe", one_sided)
     assert not lemma_holds("sphere", 1)

@@ -55,9 +55,11 @@ def waits(function, *args):
         (stp_jax.pstp(8, stepsizes.curvature(), combine="weighted"), 2**22, False, 0, 0),
         (stp_jax.adaptive(), 20, True, 1, 9),
         (stp_jax.adaptive(), 20, False, 1, 7),
+        (stp_jax.adaptive(tau=8), 1000, True, 1, 12),
         (stp_jax.adaptive(tau=8), 1000, False, 2, 6),
         (stp_jax.adaptive(tau=8), 10_000, False, 2, 1),
-        (stp_jax.adaptive(tau=8), 10_000, True, 1, 2),
+        (stp_jax.adaptive(tau=8), 10_000, True, 1, 10),
+        (stp_jax.adaptive(tau=8), 200_000, True, 1, 2),
     ],
 )
 def test_a_scan_over_update(opt, n, fixed, loops, branches):

@@ -95,6 +95,7 @@ MANY = {
     "chain": lambda x, z: chain(x),
     "scales": lambda x, z: chain(weights(x, 3) * x),
     "far": lambda x, z: chain(x / 1e5 - 1),
+    "coupled": lambda x, z: jnp.sum(weights(z, 3) * z**2),
 }
 # Under noise, a problem is such a function and the way in which it is seen.
 NOISY = {
@@ -163,6 +164,8 @@ BEDS = {
     "noise": Bed(NOISY, 8, 20, {
         "all on": {},
         "noise not measured": {"noise.mean_of_roots": lambda level, *_: level},
+        "probes not sized by it": {"strategies.sweep._CLEAR_OF_NOISE": 0.0},
+        "metric not handed on": {"restart._CLEAR_FALL": np.inf},
         "population not grown": {"strategies.population._MATTERS": np.inf},
         "luckiest point taken": {"generation.selected": luckiest},
     }, noisy=True),
@@ -170,6 +173,8 @@ BEDS = {
         "all on": {},
         "no metric": {"strategies.pursuit._MOST_CHANGE": 1.0},
         "fixed radius": FIXED_RADIUS,
+        "no sweeps": {"plan._MOST_SWEPT": 0},
+        "constant initial Hessian": {"metrics.limited_memory._CLEARLY": np.inf},
     }),
     "training": Bed(MANY_NOISY, 250, 5, {
         "all on": {},
@@ -183,6 +188,8 @@ ON_A_NETWORK = {
     "fixed learning rate": FIXED_RATE,
     "no scale for each leaf": {"strategies.training._AXIS_CHANGE": 1.0},
     "straight lines": STRAIGHT,
+    "no early limit on the rate": {"strategies.learning_rate._EARLY_MOST": np.inf},
+    "no wait for short probes": {"strategies.training._MOST_WAITED": 0},
 }
 
 

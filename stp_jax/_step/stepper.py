@@ -105,10 +105,8 @@ class Stepper:
         """Refuses a state made for other parameters or another method. Returns `is_fixed`."""
         fixed = states.is_fixed(state, space.signature())
         found = states.between_steps(state)
-        expected = jax.eval_shape(
-            lambda: self.init(space, state.value, fixed=fixed, like=found.memory)
-        )
-        if jax.tree.map(jnp.shape, expected) != jax.tree.map(jnp.shape, found):
+        new = jax.eval_shape(lambda: self.init(space, state.value, fixed=fixed, like=found.memory))
+        if jax.tree.map(jnp.shape, new) != jax.tree.map(jnp.shape, found):
             raise ValueError(
                 "state was made by another kind of optimizer. Make it with this optimizer's init."
             )

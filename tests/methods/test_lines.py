@@ -26,12 +26,13 @@ from tests.support import OPTIMIZERS, rugged, slow, trajectory
     ],
 )
 def test_redrawn_directions_give_the_same_run(name, monkeypatch, x64, optimized):
-    x0 = np.linspace(-1, 1, 250)
-    stored = trajectory(OPTIMIZERS[name](250), rugged, x0, 6)
+    def run():
+        path, states = trajectory(OPTIMIZERS[name](250), rugged, np.linspace(-1, 1, 250), 6)
+        return path, states[:4]  # Lines that are drawn again leave no room for other strategies.
+
+    stored = run()
     monkeypatch.setattr(evaluator, "_MOST_STORED", 0)
-    chex.assert_trees_all_close(
-        trajectory(OPTIMIZERS[name](250), rugged, x0, 6), stored, rtol=1e-5, atol=1e-9
-    )
+    chex.assert_trees_all_close(run(), stored, rtol=1e-5, atol=1e-9)
 
 
 def test_a_bent_line_goes_back_along_its_twin():

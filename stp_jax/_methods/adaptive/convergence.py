@@ -37,6 +37,7 @@ class Comparison(NamedTuple):
 
     better: Array
     same: Array
+    fall: Array  # How far it has fallen from its own highest value.
 
 
 def no_evidence() -> Evidence:
@@ -97,16 +98,22 @@ def negligible(evidence: Evidence, value: Array) -> Array:
     return jnp.where(jnp.isfinite(gain), gain, 0.0)
 
 
-def compared(evidence: Evidence, reached: Array, record: Array, *, fixed: bool) -> Comparison:
-    """How a restart that ends at `reached` has done, in a run whose best is now `record`."""
+def compared(
+    evidence: Evidence, reached: Array, record: Array, *, fixed: bool, slack: Any = 1.0
+) -> Comparison:
+    """How a restart that ends at `reached` has done, in a run whose best is now `record`.
+
+    It has found the same minimum even if it is `slack` times more than rounding above it.
+    """
     tolerance = jnp.maximum(least_clear(record), _tolerance(evidence, reached))
     if not fixed:  # The best point is evaluated on each step, and may round in another way.
         gap = jnp.abs(reached - evidence["record"])
         changed = is_a_change(reached, evidence["record"], fallen_to(evidence, reached))
         tolerance += jnp.where(changed | ~jnp.isfinite(gap), 0, 2 * gap)
     better = reached < evidence["record"] - tolerance
+    tolerance = jnp.maximum(tolerance, slack * least_clear(record))
     same = ~better & (reached <= evidence["record"] + tolerance) & (reached < jnp.inf)
-    return Comparison(better, same)
+    return Comparison(better, same, evidence["top"] - reached)
 
 
 def after_restart(

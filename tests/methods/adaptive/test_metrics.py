@@ -88,7 +88,7 @@ def test_a_full_metrics_secant_update_is_bfgs(n, seed):
     change = rng.uniform(0.5, 5, n) * step
     model = {"axes": np.eye(n), "slopes": slopes, "curvatures": curvatures, "target": 2.0}
     model, hessian = (
-        jax.jit(metric.secant_update)(model, step, change),
+        jax.jit(Full.secant_update, static_argnums=0)(metric, model, step, change),
         bfgs(np.diag(curvatures), step, change),
     )
     axes = np.asarray(model["axes"])
@@ -102,6 +102,10 @@ def test_a_full_metrics_secant_update_is_bfgs(n, seed):
 @pytest.mark.parametrize("change", [[-1.0, 0.0], [0.0, 0.0], [np.nan, 1.0]])
 def test_a_pair_without_positive_curvature_changes_nothing(change):
     np.testing.assert_array_equal(bfgs_basis(jnp.array([1.0, 0.0]), jnp.array(change)), np.eye(2))
+
+
+UPDATE = jax.jit(LimitedMemory.secant_update, static_argnums=0)
+NEWTON = jax.jit(LimitedMemory.newton_step, static_argnums=0)
 
 
 @pytest.mark.parametrize("scaled", [False, True])
@@ -120,11 +124,11 @@ def test_a_limited_memory_is_bfgs_on_its_last_twenty_secants(scaled, count, seed
     model |= {"axes": axes, "slopes": gradient * axes, "curvatures": curvatures * axes**2}
     for step in [*steps, None]:
         pair = (axes, -axes) if step is None else (step / axes, hessian @ step * axes)
-        model = jax.jit(metric.secant_update)(model, *pair)  # The last pair curves down.
+        model = UPDATE(metric, model, *pair)  # The last pair curves down.
 
     diagonal, change = curvatures if scaled else np.ones(30), hessian @ steps[-1]
     expected = np.diag(diagonal * (change**2 / diagonal).sum() / (steps[-1] @ change))
     for step in steps[-20:]:
         expected = bfgs(expected, step, hessian @ step)
-    found = axes * jax.jit(metric.newton_step)(model)
+    found = axes * NEWTON(metric, model)
     np.testing.assert_allclose(found, -np.linalg.solve(expected, gradient), rtol=1e-6)
