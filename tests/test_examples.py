@@ -13,6 +13,7 @@ from scipy.stats import rankdata
 from examples import demo, pendulum, simulator, train_accuracy, tune_optax, two_processes
 from examples.benchmarks import coco, evaluations, inference, noise, speed, tuning
 from examples.paper import beds
+from tests.support import slow
 
 ROOT = Path(__file__).parent.parent
 
@@ -44,8 +45,11 @@ def test_mean_ranks_are_those_of_all_pairings():
     np.testing.assert_allclose(tuning.mean_ranks(best), np.mean(ranks, axis=0))
 
 
-def test_the_pendulum_swings_up(tmp_path, lenient, optimized):
-    assert pendulum.main(1, tmp_path / "curve.png")["adaptive"] > -400  # Hanging gets about −1200.
+@pytest.mark.parametrize("searches", [["adaptive"], slow(list(pendulum.SEARCHES))])
+def test_the_pendulum_swings_up(searches, tmp_path, lenient, optimized, monkeypatch):
+    monkeypatch.setattr(pendulum, "SEARCHES", {name: pendulum.SEARCHES[name] for name in searches})
+    # Hanging gets about −1200. One run in five gets stuck on the way, so this is a median.
+    assert pendulum.main(5, tmp_path / "curve.png")["adaptive"] > -400
 
 
 def test_simulator_ends_as_if_it_had_not_been_killed(capsys):

@@ -1,14 +1,17 @@
 """Above 200 parameters, a pursuit hands over to sweeps with a limited-memory metric."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from examples.benchmarks import coupled
-from stp_jax import adaptive
+from stp_jax import State, adaptive, host, minimize
 from stp_jax._methods.adaptive.strategy import LOCAL, SWEEPING
-from tests.support import Menu, bowl, trajectory
+from tests.stored import FOLDER, opened
+from tests.support import KEY, Menu, bowl, trajectory
 
 pytestmark = pytest.mark.usefixtures("x64", "optimized", "lenient")
 N = 210
@@ -55,3 +58,32 @@ def test_the_state_grows_linearly():
         return sum(leaf.size for leaf in jax.tree.leaves(state))
 
     assert numbers(10**5) < 51 * 10**5
+
+
+def laplacian(params):
+    x = jnp.concatenate([leaf.astype(float) for leaf in jax.tree.leaves(params)])
+    return jnp.sum(jnp.diff(x, prepend=0.0, append=1.0) ** 2)
+
+
+def test_sweeps_are_the_same_through_a_host_and_across_a_checkpoint():
+    x0, options = {"a": np.zeros(N), "b": np.zeros(3)}, {"optimizer": adaptive(tau=N // 2)}
+
+    def run(key, fun=laplacian, x0=x0, max_steps=30, **more):
+        return minimize(fun, x0, key=key, max_steps=max_steps, **options, **more)
+
+    whole, part = run(KEY), pickle.loads(pickle.dumps(run(KEY, max_steps=22)))
+    assert part.state.memory["schedule"]["active"] == SWEEPING
+    for end in (
+        run(KEY, x0=part.params, state=part.state).params["a"],
+        run(KEY, host(jax.jit(laplacian))).params["a"],
+    ):
+        np.testing.assert_allclose(end, whole.params["a"], atol=1e-6)
+
+
+def test_a_state_of_format_2_sweeps_from_its_best_point():
+    (params, fields), _ = opened(FOLDER / "v2_adaptive_diagonal.npz")
+    with jax.enable_x64(False):
+        state = State(**fields)._replace(value=laplacian(params))
+        end = minimize(laplacian, params, key=KEY, state=state, max_evals=200 * 250)
+    assert end.state.memory["pace"]["handovers"] > 0
+    assert end.value < 0.1  # A pursuit alone leaves 0.7.
