@@ -20,7 +20,7 @@ from stp_jax._methods.lines import Lines
 from stp_jax._methods.probing import Probes
 from stp_jax._space.space import Space
 from stp_jax._step.method import Step
-from stp_jax._step.parabola import is_flat
+from stp_jax._step.parabola import Parabola, is_flat
 from stp_jax._transforms.chains import select, when
 
 # One step in this many probes axes of the metric.
@@ -67,7 +67,11 @@ class Pursuit(LocalSearch[PursuitMemory]):
 
     def init(self, space: Space, scales: vectors.Vector) -> PursuitMemory:
         axes = self.lines.metric.identity().astype(jnp.float32)
-        return self._with_first_radius(axes, jnp.int32(0))
+        return _first_radius() | {
+            "axes": axes,
+            "block": jnp.int32(0),
+            "progress": progress.no_progress(),
+        }
 
     def probes_axes(self, step: Step, period: Any = AXES_PERIOD) -> Array:
         """Whether this step's lines lie along single axes."""
@@ -84,13 +88,13 @@ class Pursuit(LocalSearch[PursuitMemory]):
     def line_search(
         self, context: Context, memory: PursuitMemory, lines: Lines, probes: Probes
     ) -> tuple[LineSearch, PursuitMemory]:
-        weights, slope = to_the_vertices(context.step, probes)
+        weights, slope = to_the_vertices(probes.parabola(context.step.centre))
         return LineSearch(lines.combined(weights), slope, tries_at(context.step.count)), memory
 
     def learn(self, context: Context, memory: PursuitMemory, feedback: Feedback) -> PursuitMemory:
         """Lines along single axes tune the metric, and the others tune the radius."""
         step, on_axes = context.step, self.probes_axes(context.step)
-        changes = to_the_mean_curvature(step, memory, feedback.probes, _MOST_CHANGE)
+        changes = _to_the_mean_curvature(step, memory, feedback.probes)
         new: Any = select(
             on_axes,
             self.with_rescaled_axes(memory, changes),
@@ -122,36 +126,32 @@ class Pursuit(LocalSearch[PursuitMemory]):
         collapsed = (stiffness > memory["softest"] + math.log(_MOST_STIFFENING)) & self.gives_way
         checked = progress.checked(memory["progress"], value, 1, jnp.where(collapsed, jnp.inf, 0.0))
         memory = memory | {"softest": jnp.minimum(memory["softest"], stiffness)}
-        fresh: Any = self._with_first_radius(jnp.zeros(0), memory["block"])
-        del fresh["axes"]
-        return select(checked["stalled"], fresh, memory) | {"progress": checked}
-
-    def _with_first_radius(self, axes: Array, block: Array) -> PursuitMemory:
-        return PursuitMemory(
-            axes=axes,
-            block=block,
-            radius=jnp.ones(()),
-            slope=jnp.zeros(()),
-            curvature=jnp.zeros(()),
-            softest=jnp.full((), jnp.inf, float),
-            progress=progress.no_progress(),
-        )
+        return select(checked["stalled"], memory | _first_radius(), memory) | {"progress": checked}
 
 
-def to_the_vertices(step: Step, probes: Probes) -> tuple[Array, Array]:
+def _first_radius() -> Any:
+    """The entries that start over after a stall."""
+    return {
+        "radius": jnp.ones(()),
+        "slope": jnp.zeros(()),
+        "curvature": jnp.zeros(()),
+        "softest": jnp.full((), jnp.inf, float),
+    }
+
+
+def to_the_vertices(parabola: Parabola) -> tuple[Array, Array]:
     """The weight of each line in the way to all their vertices, and the slope along that way."""
-    parabola = probes.parabola(step.centre)
     weights = parabola.vertex()
     return weights, jnp.sum(weights * parabola.slope)
 
 
-def to_the_mean_curvature(step: Step, memory: PursuitMemory, probes: Probes, most: float) -> Array:
+def _to_the_mean_curvature(step: Step, memory: PursuitMemory, probes: Probes) -> Array:
     """For each line, the change of length that would bring its curvature to the running mean."""
     parabola, floor = probes.parabola(step.centre), progress.least_clear(step.centre.value)
     ratios = jnp.maximum(memory["curvature"], floor) / jnp.maximum(abs(parabola.curvature), floor)
-    changes = jnp.clip(jnp.sqrt(ratios), 1 / most, most)
-    changes = jnp.where(is_flat(parabola.slope, parabola.curvature), -most, changes)
-    return jnp.where(parabola.known, changes, 1 / most)
+    changes = jnp.clip(jnp.sqrt(ratios), 1 / _MOST_CHANGE, _MOST_CHANGE)
+    changes = jnp.where(is_flat(parabola.slope, parabola.curvature), -_MOST_CHANGE, changes)
+    return jnp.where(parabola.known, changes, 1 / _MOST_CHANGE)
 
 
 def with_tuned_radius(

@@ -57,7 +57,7 @@ class RandomLines:
 
         def lengths(line: Array) -> Vector:
             alone = jnp.where(places == line % len(axes), jnp.abs(axes) * draw.shares**-0.5, 0)
-            own = jnp.where(draw.on_axes, alone, usable_lengths(axes))
+            own = jnp.where(draw.on_axes, alone, _usable_lengths(axes))
             pairs = zip(self.metric.spreads_by_part(own, space), context.scales, strict=True)
             return [length * scale.astype(length.dtype) for length, scale in pairs]
 
@@ -116,6 +116,6 @@ class RandomLines:
         return jnp.where(ahead < 0, ahead + self.metric.num_axes, ahead)
 
 
-def usable_lengths(axes: Array) -> Array:
+def _usable_lengths(axes: Array) -> Array:
     """The length of each axis in a line that moves them all."""
     return jnp.where(axes < 0, jnp.minimum(-axes, 1), axes)

@@ -134,13 +134,13 @@ class Training(LocalSearch[TrainingMemory]):
         step, bent = context.step, self._is_bent(context, memory)
         # The first step cannot tell yet, and a leap on one minibatch would spoil a trained model.
         noisy = context.noise.present | (step.count == 0)
-        slopes = _slopes(step.centre.value, probes, bent)
-        move = _move(memory, slopes, probes.parabola(step.centre), bent)
+        parabola, slopes = probes.parabola(step.centre), _slopes(step.centre.value, probes, bent)
+        move = _move(memory, slopes, parabola, bent)
         # Where the centre or a probe has failed on every line, the best probe shows the way.
-        escapes = ~probes.parabola(step.centre).known.any() & ~slopes.any()
+        escapes = ~parabola.known.any() & ~slopes.any()
         escapes &= is_better(probes.best.evaluation, step.centre.evaluation)
         taken = jnp.where(escapes, _to_the_best_probe(probes, bent), move)
-        vertices, slope = to_the_vertices(step, probes)
+        vertices, slope = to_the_vertices(parabola)
         weights, slope, tries = select(
             noisy | escapes,
             (taken, -taken.any().astype(float), jnp.int32(1)),
