@@ -94,7 +94,8 @@ class LevelMonitor(Monitor):
     def repeat(
         self, context: Context, memory: Memory, best: Point, proposal: Proposal
     ) -> Repeat | None:
-        assert proposal.generation is not None
+        if proposal.generation is None:  # This τ leaves no room for the population that needs it.
+            return None
         step, last = context.step, memory["noise"]
         in_population = proposal.generation.present
         due = jnp.where(in_population, step.ends(_POPULATION_PERIOD), self.for_local_search)
@@ -105,7 +106,8 @@ class LevelMonitor(Monitor):
         return 1
 
     def learn(self, context: Context, memory: Memory, best: Point, finish: Finish) -> Memory:
-        assert finish.repeats is not None
+        if finish.repeats is None:
+            return {"noise": memory["noise"] | {"steady_steps": context.noise.steady_steps}}
         step, noise, (probes, end, *_) = context.step, context.noise, finish.feedback
         error = finish.repeats[-1] - step.centre.value - memory["noise"]["difference"]
         rate = jnp.where(noise.level > 0, _LEVEL_RATE, 1.0)

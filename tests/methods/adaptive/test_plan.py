@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -51,6 +52,9 @@ def test_a_state_suits_a_tau_that_leaves_no_room_for_a_population(fixed):
         return jax.eval_shape(adaptive(tau=tau).init, jnp.ones(8000), 1.0 if fixed else None)
 
     assert shapes(1) == shapes(2000)
+    x = jnp.ones(8000)
+    _, state = jax.eval_shape(lambda s: adaptive(tau=2000).update(KEY, x, s, bowl), shapes(1))
+    chex.assert_trees_all_equal_shapes_and_dtypes(state, shapes(1))
 
 
 @pytest.mark.parametrize("chains", [None, 2])
