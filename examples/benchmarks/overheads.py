@@ -1,8 +1,11 @@
 """How time grows, and what the conveniences cost: `python -m examples.benchmarks.overheads`."""
 
+import contextlib
 import functools
 import multiprocessing
+import re
 import time
+from pathlib import Path
 from typing import Any
 from unittest import mock
 
@@ -79,7 +82,7 @@ def compiling_ours(opt: stp_jax.Optimizer, params: list[jax.Array]) -> float:
     return compiling(lambda *pair: opt.update(KEY, *pair, loss), params, opt.init(params))
 
 
-def small_leaves(count: int = 500) -> list[list[Any]]:
+def small_leaves(count: int) -> list[Any]:
     """One step on many small leaves, beside Adam's."""
     shapes = [(8,), (4, 4), (16,), (3, 5), (), (2, 3, 4), (32,), (8, 8), (7,), (64, 64)]
     params, adam = [jnp.ones(shapes[index % 10]) for index in range(count)], optax.adam(1e-3)
@@ -92,9 +95,8 @@ def small_leaves(count: int = 500) -> list[list[Any]]:
         ours = [compiling_ours(opt, params) for opt in (stp_jax.stp(), stp_jax.adaptive(tau=4))]
         return [compiling(adam_step, params, adam.init(params)), *ours]
 
-    best = map(min, in_turn(), in_turn())
-    seconds = dict(zip(("optax Adam", "stp", "adaptive(tau=4)"), best, strict=True))
-    return [[name, f"{s:.1f}", f"{s / seconds['optax Adam']:.1f}"] for name, s in seconds.items()]
+    theirs, *ours = map(min, in_turn(), in_turn())
+    return [count, f"{theirs:.1f}", *(f"{s:.1f} ({s / theirs:.1f})" for s in ours)]
 
 
 def large_leaves(count: int = 100) -> None:
@@ -105,23 +107,34 @@ def large_leaves(count: int = 100) -> None:
     print(f"stp compiles for {count} large leaves in {fenced:.1f} s, or {unfenced:.1f} s unfenced.")
 
 
-def first_call(noisy: bool) -> float:
-    """Seconds that `minimize` takes on five numbers, in a process that has compiled nothing."""
+def first_call(case: str) -> float:
+    """Seconds for a call, in a process that has compiled nothing."""
 
-    def fun(x: jax.Array, *key: jax.Array) -> jax.Array:
-        return quadratic(x) + (0.01 * jax.random.normal(*key) if noisy else 0)
+    def noisy(x: jax.Array, key: jax.Array) -> jax.Array:
+        return quadratic(x) + 0.01 * jax.random.normal(key)
 
-    opt = stp_jax.adaptive(lower=-2.0, upper=2.0) if noisy else stp_jax.adaptive()
+    def plain(x0: Any) -> Any:
+        return stp_jax.minimize(quadratic, x0, key=KEY)
+
+    options = {"optimizer": stp_jax.adaptive(lower=-2.0, upper=2.0), "stochastic": True}
+    example = re.findall(r"```python\n(.*?)```", Path("README.md").read_text("utf-8"), re.DOTALL)[0]
+    call = {
+        "minimize": lambda: plain(np.zeros(5)),
+        "under vmap": lambda: jax.vmap(plain)(np.zeros((8, 5))),
+        "with bounds and noise": lambda: stp_jax.minimize(noisy, np.zeros(5), key=KEY, **options),
+        "README": lambda: exec(example, {}),
+    }[case]
     began = time.perf_counter()
-    stp_jax.minimize(fun, np.zeros(5), key=KEY, optimizer=opt, stochastic=noisy)
+    with contextlib.redirect_stdout(None):
+        jax.block_until_ready(call())
     return time.perf_counter() - began
 
 
 def first_calls() -> None:
+    cases = ["minimize", "under vmap", "with bounds and noise", "README"]
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        seconds = pool.map(first_call, [False, True] * 3, chunksize=1)
-    plain, noisy = min(seconds[::2]), min(seconds[1::2])
-    print(f"A first minimize takes {plain:.1f} s, or {noisy:.1f} s with bounds and noise.")
+        seconds = np.reshape(pool.map(first_call, cases * 2, chunksize=1), (2, -1)).min(axis=0)
+    print(table(["First call", *cases], [["Seconds", *(f"{s:.1f}" for s in seconds)]]))
 
 
 def second_call(layers: int) -> None:
@@ -190,7 +203,8 @@ def main() -> None:
     first_calls()
     second_call(1)
     second_call(40)
-    print(table(["One step on 500 leaves", "Seconds to compile", "Over Adam's"], small_leaves()))
+    rows = [small_leaves(count) for count in (300, 500)]
+    print(table(["Leaves", "optax Adam", "stp", "adaptive(tau=4)"], rows))
     large_leaves()
 
 
