@@ -67,13 +67,20 @@ FIRST_ORDER = ("ngd", "signgd", "nrcd", "nsgd")
 # One row for each shape of step, for the tests in which the law and the formula play no part.
 METHODS = ["sphere", "finite_difference", "pstp_mean", "pstp_weighted", "adaptive", "dds", "rgf"]
 
-every_optimizer = pytest.mark.parametrize("name", OPTIMIZERS)
-every_method = pytest.mark.parametrize("name", METHODS)
-
 
 def slow(*values, **options):
     """A row that takes seconds to compile, and differs little from one that is not marked."""
     return pytest.param(*values, marks=pytest.mark.slow, **options)
+
+
+def only(quick, names):
+    """The names as rows, of which all but the `quick` ones are slow."""
+    return [name if name in quick else slow(name) for name in names]
+
+
+every_optimizer = pytest.mark.parametrize("name", OPTIMIZERS)
+every_method = pytest.mark.parametrize("name", METHODS)
+methods_first = pytest.mark.parametrize("name", only(METHODS, OPTIMIZERS))
 
 
 def bowl(params):

@@ -16,7 +16,7 @@ import pytest
 import stp_jax
 from stp_jax._step.formats import FORMAT_VERSION
 from tests.stored import FOLDER, assert_whole, by_name, opened
-from tests.support import KEY, OPTIMIZERS, assert_same_bits, bowl, every_method
+from tests.support import KEY, OPTIMIZERS, assert_same_bits, bowl, every_method, slow
 
 # Every layout of state: an optimizer, its n, whether the objective is fixed, and its box.
 LAYOUTS = {
@@ -104,7 +104,7 @@ def test_an_orbax_folder_of_the_first_release_goes_on_under_noise():
     assert bowl(end.params) < bowl(params) / 100
 
 
-@pytest.mark.parametrize("layout", ["sphere_changing", "adaptive_bounded"])
+@pytest.mark.parametrize("layout", ["sphere_changing", slow("adaptive_bounded")])
 def test_a_pickle_of_format_1_goes_on_in_a_scan_and_in_minimize(layout):
     (params, fields), expected = opened(FOLDER / f"v1_{layout}.npz")
     # What the release wrote for a NamedTuple: the class by its name, and then its fields.

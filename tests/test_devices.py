@@ -48,7 +48,7 @@ def collectives(function, *args):
     return [(name, max(sizes(types))) for types, name in found]
 
 
-@any_mesh
+@explicit_first
 @pytest.mark.parametrize(("chains", "opt"), [(3, QUICK), (16, None)])
 def test_chains_on_a_mesh(kind, chains, opt, x64):
     options = {"key": KEY, "optimizer": opt, "max_steps": 9, "history": True}
@@ -95,8 +95,8 @@ def test_directions_on_a_mesh_send_only_their_values(kind, make, x64):
 @pytest.mark.parametrize(
     ("name", "rows"),
     [
-        *[(name, 64) for name in ("sphere", "coordinate", "pstp_weighted", "dds", "adaptive")],
-        slow("adaptive", 8),
+        *[(name, 64) for name in ("sphere", "coordinate", "adaptive")],
+        *[slow(*row) for row in (("pstp_weighted", 64), ("dds", 64), ("adaptive", 8))],
         ("pstp_weighted", 512),
     ],
 )
@@ -118,7 +118,7 @@ def test_sharded_parameters_stay_sharded(kind, name, rows, x64, monkeypatch):
     assert {name for name, _ in found} == {"all-reduce"}
 
 
-@any_mesh
+@explicit_first
 def test_small_leaves_keep_their_sharding_and_a_large_one_among_them_is_not_gathered(kind):
     mesh, opt = mesh_of(kind), stp_jax.adaptive(lower=-9.0)
     specs = [*[PartitionSpec("a"), PartitionSpec()] * 8, PartitionSpec("a")]
@@ -140,7 +140,7 @@ def shifted(x, centre):
 
 
 @explicit_first
-@pytest.mark.parametrize(("n", "how"), [(20, "set_mesh"), (300, "args"), (300, "closure")])
+@pytest.mark.parametrize(("n", "how"), [slow(20, "set_mesh"), (300, "args"), (300, "closure")])
 def test_directions_on_a_mesh_that_is_in_use(kind, n, how):
     mesh, centre = mesh_of(kind), np.linspace(0, 1, n, dtype=np.float32)
 
@@ -159,7 +159,7 @@ STARTS = np.linspace(-3, 3, 16, dtype=np.float32).reshape(8, 2)
 
 
 @explicit_first
-@pytest.mark.parametrize("name", ["sphere", "adaptive", "dds"])
+@pytest.mark.parametrize("name", ["sphere", "adaptive", slow("dds")])
 @pytest.mark.parametrize("how", ["vmap", "multistart", "shard_map"])
 def test_chains_that_the_user_has_spread(kind, name, how):
     mesh = mesh_of(kind)
@@ -183,7 +183,7 @@ def test_chains_that_the_user_has_spread(kind, name, how):
     np.testing.assert_array_equal(np.asarray(results.history.value)[:, -1], results.value)
 
 
-@any_mesh
+@explicit_first
 @pytest.mark.parametrize("n", [16, slow(400)])
 def test_a_sharded_loop_is_traced_once_across_a_checkpoint(kind, n, tmp_path):
     opt, traces = stp_jax.adaptive(lower=-9.0), []
@@ -214,4 +214,6 @@ def test_every_optimizer_lowers_for_accelerators(name):
     assert "callback" not in text
     assert not re.search(r"tensor<(\d+x)*f64>", text)
     assert not re.search(r"stablehlo\.(add|multiply|xor|shift\w+) .*tensor<(\d+x)*u?i64>", text)
-    assert all("HIGHEST" in line for line in text.splitlines() if "dot_general %" in line)
+    products = [line for line in text.splitlines() if "dot_general %" in line]
+    assert products or name not in ("basis", "adaptive")
+    assert all("HIGHEST" in line for line in products)

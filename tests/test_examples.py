@@ -13,7 +13,6 @@ from scipy.stats import rankdata
 from examples import demo, pendulum, simulator, train_accuracy, tune_optax, two_processes
 from examples.benchmarks import coco, evaluations, inference, noise, speed, tuning
 from examples.paper import beds
-from tests.support import slow
 
 ROOT = Path(__file__).parent.parent
 
@@ -45,13 +44,13 @@ def test_mean_ranks_are_those_of_all_pairings():
     np.testing.assert_allclose(tuning.mean_ranks(best), np.mean(ranks, axis=0))
 
 
-@pytest.mark.parametrize("searches", [["adaptive"], slow(list(pendulum.SEARCHES))])
-def test_the_pendulum_swings_up(searches, tmp_path, lenient, optimized, monkeypatch):
-    monkeypatch.setattr(pendulum, "SEARCHES", {name: pendulum.SEARCHES[name] for name in searches})
+@pytest.mark.slow
+def test_the_pendulum_swings_up(tmp_path, lenient, optimized):
     # Hanging gets about −1200. One run in five gets stuck on the way, so this is a median.
     assert pendulum.main(5, tmp_path / "curve.png")["adaptive"] > -400
 
 
+@pytest.mark.slow
 def test_simulator_ends_as_if_it_had_not_been_killed(capsys):
     assert simulator.main(target=100.0, pause=0.01) <= 100
     output = capsys.readouterr().out
@@ -61,11 +60,16 @@ def test_simulator_ends_as_if_it_had_not_been_killed(capsys):
     assert int(killed_at) > 0
 
 
+def test_the_simulator_is_aimed_through_ask_and_tell():
+    assert simulator.through_ask_tell(target=100.0) <= 100 < simulator.miss(simulator.START)
+
+
 def test_two_processes(monkeypatch):
     monkeypatch.chdir(ROOT)
     assert two_processes.main() == [0, 0]
 
 
+@pytest.mark.slow
 def test_a_slice_of_the_paper_runs_and_then_resumes(tmp_path):
     def run():
         command = [sys.executable, "-m", "examples.paper", "slice", "--results", tmp_path]
@@ -96,6 +100,7 @@ def test_the_benchmark_beside_inference_runs(tmp_path, lenient):
     assert (tmp_path / "shares.png").stat().st_size > 5000
 
 
+@pytest.mark.slow
 def test_the_speed_benchmark_runs(tmp_path, capsys, lenient):
     speed.main([(2, 3)], tmp_path / "speed.png")
     assert "| 2 × 3 |" in capsys.readouterr().out

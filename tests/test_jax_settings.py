@@ -50,7 +50,8 @@ NO_JIT = (jax.debug_nans, jax.disable_jit)
 @pytest.mark.parametrize(
     ("driver", "flags", "opt"),
     [
-        *[pytest.param(driver, CHECKS, OPT, id=f"checks-{driver}") for driver in DRIVERS],
+        *[pytest.param(d, CHECKS, OPT, id=f"checks-{d}") for d in DRIVERS if d != "update"],
+        pytest.param("update", CHECKS, QUICK, id="checks-update"),
         *[slow(d, NO_JIT, OPT, id=f"no_jit-{d}") for d in ("minimize", "host", "ask_tell")],
         *[pytest.param(d, NO_JIT, QUICK, id=f"no_jit-{d}") for d in ("update", "multistart")],
     ],

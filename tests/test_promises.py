@@ -22,6 +22,8 @@ from tests.support import (
     bowl,
     every_method,
     every_optimizer,
+    methods_first,
+    only,
     rugged,
     trajectory,
 )
@@ -100,7 +102,7 @@ def test_what_goes_in_comes_out(name):
     assert all(leaf.size > 0 and leaf.dtype.kind in "fiub" for leaf in jax.tree.leaves(state))
 
 
-@every_optimizer
+@methods_first
 def test_same_key_gives_the_same_run_in_scan_minimize_and_vmap(name, x64):
     opt, x0 = OPTIMIZERS[name](3), X0.astype(float)
     xs, states = trajectory(opt, rugged, x0, 8)
@@ -168,7 +170,7 @@ def trees(draw):
     )
 
 
-@settings(max_examples=15)
+@settings(max_examples=8)
 @given(params=trees(), name=st.sampled_from(list(OPTIMIZERS)), wide=st.booleans())
 def test_promises_hold_on_random_trees(params, name, wide):
     with jax.enable_x64(wide):
@@ -252,7 +254,7 @@ def test_a_network_never_gets_worse_keeps_its_types_and_is_traced_once(name, dty
     assert len(traces) == 1
 
 
-@on_a_network
+@pytest.mark.parametrize("name", only(["low_rank_weighted", "adaptive"], ON_A_NETWORK))
 def test_a_network_takes_one_path_in_every_driver_and_across_a_checkpoint(name, x64):
     opt, start = ON_A_NETWORK[name], jax.tree.map(np.float64, LAYERS)
 

@@ -70,7 +70,7 @@ def tree_of(large):
         *[(name, 20, True) for name in ("sphere", "coordinate", "basis", "nrcd", "own")],
         ("sphere", 5, True),
         slow("adaptive_parallel", 20, True),
-        ("adaptive", 300, True),
+        slow("adaptive", 300, True),
         slow("adaptive_parallel", 300, False),
     ],
 )

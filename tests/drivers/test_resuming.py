@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import stp_jax
 from stp_jax import Status, host, minimize, multistart
-from tests.support import KEY, OPTIMIZERS, as_is, assert_same_bits, bowl, every_method, rugged
+from tests.support import KEY, OPTIMIZERS, as_is, assert_same_bits, bowl, every_method, rugged, slow
 
 X0, STP = np.array([1.5, -2.0, 0.25], np.float32), stp_jax.stp()
 STARTS = np.array([[0.6, 0.5], [4.0, -3.0], [30.0, 9.0]], np.float32)
@@ -36,7 +36,7 @@ def test_parts_of_any_budgets_end_as_one_run(name, cuts):
     assert_same_bits(part, minimize(rugged, X0, key=KEY, optimizer=opt, max_evals=150))
 
 
-@pytest.mark.parametrize(("wrap", "tau"), [(as_is, 2), (host, 1)])
+@pytest.mark.parametrize(("wrap", "tau"), [(as_is, 2), slow(host, 1)])
 def test_a_noisy_run_goes_on_with_the_same_keys(wrap, tau):
     fun, options = wrap(noisy), {"optimizer": stp_jax.adaptive(tau=tau), "stochastic": True}
     whole = minimize(fun, X0, key=KEY, max_evals=60, **options)

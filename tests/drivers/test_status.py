@@ -11,7 +11,7 @@ from scipy import optimize
 
 import stp_jax
 from stp_jax import AskTell, Status, host, minimize, multistart
-from tests.support import KEY, OPTIMIZERS, QUICK, Menu, as_is, bowl, every_method
+from tests.support import KEY, OPTIMIZERS, QUICK, Menu, as_is, bowl, every_method, only
 
 UNBOUNDED = Menu({
     "linear": lambda x: x.sum(),
@@ -26,6 +26,10 @@ both_ways = pytest.mark.parametrize("wrap", [as_is, host], ids=["compiled", "hos
 def test_an_objective_with_no_minimum_never_converges(name):
     result = UNBOUNDED.minimize(name, [1.0, 2.0], target=None, max_evals=10**5)
     assert result.status in (Status.DIVERGED, Status.BUDGET_SPENT)
+
+
+@pytest.mark.parametrize("name", only(["linear"], UNBOUNDED))
+def test_nor_is_it_a_success_for_scipy(name):
     with np.errstate(all="ignore"):
         found = optimize.minimize(UNBOUNDED[name], [1, 2], method=stp_jax.scipy_method, tol=1e-6)
     assert not found.success

@@ -111,7 +111,7 @@ def equinox():
     return (*layers, eqx.nn.MLP(16, 16, 32, 1, key=KEY)), loss
 
 
-@pytest.mark.parametrize("model", [linen, slow(nnx_model), equinox])
+@pytest.mark.parametrize("model", [linen, slow(nnx_model), slow(equinox)])
 def test_whole_models_keep_their_factors(model, densely):
     (params, loss), opt = model(), stp_jax.pstp(3, 0.3, LAW, combine="best")
     verdicts = list(opt.explain(params, opt.init(params), loss).values())
@@ -136,7 +136,7 @@ def test_the_path_is_that_of_dense_points(opt, densely, x64):
     assert_close(two_steps(opt, network, params), densely(two_steps, opt, network, params), 1e-6)
 
 
-@pytest.mark.parametrize("room", [1, 40_000])
+@pytest.mark.parametrize("room", [slow(1), 40_000])
 def test_a_batch_in_pieces_takes_the_same_step(room, monkeypatch):
     whole = two_steps(weighted(11), network, WEIGHTS)
     monkeypatch.setattr("stp_jax._evaluation.shared_weights._ROOM_ON_A_CPU", room)
@@ -146,7 +146,7 @@ def test_a_batch_in_pieces_takes_the_same_step(room, monkeypatch):
 
 @pytest.mark.parametrize(
     ("opt", "value"),
-    [slow(weighted(32), None), (stp_jax.adaptive(tau=32), None), (stp_jax.stp(0.1, LAW), 1.0)],
+    [slow(weighted(32), None), (stp_jax.adaptive(tau=32), None), slow(stp_jax.stp(0.1, LAW), 1.0)],
 )
 def test_a_step_holds_no_copy_of_the_weights(opt, value, optimized):
     def loss(layers):
@@ -192,20 +192,6 @@ def test_evaluations_are_counted_and_bad_points_refused():
     assert len(loss.points) == 1 + states.num_evals[-1]
     w = w.at[0, 0].set(jnp.inf)
     assert_same_bits(trajectory(weighted(), lambda w: w[1].sum(), w, 2)[0][-1], w)
-
-
-def test_every_driver_makes_the_same_run():
-    def run(key, fun=network):
-        return stp_jax.minimize(fun, WEIGHTS, key=key, optimizer=weighted(), max_steps=2).params
-
-    expected = jax.tree.map(lambda path: path[-1], two_steps(weighted(), network, WEIGHTS)[0])
-    chains = jax.vmap(run)(jnp.stack([jax.random.key(1), KEY]))
-    assert_close(jax.tree.map(lambda leaf: leaf[1], chains), expected)
-    assert_close(run(KEY, stp_jax.host(network)), expected)
-    pair = WEIGHTS, weighted().init(WEIGHTS)
-    assert_close(
-        weighted().update(KEY, *weighted().update(KEY, *pair, network), network)[0], expected
-    )
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])

@@ -11,7 +11,7 @@ from stp_jax._arrays.vectors import Scaled
 from stp_jax._evaluation import evaluator
 from stp_jax._evaluation.points import Evaluation
 from stp_jax._methods.lines import Stored
-from tests.support import OPTIMIZERS, rugged, slow, trajectory
+from tests.support import OPTIMIZERS, only, rugged, trajectory
 
 
 @pytest.mark.parametrize(
@@ -47,10 +47,7 @@ def test_a_bent_line_goes_back_along_its_twin():
 
 @pytest.mark.parametrize(
     "name",
-    [
-        slow(name) if name.startswith(("adaptive(", "pstp(320)")) else name
-        for name in memory.OPTIMIZERS
-    ],
+    only(["stp, sphere", "pstp(32), weighted"], memory.OPTIMIZERS),
 )
 def test_a_large_step_needs_room_for_one_trial_point(name):
     assert memory.extra_memory(name) <= 1.15

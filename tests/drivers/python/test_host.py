@@ -18,7 +18,7 @@ from scipy import optimize
 
 import stp_jax
 from stp_jax import host, minimize
-from tests.support import KEY, OPTIMIZERS, every_method, rugged
+from tests.support import KEY, OPTIMIZERS, every_method, rugged, slow
 
 X0 = np.array([1.25, -2.5, 1.0])
 
@@ -148,7 +148,7 @@ def test_a_masked_value_is_a_failed_trial():
 
 
 @pytest.mark.parametrize("make", [stp_jax.stp, stp_jax.adaptive, stp_jax.baselines.dds])
-@pytest.mark.parametrize(("bound", "wide"), [(1e-100, False), (1e-40, False), (1e-320, True)])
+@pytest.mark.parametrize(("bound", "wide"), [(1e-100, False), (1e-40, False), slow(1e-320, True)])
 def test_a_bound_below_the_smallest_number_still_holds(make, bound, wide):
     with jax.enable_x64(wide):
         result = run([0.5], lambda x: math.log(x[0]), optimizer=make(lower=bound), max_evals=100)

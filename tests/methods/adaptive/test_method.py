@@ -184,6 +184,7 @@ def test_minibatch_noise_is_averaged_out(n, optimized):
     assert result.status == Status.BUDGET_SPENT
 
 
+@pytest.mark.slow
 def test_the_digits_network_trains_untuned(optimized):
     train, _, test = digits.load()
     result = minimize(

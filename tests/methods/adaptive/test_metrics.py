@@ -94,9 +94,8 @@ def test_a_full_metrics_secant_update_is_bfgs(n, seed):
     axes = np.asarray(model["axes"])
     np.testing.assert_allclose(axes.T @ hessian @ axes, np.diag(model["curvatures"]), atol=1e-12)
     np.testing.assert_allclose(axes @ metric.newton_step(model), -np.linalg.solve(hessian, slopes))
-    np.testing.assert_allclose(
-        np.abs(step @ axes).max(), np.linalg.norm(step)
-    )  # One lies along it.
+    # One axis lies along the step.
+    np.testing.assert_allclose(np.abs(step @ axes).max(), np.linalg.norm(step))
 
 
 @pytest.mark.parametrize("change", [[-1.0, 0.0], [0.0, 0.0], [np.nan, 1.0]])
@@ -114,11 +113,8 @@ def test_a_limited_memory_is_bfgs_on_its_last_twenty_secants(scaled, count, seed
     rng, metric = np.random.default_rng(seed), LimitedMemory(30)
     root = np.eye(30) + rng.normal(size=(30, 30)) / 20
     hessian = root @ root.T * (np.outer(*[np.logspace(0, 2, 30)] * 2) if scaled else 1)
-    axes, gradient, steps = (
-        rng.uniform(0.1, 9, 30),
-        rng.normal(size=30),
-        rng.normal(size=(count, 30)),
-    )
+    axes, gradient = rng.uniform(0.1, 9, 30), rng.normal(size=30)
+    steps = rng.normal(size=(count, 30))
     curvatures = np.diag(hessian) if scaled else rng.uniform(0.01, 9, 30)  # These would mislead.
     model = metric.first_model(jnp.ones(30))
     model |= {"axes": axes, "slopes": gradient * axes, "curvatures": curvatures * axes**2}

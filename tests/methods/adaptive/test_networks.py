@@ -9,7 +9,7 @@ import stp_jax
 from stp_jax import adaptive, minimize
 from stp_jax._methods.adaptive.strategies import learning_rate
 from stp_jax._step.parabola import fit_parabola
-from tests.support import KEY, assert_same_bits, trajectory
+from tests.support import KEY, assert_same_bits, slow, trajectory
 
 RNG = np.random.default_rng(0)
 TEACHER = RNG.normal(size=(4, 3)).astype(np.float32)
@@ -32,7 +32,7 @@ def true_loss(params, gain=1.0):
     return jax.vmap(loss, (None, 0, None))(params, jax.random.split(KEY, 200), gain).mean()
 
 
-@pytest.mark.parametrize(("gain", "most"), [(1.0, 0.5), (300.0, 0.9)])
+@pytest.mark.parametrize(("gain", "most"), [slow(1.0, 0.5), (300.0, 0.9)])
 def test_a_network_trains_however_its_leaves_are_scaled(gain, most, optimized):
     result = trained([START[0] / gain, START[1]], gain)
     first, second = result.state.memory["strategies"]["training"]["pursuit"]["axes"]
