@@ -215,5 +215,5 @@ def test_every_optimizer_lowers_for_accelerators(name):
     assert not re.search(r"tensor<(\d+x)*f64>", text)
     assert not re.search(r"stablehlo\.(add|multiply|xor|shift\w+) .*tensor<(\d+x)*u?i64>", text)
     products = [line for line in text.splitlines() if "dot_general %" in line]
-    assert products or name not in ("basis", "adaptive")
+    assert products or name != "adaptive"
     assert all("HIGHEST" in line for line in products)

@@ -164,6 +164,7 @@ BEDS = {
     "noise": Bed(NOISY, 8, 20, {
         "all on": {},
         "noise not measured": {"noise.mean_of_roots": lambda level, *_: level},
+        "probes not sized by it": {"strategies.sweep._CLEAR_OF_NOISE": 0.0},
         "metric not handed on": {"restart._CLEAR_FALL": np.inf},
         "population not grown": {"strategies.population._MATTERS": np.inf},
         "luckiest point taken": {"generation.selected": luckiest},

@@ -36,6 +36,8 @@ from stp_jax._transforms.chains import select, when
 
 # The probes' second differences are this share of the last gain an axis, to see between kinks.
 _PROBE_SHARE = 1e-5
+# They are at least this many noise levels.
+_CLEAR_OF_NOISE = 10.0
 # After a sweep that saw only errors in the values, an axis may grow by this much at once.
 _MOST_LEAP = 1e3
 # An axis is no shorter than this many roundings of the parameters that it moves.
@@ -98,7 +100,7 @@ class Sweep(LocalSearch[SweepMemory]):
         memory = {**memory, "readings": self._read(step, memory["readings"], lines, probes)}
 
         def update(before: tuple[SweepMemory, Array, Array]) -> tuple[SweepMemory, Array, Array]:
-            new = self._modelled(before[0], jnp.fmin(step.centre.value, probes.best.value))
+            new = self._modelled(context, before[0], jnp.fmin(step.centre.value, probes.best.value))
             model, newton = new["model"], new["readings"]["moved"]
             direction = self.metric.apply(model["axes"], newton[None])[0]
             return new, direction, jnp.sum(newton * model["slopes"])
@@ -168,9 +170,9 @@ class Sweep(LocalSearch[SweepMemory]):
             moved=readings["moved"] + noted(move * jitter, 0.0),
         )
 
-    def _modelled(self, memory: SweepMemory, value: Array) -> SweepMemory:
+    def _modelled(self, context: Context, memory: SweepMemory, value: Array) -> SweepMemory:
         """The model after a whole sweep. `moved` then holds the Newton step."""
-        old, readings, floor = memory["model"], memory["readings"], progress.least_clear(value)
+        old, readings, floor = memory["model"], memory["readings"], _floor(context, value)
         error = model_fit.error_in(old, readings, value, floor)
         error = jnp.where((memory["progress"]["peak"] > 0) & (not self.smooth), error, 0.0)
         curvatures, target = model_fit.modelled_curvatures(old, readings, floor, self.smooth)
@@ -202,7 +204,7 @@ class Sweep(LocalSearch[SweepMemory]):
         # On a plateau, shorter probes would see even less.
         least, most = jnp.where(flat, old["target"], 0), old["target"] * MOST_GROWTH**2
         target = jnp.clip(_PROBE_SHARE * gain / self.metric.num_axes, least, most)
-        floor = jnp.fmax(progress.least_clear(end.value), fit["error"] * jnp.abs(end.value))
+        floor = jnp.fmax(_floor(context, end.value), fit["error"] * jnp.abs(end.value))
         target = jnp.maximum(target, floor)
         growth = jnp.where(unread, _MOST_LEAP, MOST_GROWTH)
         lengths = jnp.minimum(jnp.sqrt(target / old["curvatures"]), growth)
@@ -260,3 +262,8 @@ class SmoothSweep(Sweep):
 
     def restarted(self, context: Context, memory: SweepMemory, restart: Restart) -> SweepMemory:
         return memory
+
+
+def _floor(context: Context, value: Array) -> Array:
+    """The least curvature that is clear of rounding and noise."""
+    return jnp.maximum(progress.least_clear(value), _CLEAR_OF_NOISE * context.noise.level)
