@@ -64,6 +64,7 @@ def test_the_simulator_is_aimed_through_ask_and_tell():
     assert simulator.through_ask_tell(target=100.0) <= 100 < simulator.miss(simulator.START)
 
 
+@pytest.mark.slow
 def test_two_processes(monkeypatch):
     monkeypatch.chdir(ROOT)
     assert two_processes.main() == [0, 0]

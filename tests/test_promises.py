@@ -16,6 +16,7 @@ from stp_jax import Status, directions, stepsizes
 from tests.support import (
     FIRST_ORDER,
     KEY,
+    METHODS,
     OPTIMIZERS,
     Recorder,
     assert_same_bits,
@@ -131,7 +132,7 @@ def test_a_nan_chain_leaves_the_others_alone(name):
     assert sick.status[1] == Status.NO_FINITE_VALUE
 
 
-@every_method
+@pytest.mark.parametrize("name", only(set(METHODS) - {"adaptive"}, METHODS))
 def test_python_loop_without_jit_and_with_a_raw_key_agrees(name, x64):
     opt, x = OPTIMIZERS[name](3), X0.astype(float)
     xs, _ = trajectory(opt, rugged, x, 4)

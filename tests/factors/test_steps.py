@@ -111,7 +111,7 @@ def equinox():
     return (*layers, eqx.nn.MLP(16, 16, 32, 1, key=KEY)), loss
 
 
-@pytest.mark.parametrize("model", [linen, slow(nnx_model), slow(equinox)])
+@pytest.mark.parametrize("model", [slow(linen), slow(nnx_model), equinox])
 def test_whole_models_keep_their_factors(model, densely):
     (params, loss), opt = model(), stp_jax.pstp(3, 0.3, LAW, combine="best")
     verdicts = list(opt.explain(params, opt.init(params), loss).values())

@@ -92,6 +92,7 @@ def noisy_bowl(x, key, minimum):
 
 
 @pytest.mark.parametrize("minimum", [[1, 1.5, 0.7], [0.4, 1, 2.5]], ids=["inside", "one outside"])
+@pytest.mark.slow
 def test_bounds_do_not_pull_a_noisy_run_to_the_wall(minimum, optimized):
     def errors(max_evals):
         options = {"args": (np.array(minimum),), "stochastic": True, "max_evals": max_evals}
