@@ -45,6 +45,29 @@ class Rewritten(nn.Module):
         return x
 
 
+class Normalized(nn.Module):
+    """Three square layers with Flax's weight normalization."""
+
+    @nn.compact
+    def __call__(self, x: jax.Array) -> jax.Array:
+        for _ in range(3):
+            x = jnp.tanh(nn.WeightNorm(nn.Dense(x.shape[-1]))(x))
+        return x
+
+
+class Adapted(nn.Module):
+    """Three square layers with the weights W + A·B, as in LoRA, where A has eight columns."""
+
+    @nn.compact
+    def __call__(self, x: jax.Array) -> jax.Array:
+        width, init = x.shape[-1], nn.initializers.lecun_normal()
+        shapes = {"W": (width, width), "A": (width, 8), "B": (8, width)}
+        for layer in range(3):
+            w, a, b = (self.param(f"{name}{layer}", init, shape) for name, shape in shapes.items())
+            x = jnp.tanh(x @ (w + a @ b))
+        return x
+
+
 class Transformer(nn.Module):
     """Four blocks of width 256, with tied embeddings. It predicts one token."""
 
@@ -96,12 +119,12 @@ CASES = {
     "Convolutions, 16 images, τ = 16": Case(Convolutions(), (16, 16, 16, 3), 16, 4),
 }
 
-# What costs each point an array of full size.
-REWRITES = {
-    "rounded to a grid": lambda w: jnp.round(32 * w) / 32,
-    "replaced by their signs": lambda w: jnp.sign(w) / 16,
-    "times a mask": lambda w: w * jnp.tri(len(w)),
-    "normalized": lambda w: w / jnp.linalg.norm(w, axis=0, keepdims=True),
+REWRITTEN = {
+    "times a mask": Rewritten(lambda w: w * jnp.tri(len(w))),
+    "normalized": Normalized(),
+    "W + A @ B": Adapted(),
+    "rounded to a grid": Rewritten(lambda w: jnp.round(32 * w) / 32),
+    "replaced by their signs": Rewritten(lambda w: jnp.sign(w) / 16),
 }
 
 
@@ -171,9 +194,9 @@ def shares(case: Case) -> dict[str, float]:
     return {name: speed / most for name, speed in speeds.items()}
 
 
-def share_in_full(rewrite: Callable[[jax.Array], jax.Array]) -> float:
+def share_of(model: nn.Module) -> float:
     """The share of `adaptive` on 3 × 256², with a batch of 16 and τ = 32."""
-    case = Case(Rewritten(rewrite), (16, 256), 32, 10)
+    case = Case(model, (16, 256), 32, 10)
     params = case.model.init(KEY, case.batches(1)[0][0])
     plain, ours = inference(case, params), training(case, params, stp_jax.adaptive(tau=case.tau))
     race({"inference": plain.timed, "adaptive": ours.timed})
@@ -214,5 +237,5 @@ def main(names: Sequence[str] = tuple(CASES), plot: Path = Path("results/inferen
 
 if __name__ == "__main__":
     main()
-    rows = [[name, f"{share_in_full(rewrite):.0%}"] for name, rewrite in REWRITES.items()]
+    rows = [[name, f"{share_of(model):.0%}"] for name, model in REWRITTEN.items()]
     print(table(["Weights that are", "Share of inference"], rows))

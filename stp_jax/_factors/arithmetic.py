@@ -10,6 +10,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import Literal
 
 from stp_jax._factors.factored import (
     Factored,
@@ -45,12 +46,12 @@ def cast(op: Operation, x: Factored) -> Factored | None:
 
 
 def rounding(op: Operation, x: Factored) -> Factored | None:
-    """Passes over a rounding to half precision. Any coarser one is what the function is about."""
+    """Rounds the base alone, as a device does. Below half precision, rounding is the point."""
     least_digits, least_range = jnp.finfo(jnp.bfloat16).nmant, jnp.finfo(jnp.float16).nexp
     if op.params["mantissa_bits"] < least_digits or op.params["exponent_bits"] < least_range:
         return None
     op.report.unrounded = True
-    return x
+    return x.rebased(op.on_bases(x))
 
 
 def _as_factor(array: Any, like: Factored) -> Array | None:
@@ -92,7 +93,9 @@ def _if_broadcast(op: Operation, *operands: Any) -> Array | None:
 
 def negate(op: Operation, x: Factored) -> Factored:
     """−x."""
-    return dataclasses.replace(x, base=op.on_bases(x), products=_times(x.products, -1))
+    scaled = x.scaled and (*x.scaled, (-jnp.ones((1,) * x.scaled[0][0].ndim, wide(x.base.dtype)),))
+    products = _times(x.products, -1)
+    return dataclasses.replace(x, base=op.on_bases(x), products=products, scaled=scaled)
 
 
 def add(op: Operation, x: Any, y: Any) -> Any:
@@ -107,7 +110,11 @@ def multiply(op: Operation, x: Any, y: Any) -> Any:
     """x∘y."""
     if (result := _if_broadcast(op, x, y)) is not None:
         return result
-    return entrywise(op.on_bases(x, y), x, y)
+    product = entrywise(op.on_bases(x, y), x, y)
+    x, y = (x, y) if isinstance(x, Factored) else (y, x)
+    if product is None or isinstance(y, Factored):
+        return product
+    return _scaled(op, product, x, _as_factor(y, x))
 
 
 def divide(op: Operation, x: Any, y: Any) -> Any:
@@ -117,7 +124,17 @@ def divide(op: Operation, x: Any, y: Any) -> Any:
     factor = None if isinstance(y, Factored) else _as_factor(y, x)
     if factor is None:
         return None
-    return _combined(op.on_bases(x, y), _times(x.products, _finite(1 / factor)), x)
+    quotient = _combined(op.on_bases(x, y), _times(x.products, _finite(1 / factor)), x)
+    return quotient and _scaled(op, quotient, x, 1 / factor)
+
+
+def _scaled(op: Operation, result: Factored, x: Factored, scale: Any) -> Factored:
+    """`result`, which is `x` times `scale`, with its base also as a product."""
+    is_constant = any(isinstance(operand, Literal) for operand in op.equation.invars)
+    if scale.size == x.base.size or (is_constant and not x.scaled):
+        return result
+    shared = x.scaled or ((x.base.astype(scale.dtype).reshape(1, *x.view),),)
+    return dataclasses.replace(result, scaled=(*shared, (scale,)))
 
 
 def square(op: Operation, x: Factored) -> Factored | None:

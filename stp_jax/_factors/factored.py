@@ -78,7 +78,8 @@ def contracted(
     """An einsum in the cheapest order, in which axes of length 1 broadcast."""
     numbers: dict[Hashable, int] = {}
     operands: list[Any] = []
-    for array, labels in arrays:
+    # With the largest first, fewer products come out transposed, which a CPU runs slowly.
+    for array, labels in sorted(arrays, key=lambda pair: -pair[0].size):
         real = [label for label, length in zip(labels, array.shape, strict=True) if length != 1]
         operands += [array.squeeze(), [numbers.setdefault(label, len(numbers)) for label in real]]
     output = [numbers[label] for label in kept if label in numbers]
@@ -102,6 +103,8 @@ class Factored:
         leaves: The numbers of the leaves that it comes from.
         recipe: Makes the array as the function itself does, if arithmetic has led to it. Factors
             would skip its roundings, and cannot hold a division by 0.
+        scaled: The base as an earlier array times thin factors, if a scaling has led to it. The
+            points may share that array even if the scales, and so the base, differ between them.
     """
 
     base: Array
@@ -109,6 +112,7 @@ class Factored:
     view: Shape
     leaves: frozenset[int]
     recipe: Callable[[], Array] | None = None
+    scaled: Product = ()
 
     @property
     def shape(self) -> Shape:
@@ -135,7 +139,11 @@ class Factored:
     def mapped(self, base: Array, change: Callable[[Array], Array]) -> "Factored":
         """The array with a new base, and each factor changed to match."""
         products = tuple(changed(product, change) for product in self.products)
-        return Factored(base, products, base.shape, self.leaves)
+        return Factored(base, products, base.shape, self.leaves, None, changed(self.scaled, change))
+
+    def rebased(self, base: Array) -> "Factored":
+        """The array with another base, of which nothing more is known."""
+        return dataclasses.replace(self, base=base, scaled=())
 
     def multiplied_out(self) -> Array:
         """The array itself."""
@@ -238,4 +246,7 @@ class Operation:
                 self.note(value, f"{name} with an array that differs between the points")
             return base, batched[0]
 
-        return dataclasses.replace(value, base=watch(value.base))
+        if not value.scaled:
+            return value.rebased(watch(value.base))
+        [shared], *scales = value.scaled
+        return dataclasses.replace(value, scaled=((watch(shared),), *scales))

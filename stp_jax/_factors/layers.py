@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from typing import Any
 
 import jax
@@ -12,12 +11,16 @@ from jax import Array, lax
 from stp_jax._factors import arithmetic
 from stp_jax._factors.factored import (
     Factored,
+    Labelled,
     Operation,
+    Product,
     Term,
     base_of,
     contracted,
+    entries,
     factors_of,
     labelled,
+    plain,
     rank_of,
     spanned,
     wide,
@@ -48,15 +51,14 @@ def _input_bits(op: Operation) -> int | None:
     return None
 
 
-def _corrected(op: Operation, operands: tuple[Any, Any], corrections: list[Array]) -> Array:
-    """The product of the bases plus the corrections, which half precision would round away."""
+def _widely(op: Operation, *operands: Any) -> Array:
+    """The operation on the bases, with at least float32's digits."""
     dtype = wide(op.result.dtype)
     changes = {} if dtype == op.result.dtype else {"preferred_element_type": dtype}
-    total = functools.reduce(jnp.add, corrections).astype(dtype)
-    return (op.on_bases(*operands, **changes) + total).astype(op.result.dtype)
+    return op.on_bases(*operands, **changes)
 
 
-def dot(op: Operation, left: Any, right: Any) -> Array | None:
+def dot(op: Operation, left: Any, right: Any) -> Any:
     """A matrix product with any axes, and with the factors on either side."""
     (inner_left, inner_right), (batch_left, batch_right) = op.params["dimension_numbers"]
     bits, factored = _input_bits(op), left if isinstance(left, Factored) else right
@@ -66,36 +68,115 @@ def dot(op: Operation, left: Any, right: Any) -> Array | None:
     op.report.unrounded |= bits == 16
     if op.result.ndim == 0 and list(inner_left) == list(inner_right):
         return _inner_product(op, left, right)
-    if isinstance(left, Factored) and isinstance(right, Factored):
-        smaller, larger = sorted([left, right], key=lambda x: x.base.size)
-        if op.result.size >= larger.base.size:
-            op.note(larger, "a product of two leaves")
-        plain = op.given_up(smaller, "a product of two leaves")
-        left, right = (plain, right) if smaller is left else (left, plain)
 
     def labels(side: str, x: Any, inner: Any, batch: Any) -> list[Any]:
         shared = {axis: ("inner", i) for i, axis in enumerate(inner)}
         shared |= {axis: ("batch", i) for i, axis in enumerate(batch)}
         return [shared.get(axis, (side, axis)) for axis in range(jnp.ndim(base_of(x)))]
 
-    sides = [
-        (left, labels("left", left, inner_left, batch_left)),
-        (right, labels("right", right, inner_right, batch_right)),
-    ]
-    (weights, own), (inputs, others) = sides if isinstance(left, Factored) else sides[::-1]
+    sides = (
+        labels("left", left, inner_left, batch_left),
+        labels("right", right, inner_right, batch_right),
+    )
+    if isinstance(left, Factored) and isinstance(right, Factored):
+        if result := _of_two_leaves(op, left, right, sides):
+            return result
+        smaller, larger = sorted([left, right], key=lambda x: x.base.size)
+        if op.result.size >= larger.base.size:
+            op.note(larger, "a product of two leaves")
+        made = op.given_up(smaller, "a product of two leaves")
+        left, right = (made, right) if smaller is left else (left, made)
+
+    order = 1 if isinstance(left, Factored) else -1
+    (weights, inputs), (own, others) = (left, right)[::order], sides[::order]
     cut = jax.typeof(inputs).sharding.spec
     if weights.is_folded or any(c and v[0] == "inner" for c, v in zip(cut, others, strict=False)):
         return None
-    factors = [factor for product in weights.products for factor in factors_of(product)]
-    if any(math.prod(factor.shape[1:]) == weights.base.size for factor in factors):
-        op.note(weights, "a product with a mask or a scale for each entry")
-    kept = sorted(label for label in {*own, *others} if label[0] != "inner")
-    inputs = jnp.asarray(inputs).astype(wide(weights.base.dtype))
-    corrections = [
-        contracted([(inputs, others), *labelled(product, own)], kept, _precision(op))
-        for product in weights.products
-    ]
-    return _corrected(op, (left, right), corrections)
+    return _Layer(op, weights, own, jnp.asarray(inputs), others, order).outputs()
+
+
+def _kept(*sides: list[Any]) -> list[Any]:
+    """The labels of a product's result."""
+    return sorted({label for side in sides for label in side if label[0] != "inner"})
+
+
+@dataclasses.dataclass(frozen=True)
+class _Layer:
+    """A product of factored weights with plain inputs, which have a label for each axis."""
+
+    op: Operation
+    weights: Factored
+    own: list[Any]
+    inputs: Array
+    others: list[Any]
+    order: int  # 1 if the weights stand on the left, and −1 if not.
+
+    def outputs(self) -> Array:
+        """The products with the base and with each point's own part, added up in float32."""
+        weights, parts = self.weights, list(map(self._times, self.weights.products))
+        base = self._times(weights.scaled) if weights.scaled else self._dot(weights, self.inputs)
+        total = functools.reduce(jnp.add, parts).astype(base.dtype)
+        return (base + total).astype(self.op.result.dtype)
+
+    def _dot(self, weights: Any, inputs: Array) -> Array:
+        return _widely(self.op, *(weights, inputs)[:: self.order])
+
+    def _times(self, product: Product) -> Array:
+        """With a mask m among the factors, x·(m ∘ abᵀ) is ((x ∘ a)·m) ∘ b. All points share m."""
+        kept, dtype = _kept(self.own, self.others), wide(self.weights.base.dtype)
+        inputs, factors = (self.inputs.astype(dtype), self.others), labelled(product, self.own)
+
+        def goes_beyond(factor: Array, labels: Any) -> bool:
+            """Whether it varies along an axis that is not among these."""
+            return any(self.own[axis] not in labels for axis in spanned(factor))
+
+        before = [
+            v for v in factors if goes_beyond(v[0], kept) and not goes_beyond(v[0], self.others)
+        ]
+        after = [v for v in factors if not goes_beyond(v[0], kept)]
+        masks = [v for v, _ in factors if goes_beyond(v, self.others) and goes_beyond(v, kept)]
+        if not masks:
+            return contracted([inputs, *factors], kept, _precision(self.op))
+        if any(rank_of(term) > 1 for term in product):
+            self.op.note(self.weights, "a mask, and a direction of a rank above one")
+            masks, before, after = [entries(term)[None] for term in product], [], []
+        mask = jnp.broadcast_to(functools.reduce(jnp.multiply, masks)[0], self.weights.shape)
+        scaled = _scaled(inputs, before).astype(self.inputs.dtype)
+        outputs = self._dot(mask.astype(self.weights.base.dtype), scaled)
+        return _scaled((outputs.astype(dtype), kept), after)
+
+
+def _scaled(array: Labelled, factors: list[Labelled]) -> Array:
+    """An array times factors of rank one. An einsum would transpose it, and slow its products."""
+    total, labels = array
+    for factor in factors:
+        total *= contracted([factor], labels)
+    return total
+
+
+def _of_two_leaves(op: Operation, left: Factored, right: Factored, sides: Any) -> Factored | None:
+    """A·B for thin matrices, as in a LoRA adapter: (A + D)(B + E) is AB + D(B + E) + AE."""
+    terms = [product[0] for x in (left, right) for product in x.products if len(product) == 1]
+    simple = len(terms) == len(left.products) + len(right.products)
+    if not simple or any(len(spanned(factor)) > 1 for term in terms for factor in term):
+        return None
+    if left.is_folded or right.is_folded or left.base.size + right.base.size > op.result.size:
+        return None
+    kept, dtype = _kept(*sides), wide(op.result.dtype)
+
+    def times(term: Term, own: list[Any], other: Array, others: list[Any]) -> Product:
+        """The term's factors on the inner axes go into the other matrix, and the rest stay."""
+        pairs = [(factor.astype(dtype), ["rank", *own]) for factor in term]
+        inner = [v for v in pairs if any(own[axis] not in kept for axis in spanned(v[0]))]
+        groups = [[v] for v in pairs if not any(v is taken for taken in inner)]
+        groups.append([(other.astype(dtype), others), *inner])
+        return (tuple(contracted(group, ["rank", *kept]) for group in groups),)
+
+    products = [times(term, sides[0], right.multiplied_out(), sides[1]) for [term] in left.products]
+    products += [times(term, sides[1], left.base, sides[0]) for [term] in right.products]
+    base, leaves = op.on_bases(left, right), left.leaves | right.leaves
+    whole = lambda: op.on_bases(plain(left), plain(right))  # noqa: E731
+    return Factored(base, tuple(products), base.shape, leaves, whole)
 
 
 def _inner_product(op: Operation, left: Any, right: Any) -> Array | None:
@@ -141,7 +222,15 @@ def convolution(op: Operation, x: Any, kernel: Any) -> Array | None:
         order = (of_result[0], *of_result[2:], of_result[1])
         return jnp.moveaxis(y.reshape(*y.shape[:-2], -1), range(len(order)), order)
 
-    return _corrected(op, (x, kernel), list(map(correction, terms)))
+    scales = tuple(factors_of(kernel.scaled[1:]))
+    if scales and all(spanned(scale) <= {of_kernel[0]} for scale in scales):
+        base = _widely(op, x, kernel.scaled[0][0][0].astype(kernel.base.dtype))
+        others = [axis for axis in range(base.ndim) if axis != of_result[1]]
+        base *= jnp.expand_dims(along(scales, of_kernel[0])[0], others).astype(base.dtype)
+    else:
+        base = _widely(op, x, op.watched(kernel.rebased(kernel.base)))
+    total = functools.reduce(jnp.add, map(correction, terms))
+    return (base + total.astype(base.dtype)).astype(op.result.dtype)
 
 
 def _slid(op: Operation, y: Array, window: Array, place: int) -> Array:
@@ -187,5 +276,5 @@ def gather(op: Operation, table: Factored, indices: Array) -> Any:
         inside = ((starts >= 0) & (starts <= limits)).all(axis=-1)
         inside = jnp.expand_dims(inside, numbers.offset_dims)[None].astype(wide(op.result.dtype))
         products = tuple((*product, (inside,)) for product in found.products)
-        found = dataclasses.replace(found, products=products)
+        found = dataclasses.replace(found, products=products, scaled=())
     return found if sum(size > 1 for size in sizes) > 1 else found.multiplied_out()

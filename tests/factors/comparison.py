@@ -16,9 +16,9 @@ def data(*shape):
     return np.random.default_rng(sum(shape)).normal(size=shape)
 
 
-def compared(function, shape, rank=2, tolerance=1e-10, floor=0):
+def compared(function, shape, rank=2, tolerance=1e-10, floor=0, thorough=False):
     """Checks the function on three points at once, against NumPy's points. Returns the report."""
-    rng, base, report = np.random.default_rng(0), data(*shape) / 4, Report()
+    rng, base, report = np.random.default_rng(0), data(*shape) / 4, Report(thorough=thorough)
     thin = [
         [n if other == axis else 1 for other, n in enumerate(shape)]
         for axis in range(-1, len(shape))

@@ -114,7 +114,7 @@ GIVEN_UP = {
     "convert_element_type": lambda w: X @ (9 * w).astype(int),
     "reduce_precision": lambda w: X @ lax.reduce_precision(w, 5, 2),
     "dot_general after a reshape": lambda w: w.reshape(16, 12) @ X.T,
-    "a product with a mask or a scale for each entry": lambda w: X @ (w * (OTHER > 0)),
+    "a mask, and a direction of a rank above one": lambda w: X @ (w * (OTHER > 0)),
     "a product of two leaves": lambda w: w.T @ w,
     "the carry or output of a scan": lambda w: lax.scan(lambda w, _: (w / 2, X @ w), w, length=2),
     "the carry of a while loop": lambda w: lax.while_loop(lambda w: w[0, 0] > 0.1, jnp.sin, w),
@@ -133,6 +133,30 @@ def test_what_has_no_rule_is_multiplied_out_and_reported(reason):
     report = compared(GIVEN_UP[reason], MATRIX)
     assert report.reasons[0].startswith(f"{reason} at ")
     assert "test_rules.py" in report.reasons[0]
+
+
+def normalized_convolution(w):
+    w /= jnp.sqrt(jnp.sum(w**2, (1, 2, 3), keepdims=True))
+    return lax.conv(data(2, 4, 5, 5), 3 * w, (1, 1), "SAME")
+
+
+MASKED = {
+    "right": (MATRIX, lambda w: X @ (w * (OTHER > 0))),
+    "left": (MATRIX, lambda w: (w * OTHER * data(12, 1)) @ data(16, 3)),
+    "turned": (MATRIX, lambda w: data(2, 3, 16) @ (w * OTHER).T),
+    "batched": (STACK, lambda w: jnp.einsum("hbd,hdk->hbk", data(3, 5, 12), w * OTHER[None])),
+    "normalized": (MATRIX, lambda w: X @ (w * OTHER / jnp.linalg.norm(w, axis=1, keepdims=True))),
+    "gain": (MATRIX, lambda w: X @ -(2 * (w / jnp.linalg.norm(w)))),
+    "kernel": ((6, 4, 3, 3), normalized_convolution),
+    "adapter": (STACK, lambda w: X @ (OTHER + 2 * w[0, :, :3] @ w[1, :3])),
+    "turned adapter": (STACK, lambda w: (OTHER.T + w[1, :3].T @ w[0, :, :3].T) @ X.T),
+}
+
+
+@pytest.mark.parametrize("name", MASKED)
+def test_masks_scales_and_adapters_make_no_array_of_full_size_for_a_point(name):
+    shape, function = MASKED[name]
+    assert compared(function, shape, rank=1, thorough=True).reasons == {}
 
 
 @pytest.mark.parametrize("rank", [1, 6, 50])

@@ -233,14 +233,10 @@ def test_explain_names_the_leaf_the_operation_and_its_place():
 @pytest.mark.parametrize(
     ("loss", "cause"),
     [
-        (lambda p: ROWS @ (p["first"] * (WEIGHTS["first"] > 0)), "a product with a mask"),
-        (lambda p: ROWS @ (p["first"] * p["bias"]), "mul with an array that differs"),
         (lambda p: ROWS @ (p["first"] + p["bias"]), "add with an array that differs"),
-        (lambda p: ROWS @ (p["first"] / jnp.linalg.norm(p["first"], axis=0)), "div with an array"),
-        (lambda p: ROWS @ (p["first"] + p["first"] @ p["second"] @ p["second"].T), "add with"),
         (lambda p: ROWS @ (p["first"] * np.ones((2, 32, 24), np.float32)), "mul at"),
     ],
-    ids=["mask", "gain", "shift", "weight norm", "adapter", "broadcast"],
+    ids=["shift", "broadcast"],
 )
 def test_explain_says_where_a_point_costs_an_array_of_full_size(loss, cause):
     for opt in (weighted(), stp_jax.stp(0.1, LAW)):
@@ -248,12 +244,26 @@ def test_explain_says_where_a_point_costs_an_array_of_full_size(loss, cause):
         assert verdicts["['first']"].startswith(f"multiplied out for {cause}")
 
 
-def test_explain_on_flaxs_weight_norm():
+def weight_norm():
     model = nn.WeightNorm(nn.Dense(24))
-    params = model.init(KEY, ROWS)
-    loss = lambda params: model.apply(params, ROWS).sum()  # noqa: E731
-    [verdict] = weighted().explain(params, weighted().init(params), loss).values()
-    assert verdict.startswith("multiplied out for")
+    return model.init(KEY, ROWS), lambda params: jnp.tanh(model.apply(params, ROWS)).sum()
+
+
+def masked():
+    return WEIGHTS, lambda p: network(p | {"first": p["first"] * (WEIGHTS["first"] > 0)})
+
+
+def adapted():
+    frozen, a, b = (RNG.normal(size=shape) / 8 for shape in [(32, 64), (32, 8), (8, 64)])
+    return [a, b], lambda p: jnp.tanh(ROWS @ (frozen + p[0] @ p[1])).sum()
+
+
+@pytest.mark.parametrize("model", [weight_norm, masked, adapted])
+def test_rewritten_weights_keep_their_factors(model, densely, x64):
+    (params, loss), opt = model(), weighted()
+    params = jax.tree.map(np.float64, params)
+    assert set(opt.explain(params, opt.init(params), loss).values()) == {"low-rank"}
+    assert_close(two_steps(opt, loss, params), densely(two_steps, opt, loss, params), 1e-6)
 
 
 BEST = stp_jax.pstp(4, 4e-4, LAW, combine="best")
