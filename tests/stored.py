@@ -41,7 +41,7 @@ RENAMED = [
     ("expected", "curvatures"),
     ("last_slopes", "slopes"),
     (r"stall\.", "progress."),
-    ("roughness", "fit"),
+    (r"sweep\.roughness", "sweep.fit"),
     ("grain", "error"),
     ("leader", "active"),
     ("excursion", "iterate"),

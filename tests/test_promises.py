@@ -1,5 +1,6 @@
 """The six promises, for every row of the table of optimizers."""
 
+import functools
 import pickle
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import stp_jax
+from examples.stepped import rounded_product
 from stp_jax import Status, directions, stepsizes
 from tests.support import (
     FIRST_ORDER,
@@ -26,6 +28,7 @@ from tests.support import (
     methods_first,
     only,
     rugged,
+    slow,
     trajectory,
 )
 
@@ -220,33 +223,37 @@ ON_A_NETWORK = {
 on_a_network = pytest.mark.parametrize("name", ON_A_NETWORK)
 
 
-def network(params, offset=0.0):
-    w = {name: params[name].astype(float) for name in LAYERS}
-    outputs = jnp.tanh(INPUTS.astype(w["bias"].dtype) @ w["hidden"] + w["bias"]) @ w["output"]
+def network(params, offset=0.0, bits=23):
+    w, dot = {name: params[name].astype(float) for name in LAYERS}, rounded_product(bits)
+    hidden = jnp.tanh(dot(INPUTS.astype(w["bias"].dtype), w["hidden"]) + w["bias"])
+    outputs = dot(hidden, w["output"])
     return jnp.mean((outputs - 1) ** 2) + offset
 
 
 @on_a_network
-@pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16])
-def test_a_network_never_gets_worse_keeps_its_types_and_is_traced_once(name, dtype, optimized):
-    opt, traces = ON_A_NETWORK[name], []
+@pytest.mark.parametrize(
+    ("dtype", "bits"),
+    [(jnp.float32, 23), (jnp.bfloat16, 23), (jnp.float32, 7), slow(jnp.float32, 10)],
+)
+def test_a_network_never_gets_worse_and_keeps_its_types_and_its_trace(name, dtype, bits, optimized):
+    opt, traces, fun = ON_A_NETWORK[name], [], functools.partial(network, bits=bits)
     start = {**jax.tree.map(lambda v: jnp.asarray(v, dtype), LAYERS), "steps": jnp.int32(7)}
 
     @jax.jit
     def step(params, state, scale, offset):
         traces.append(1)
-        return opt.update(KEY, params, state, lambda p: scale * network(p, offset))
+        return opt.update(KEY, params, state, lambda p: scale * fun(p, offset))
 
-    params, state = start, opt.init(start, value=network(start))
+    params, state = start, opt.init(start, value=fun(start))
     for _ in range(25):
         new, new_state = step(params, state, 1.0, 0.0)
         chex.assert_trees_all_equal_shapes_and_dtypes((new, new_state), (params, state))
-        np.testing.assert_allclose(new_state.value, network(new), rtol=2e-6)
+        np.testing.assert_allclose(new_state.value, fun(new), rtol=2e-6)
         assert new_state.value <= state.value
         if new_state.value == state.value:
             assert_same_bits(new, params)
         params, state = new, new_state
-    assert (state.value < network(start), params["steps"]) == (True, 7)
+    assert (state.value < fun(start), params["steps"]) == (True, 7)
 
     for value in (np.nan, np.inf):
         assert_same_bits(step(params, state, 1.0, value)[0], params)

@@ -132,7 +132,7 @@ def at_the_centre(iterate: Any, best: Any, space: Any) -> Any:
     return best, best.evaluation
 
 
-FIXED_RADIUS = {"strategies.pursuit._RADIUS_RATE": 0.0}
+FIXED_RADIUS = {"strategies.radius._RATE": 0.0}
 FIXED_RATE = {"strategies.learning_rate.validated": lambda rate, *_: rate}
 STRAIGHT = {"strategies.training._STRAIGHT_PERIOD": 1}
 BEDS = {

@@ -8,6 +8,9 @@ from jax import Array
 from stp_jax._arrays.vectors import Vector, weighted_sum
 from stp_jax._factors.factored import Term, plus_low_rank_terms
 
+# In a shorter factor, the mean is too large a part of all that it can do.
+_LEAST_CENTRED = 9
+
 
 class OuterSum(NamedTuple):
     """The vector `scale * parts`. A part is an array, or a term whose first factor is a number."""
@@ -39,6 +42,16 @@ class OuterSum(NamedTuple):
             return (*one[:longest], mix(one[longest], two[longest]), *one[longest + 1 :])
 
         return OuterSum(list(map(of_part, self.parts, other.parts)), self.scale)
+
+    def centred(self, share: Array) -> "OuterSum":
+        """The vector whose long factors have lost this share of their mean."""
+
+        def of_factor(factor: Array) -> Array:
+            is_long = factor.size >= _LEAST_CENTRED
+            return factor - share.astype(factor.dtype) * factor.mean() if is_long else factor
+
+        parts = [tuple(map(of_factor, v)) if isinstance(v, tuple) else v for v in self.parts]
+        return OuterSum(parts, self.scale)
 
     def added_to(self, x: Vector) -> Vector:
         """`x` plus this vector."""

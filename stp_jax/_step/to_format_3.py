@@ -36,16 +36,20 @@ def upgraded(memory: dict[str, Any], n: int, chains: tuple[int, ...]) -> dict[st
     pursuit = strategies["pursuit"]
     factors, age = pursuit.pop("factors"), pursuit.pop("age")
     pursuit["axes"] = jnp.concatenate([jnp.reshape(v, (*chains, -1)) for v in factors], axis=-1)
+    new = Maker(chains, age.dtype)
+    pursuit["roughness"] = new.zeros("short", "long", "count") | {"wait": new.full(1)}
+    pursuit["probes"] = new.full(0)
     if not fixed:
         rate = pursuit.pop("rate")
         strategies["training"] = {"pursuit": strategies.pop("pursuit"), "rate": rate, "age": age}
+        strategies["training"]["trend"] = new.zeros("first", "level", "deviation", "count")
         return memory
     # A factor for each entry shows the leaves. With one for each leaf, there are no sweeps.
     shapes = [jnp.shape(factor)[len(chains) :] for factor in factors]
     leaves = [jax.ShapeDtypeStruct(shape, age.dtype) for shape in shapes]
     matrices = sum(leaves[index].size for index in worth_factoring(leaves))
     if pursuit["axes"].shape[-1] == n <= _MOST_SWEPT and (len(leaves) == 1 or 2 * matrices < n):
-        _add_sweeps(memory, shapes, Maker(chains, age.dtype))
+        _add_sweeps(memory, shapes, new)
     return memory
 
 

@@ -34,12 +34,17 @@ class LineSearch(NamedTuple):
     line: Lines  # The line.
     slope: Array  # The objective's derivative along it. Negative, if there is anything to gain.
     tries: Array  # How many points it may take.
+    slack: Array  # By how much a point may be worse than the origin, and still be taken.
+
+    def to_beat(self, origin: Evaluation) -> Evaluation:
+        """What a point on the line must beat."""
+        return origin._replace(value=origin.value + self.slack)
 
 
 def no_search(lines: Lines) -> LineSearch:
     """A search that tries nothing, with the types of one along `lines`."""
     line = lines.combined(jnp.zeros(lines.size))
-    return LineSearch(line, jnp.zeros(()), jnp.int32(0))
+    return LineSearch(line, jnp.zeros(()), jnp.int32(0), jnp.zeros(()))
 
 
 class Found(NamedTuple):
@@ -91,5 +96,5 @@ def searching(
     rounds = Singles(MOST_TRIES, lambda b: b.tries > 0, lambda b: point(b.length), tell)
     tries = jnp.where(search.slope < 0, search.tries, 0).astype(jnp.int32)
     zero = jnp.zeros_like(origin.value)
-    start = Bracket(Found(zero, origin), zero + jnp.inf, zero + 1, tries)
+    start = Bracket(Found(zero, search.to_beat(origin)), zero + jnp.inf, zero + 1, tries)
     return rounds, start

@@ -13,7 +13,7 @@ from jax import Array
 
 from stp_jax._arrays.vectors import Displacement, Vector
 from stp_jax._evaluation.evaluator import Singles, in_turn
-from stp_jax._evaluation.points import Evaluation, Point, is_better, keep_best, nan_as_worst
+from stp_jax._evaluation.points import Evaluation, Point, is_better, nan_as_worst
 from stp_jax._methods.adaptive import generation as generations
 from stp_jax._methods.adaptive.fold import Folds
 from stp_jax._methods.adaptive.line_search import MOST_TRIES, LineSearch, searching
@@ -116,9 +116,9 @@ class Trials:
                 )
             visits, bracket = step.evaluate.singles(both, (visits, bracket))
             repeats = visits.found.value[:MOST_REPEATS]
-        end = keep_best(
-            batch.best, Point(on_the_line(bracket.best.length), bracket.best.evaluation)
-        )
+        length, so_far = bracket.best.length, batch.best.evaluation
+        taken = (length > 0) & is_better(bracket.best.evaluation, search.to_beat(so_far))
+        end = select(taken, Point(on_the_line(length), bracket.best.evaluation), batch.best)
         if generation is not None:
             found, noisy = visits.found.at(slice(MOST_REPEATS, None)), self.context.noise.present
             selection = generations.selected(
@@ -129,7 +129,7 @@ class Trials:
             end = select(generation.present, select(selection.chosen < 0, centre, chosen), end)
         (x, mirrored), improved = end.x, is_better(end.evaluation, centre.evaluation)
         gain = jnp.where(improved, nan_as_worst(centre.value) - end.value, 0.0)
-        feedback = Feedback(batch.probes, end._replace(x=x), bracket.best.length, gain, selection)
+        feedback = Feedback(batch.probes, end._replace(x=x), length, gain, selection)
         return Finish(feedback, mirrored, repeats)
 
     def _visiting(self, repeat: Repeat) -> tuple[Singles, _Visits]:

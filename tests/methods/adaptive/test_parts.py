@@ -15,11 +15,11 @@ from stp_jax._methods.adaptive import progress
 from stp_jax._methods.adaptive.fold import folded
 from stp_jax._methods.adaptive.line_search import LineSearch, searching
 from stp_jax._methods.adaptive.metrics.diagonal import Diagonal
-from stp_jax._methods.adaptive.strategies import model_fit, pursuit
+from stp_jax._methods.adaptive.strategies import model_fit, radius, roughness, trend
 from stp_jax._methods.adaptive.strategies.random_lines import RandomLines
 from stp_jax._methods.probing import Probes
 from stp_jax._space.space import make_space
-from stp_jax._step.parabola import fit_parabola
+from stp_jax._step.parabola import Parabola, fit_parabola
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -56,7 +56,7 @@ def test_a_reading_softens_the_model_halfway_and_stiffens_it_only_when_far_off()
 @pytest.mark.parametrize(("minimum", "evals"), [(1.0, 1), (0.2, 2), (7.0, 2), (300.0, 4)])
 def test_a_line_search_finds_the_minimum_of_a_parabola(minimum, evals):
     evaluate = Direct("fun", lambda x: (x - minimum) ** 2, make_space(0.0), ())
-    search = LineSearch(None, jnp.array(-2 * minimum), jnp.int32(4))
+    search = LineSearch(None, jnp.array(-2 * minimum), jnp.int32(4), 0.0)
     found = search_line(evaluate, search, jnp.array(minimum**2), lambda length: [length])
     np.testing.assert_allclose(found.length, minimum)
     assert evaluate.num_evals == evals
@@ -64,20 +64,24 @@ def test_a_line_search_finds_the_minimum_of_a_parabola(minimum, evals):
 
 def test_a_line_search_backs_off_from_a_wall():
     evaluate = Direct("fun", lambda x: jnp.where(x < 0.05, -x, jnp.inf), make_space(0.0), ())
-    search = LineSearch(None, jnp.array(-1.0), jnp.int32(8))
+    search = LineSearch(None, jnp.array(-1.0), jnp.int32(8), 0.0)
     assert 0.04 < search_line(evaluate, search, jnp.array(0.0), lambda t: [t]).length < 0.05
 
 
 @pytest.mark.parametrize("share", [1.0, 0.2])
 def test_the_radius_settles_at_its_share_of_the_way_to_the_vertex(share):
     def tuned(_, memory):
-        plus, centre, minus = (Evaluation((t * memory["radius"] - 5) ** 2) for t in (1, 0, -1))
-        centre = Point(None, centre)
-        context = SimpleNamespace(step=SimpleNamespace(centre=centre), seed=np.uint32([1, 2]))
+        length = memory["radius"][None]
+        length *= jnp.where(roughness.is_due(memory["roughness"]), 1e-3, 1)
+        plus, minus = (Evaluation((t * length - 5) ** 2) for t in (1, -1))
+        centre = Point([jnp.zeros(1)], Evaluation(jnp.array(25.0)))
+        step, seed = SimpleNamespace(centre=centre), np.uint32([1, 2])
+        context = SimpleNamespace(step=step, seed=seed, scales=[jnp.ones(())])
         feedback = SimpleNamespace(probes=Probes(plus, minus, 0, 0, None), end=centre)
-        return pursuit.with_tuned_radius(context, memory, feedback, pursuit.Aim(share))
+        return radius.tuned(context, memory, feedback, radius.Aim(share, 1.0, 1.0), 1.0)
 
-    memory = jax.lax.fori_loop(0, 400, tuned, {"radius": 1e-3, "slope": 0.0, "curvature": 0.0})
+    memory = radius.first_radius() | {"radius": 1e-3, "roughness": roughness.no_readings()}
+    memory = jax.lax.fori_loop(0, 400, tuned, memory)
     np.testing.assert_allclose(memory["radius"], 5 * share, rtol=1e-3)
 
 
@@ -86,9 +90,39 @@ def test_blocks_visit_every_axis(tau):
     lines = RandomLines(Diagonal(10), tau, low_rank=False, lean=False)
     axes, block = jnp.ones(10, jnp.float32), jnp.int32(0)
     for _ in range(-(-10 // tau)):
-        axes, block = lines.rescaled(axes, block, jnp.full(tau, 2.0)), lines.next_block(block)
-    assert np.all(axes >= 2)
+        axes = lines.rescaled(axes, block, jnp.full(tau, -2.0), np.float32(0.1))
+        block = lines.next_block(block)
+    assert np.all(axes <= -2)
     assert block == 0
+
+
+def test_what_all_axes_change_by_is_left_to_the_radius():
+    lines, shares = RandomLines(Diagonal(2), 2, low_rank=False, lean=False), np.float32([0.5, 0.5])
+    axes = lines.rescaled(jnp.ones(2, jnp.float32), jnp.int32(0), jnp.array([2.0, 8.0]), shares)
+    np.testing.assert_allclose(axes, [0.5, 2], rtol=1e-6)
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.03, 1.0, 30.0])
+def test_the_crookedness_of_noisy_lines_is_that_of_two_normal_numbers(noise):
+    def read(readings, draws):
+        lines = Parabola(draws[0], 2 * noise * draws[1], jnp.ones(2, bool))
+        readings = roughness.after_step(readings, lines, 0.0, jnp.bool_(True))
+        return readings, readings["short"]
+
+    draws = np.random.default_rng(0).normal(size=(4000, 2, 2))
+    _, means = jax.lax.scan(read, roughness.no_readings(), draws)
+    assert means.mean() == pytest.approx(noise / (1 + noise), abs=0.02)  # The mean of y²/(x² + y²).
+
+
+@given(st.floats(0, 50), st.floats(-1e3, 1e3))
+def test_the_headroom_of_steady_values_is_their_fall(fall, start):
+    values = np.concatenate([np.full(10, start), [np.nan, np.inf], np.full(400, start - fall)])
+    end, _ = jax.lax.scan(after_a_value, trend.no_trend(), values)
+    assert trend.headroom(end) == pytest.approx(fall, abs=1e-9)
+
+
+def after_a_value(seen, value):
+    return trend.after_step(seen, value), None
 
 
 def test_only_idle_periods_in_a_row_are_a_stall():

@@ -23,12 +23,16 @@ from stp_jax._arrays.vectors import Scaled, Vector
 from stp_jax._laws.dense import dense_direction
 from stp_jax._laws.low_rank import low_rank_direction, twin_seed
 from stp_jax._methods.adaptive.metrics.diagonal import Diagonal
+from stp_jax._methods.adaptive.strategies.roughness import short_length
 from stp_jax._methods.adaptive.strategy import Context
 from stp_jax._methods.lines import BentLowRank, Lines, Stored, dense_lines, low_rank_lines
 from stp_jax._transforms.chains import select
 
 # An axis' length stays within this factor of 1, which stops one that the objective ignores.
 _RANGE = 1e6
+# Pixels, spikes and rectified units are never negative. So a factor's mean shifts a layer's outputs
+# for all examples alike, which bends a line more than anything else. This share of it is taken off.
+_CENTRING = 0.85
 
 
 class Draw(NamedTuple):
@@ -39,6 +43,8 @@ class Draw(NamedTuple):
     on_axes: Any  # Whether each is confined to an axis of the block that is due.
     shares: Any  # Each axis' share of a whole line's effect. A confined line makes up for it.
     bent: Any = False  # Whether the lines go back along twins. If plain False, they have none.
+    short: Any = False  # Whether the first line is a short one.
+    centred: Any = False  # Whether the factors of a low-rank line lose most of their mean.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,13 +57,16 @@ class RandomLines:
     lean: bool  # Whether dense directions are too large to store.
 
     def drawn(self, context: Context, memory: Any, draw: Draw) -> Lines:
-        """The lines, for a memory with `axes`, a `radius` and the `block` that is due."""
-        space, x, (seed, size, *_, bent) = context.step.space, context.step.centre.x, draw
+        """The lines, for a memory of a pursuit."""
+        space, x, seed = context.step.space, context.step.centre.x, draw.seed
+        size, bent = draw.size, draw.bent
         axes, radius, places = memory["axes"], memory["radius"], self._places(memory["block"])
+        shortened = short_length(memory["roughness"]).astype(axes.dtype)
 
         def lengths(line: Array) -> Vector:
             alone = jnp.where(places == line % len(axes), jnp.abs(axes) * draw.shares**-0.5, 0)
             own = jnp.where(draw.on_axes, alone, _usable_lengths(axes))
+            own = jnp.where(draw.short & (line == 0), shortened * own, own)
             pairs = zip(self.metric.spreads_by_part(own, space), context.scales, strict=True)
             return [length * scale.astype(length.dtype) for length, scale in pairs]
 
@@ -73,6 +82,8 @@ class RandomLines:
             if weights:
                 twin = low_rank_direction(twin_seed(seed(line)), x, space.layout, rank=1)
                 signs = signs.mixed(twin, *weights)
+            if draw.centred is not False:
+                signs = signs.centred(jnp.where(draw.centred, _CENTRING, 0.0))
             return signs.weighted(lengths(line)).times(radius)
 
         def either_seed(line: Array) -> Seed:
@@ -88,6 +99,10 @@ class RandomLines:
         both: Any = dense_lines(dense, either_seed, 2 * size, lean=False)
         return Stored(both.stack, size)
 
+    def length(self, axes: Array) -> Array:
+        """That of a line which moves all axes, at a radius of 1 and in initial stepsizes."""
+        return jnp.sum(self.metric.shares(1.0) * _usable_lengths(axes) ** 2).astype(float) ** 0.5
+
     def next_block(self, block: Array) -> Array:
         """Visits every block in turn, in jumps that spread the first visits over all leaves."""
         blocks = math.ceil(self.metric.num_axes / self.tau)
@@ -96,19 +111,23 @@ class RandomLines:
             jump += 1
         return (block + jump) % blocks
 
-    def of_the_block(self, block: Array, numbers: Array, otherwise: Any) -> Array:
+    def _of_the_block(self, block: Array, numbers: Array, otherwise: Any) -> Array:
         """For each axis, the number of the line that probed it, or `otherwise`."""
         places = self._places(block)
         found = numbers[0] if self.tau == 1 else numbers.at[places].get(mode="clip")
         return jnp.where(places < self.tau, found.astype(jnp.float32), otherwise)
 
-    def rescaled(self, axes: Array, block: Array, changes: Array) -> Array:
+    def rescaled(self, axes: Array, block: Array, changes: Array, shares: Any) -> Array:
         """The axes, with those of the block multiplied by their lines' `changes`.
 
-        An axis takes the sign of its change, so a negative change marks it as flat.
+        An axis takes the sign of its change, so a negative change marks it as flat. What all
+        change by, weighted by their `shares`, is left to the radius, or the two would drift apart.
         """
-        changes = self.of_the_block(block, changes, jnp.sign(axes))
-        return jnp.copysign(jnp.clip(jnp.abs(axes * changes), 1 / _RANGE, _RANGE), changes)
+        changes = self._of_the_block(block, changes, jnp.sign(axes))
+        shares = jnp.where(changes > 0, shares, 0)
+        common = jnp.sum(shares * jnp.log(jnp.abs(changes))) / jnp.maximum(shares.sum(), 1e-30)
+        lengths = jnp.abs(axes * changes) * jnp.exp(-common)
+        return jnp.copysign(jnp.clip(lengths, 1 / _RANGE, _RANGE), changes)
 
     def _places(self, block: Array) -> Array:
         """For each axis, which of the block's lines probes it: `tau` or more for none."""

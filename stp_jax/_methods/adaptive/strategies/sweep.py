@@ -108,7 +108,7 @@ class Sweep(LocalSearch[SweepMemory]):
         nothing = memory, jnp.zeros(self.metric.size), jnp.zeros(())
         memory, direction, slope = when(step.ends(self.period), update, nothing)
         line = Stored.single(Scaled(context.as_vector(direction), 1.0))
-        return LineSearch(line, slope, tries_at(step.count)), memory
+        return LineSearch(line, slope, tries_at(step.count), jnp.zeros(())), memory
 
     def learn(self, context: Context, memory: SweepMemory, feedback: Feedback) -> SweepMemory:
         """Counts the gain. At the end of a sweep, prepares the next."""

@@ -1,8 +1,10 @@
 """For many parameters on minibatches: stochastic gradient descent on slopes along random lines.
 
 This is Spall's SPSA, and on a network the MeZO of Malladi and others with low-rank directions.
-Unlike them, it learns the length of its probes, its learning rate and a scale for each leaf. It
-draws the lines of a pursuit, and leaves the step to that while the objective holds still.
+Unlike them, it learns the length of its probes, its learning rate and a scale for each leaf, and
+whether the objective is stepped, so that only long probes see its slope, as in an evolution
+strategy. It draws the lines of a pursuit, and leaves the step to that while the objective holds
+still.
 """
 
 import dataclasses
@@ -18,18 +20,11 @@ from jax import Array
 from stp_jax._arrays.random_bits import Seed
 from stp_jax._arrays.vectors import Displacement, Vector
 from stp_jax._evaluation.points import is_better
-from stp_jax._methods.adaptive.line_search import LineSearch, tries_at
+from stp_jax._methods.adaptive.line_search import LineSearch
 from stp_jax._methods.adaptive.progress import least_clear
-from stp_jax._methods.adaptive.strategies import learning_rate
+from stp_jax._methods.adaptive.strategies import descent, learning_rate, radius, roughness, trend
 from stp_jax._methods.adaptive.strategies.learning_rate import LINES, LearningRate
-from stp_jax._methods.adaptive.strategies.pursuit import (
-    AXES_PERIOD,
-    Aim,
-    Pursuit,
-    PursuitMemory,
-    to_the_vertices,
-    with_tuned_radius,
-)
+from stp_jax._methods.adaptive.strategies.pursuit import Pursuit, PursuitMemory, to_the_vertices
 from stp_jax._methods.adaptive.strategies.random_lines import Draw
 from stp_jax._methods.adaptive.strategy import (
     Context,
@@ -50,35 +45,41 @@ from stp_jax._transforms.devices import row
 _PROBE_SHARE = 0.2
 # They have settled while they are within this factor of that length.
 _SETTLED = 4.0
-# They also grow while more than this share of the lines has no slope, as with an error rate.
-_MOST_TIES = 0.25
 # The radius first changes at this share of a pursuit's speed. That falls to `_PROBE_SHARE`,
 _EARLY_SPEED = 0.6
 # as the root of the steps over this number.
 _EARLY_STEPS = 10
 # For at most this many steps, no move is made while the probes are far too long.
 _MOST_WAITED = 100
-# After this many steps, the axes of the metric are probed less often than in a pursuit:
+# After this many steps, the axes of the metric are probed seldom.
 _YOUNG = 30
-# on one step in this many.
-_AXES_PERIOD = 10
 # One such probe changes the length of its axis by about this factor,
 _AXIS_CHANGE = 1.2
 # and counts as at most this many when the axis is far too long, or several lines have probed it.
 _MOST_PUSH = 3
+# On a stepped objective the metric fades: a step keeps this share of it, on a log scale.
+_KEPT = 0.9
 # One step in this many has straight lines, which show the curvature.
 _STRAIGHT_PERIOD = 5
 # Every other step validates the last move, until that has been done this many times.
 _FIRST_VALIDATIONS = 200
 # From then on there is at most one validation for this many lines, as each costs as much as one.
 _LINES_A_VALIDATION = 8
+# On a stepped objective, probes and moves are limited by falling gains, as in SPSA. A gain is its
+# first number times (1 + lines / `_GAIN_LINES`) to the power of its second.
+_GAIN_LINES = 1600
+# The longest line, as a share of the parameters' length. Their growth makes up for its fall.
+_PROBE_GAIN = (0.75, -0.2)
+# The highest learning rate.
+_RATE_GAIN = (0.055, -0.7)
 
 
 class TrainingMemory(TypedDict):
-    """The radius and the metric, the learning rate, and the number of noisy steps so far."""
+    """The radius and the metric, the learning rate, the values' trend and the noisy steps."""
 
     pursuit: PursuitMemory
     rate: LearningRate
+    trend: trend.Trend
     age: Array
 
 
@@ -92,14 +93,15 @@ class Training(LocalSearch[TrainingMemory]):
     validation_evals = 2
 
     def init(self, space: Space, scales: Vector) -> TrainingMemory:
-        pursuit = self.pursuit.init(space, scales)
-        return TrainingMemory(pursuit=pursuit, rate=learning_rate.first_rate(), age=jnp.zeros(()))
+        pursuit, rate = self.pursuit.init(space, scales), learning_rate.first_rate()
+        return TrainingMemory(pursuit=pursuit, rate=rate, trend=trend.no_trend(), age=jnp.zeros(()))
 
     def propose(self, context: Context, memory: TrainingMemory) -> Proposal:
         # A leaf's share of a line's effect goes by the root of its size, which trains faster.
         shares = jnp.where(context.noise.present, *map(self.pursuit.lines.metric.shares, (0.5, 1)))
         on_axes, bent = self._probes_axes(context, memory), self._is_bent(context, memory)
-        draw = Draw(context.step.seed, self.tau, on_axes, shares, bent)
+        short, centred = self._has_short_line(context, memory), _is_stepped(context, memory)
+        draw = Draw(context.step.seed, self.tau, on_axes, shares, bent, short, centred)
         return self.pursuit.propose(context, memory["pursuit"], draw)
 
     def keeps_probes(self, context: Context) -> Any:
@@ -111,62 +113,73 @@ class Training(LocalSearch[TrainingMemory]):
     ) -> TrainingMemory:
         """Probes the last move, which it draws again from its seeds, and adapts the rate."""
         step, rate, size = context.step, memory["rate"], min(self.tau, LINES)
+        stepped = _is_stepped(context, memory)
+        weights = rate["weights"][:, :size] / memory["pursuit"]["radius"]
+        # Where short lines show only noise, the move is stretched to the length of a probe.
+        stretch = jnp.where(stepped & weights.any(), 1 / jnp.linalg.norm(weights).clip(max=1), 1)
 
         def seed(line: Any) -> Seed:
             return row(rate["seeds"][0], line), row(rate["seeds"][1], line)
 
         def way(sign: Array) -> Displacement:
-            draw = Draw(seed, size, on_axes=False, shares=1.0, bent=self.bends)
+            draw = Draw(seed, size, on_axes=False, shares=1.0, bent=self.bends, centred=stepped)
             lines = self.pursuit.lines.drawn(context, memory["pursuit"], draw)
-            weights = rate["weights"][:, :size] / memory["pursuit"]["radius"]
-            return lines.with_twins(*weights).along(0, sign)
+            return lines.with_twins(*(stretch * weights)).along(0, sign)
 
         seldom = max(2, _LINES_A_VALIDATION // self.tau)
         period = jnp.where(rate["validations"] < _FIRST_VALIDATIONS, 2, seldom).astype(jnp.uint32)
         due = context.noise.present & step.ends(period) & ~jnp.asarray(step.stale)
-        parabola = probe(LastMove(due & rate["weights"].any(), way))
+        slope, curvature, known = probe(LastMove(due & weights.any(), way))
+        parabola = Parabola(slope / stretch, curvature / stretch**2, known)
         return {**memory, "rate": learning_rate.validated(rate, parabola, self.tau)}
 
     def line_search(
         self, context: Context, memory: TrainingMemory, lines: Lines, probes: Probes
     ) -> tuple[LineSearch, TrainingMemory]:
         """One try, at a move against the slopes. A steady objective gets a pursuit's search."""
-        step, bent = context.step, self._is_bent(context, memory)
+        step, means, bent = context.step, memory["pursuit"], self._is_bent(context, memory)
         # The first step cannot tell yet, and a leap on one minibatch would spoil a trained model.
         noisy = context.noise.present | (step.count == 0)
-        parabola, slopes = probes.parabola(step.centre), _slopes(step.centre.value, probes, bent)
-        move = _move(memory, slopes, parabola, bent)
+        parabola, slopes = probes.parabola(step.centre), descent.slopes(step.centre, probes, bent)
+        move = self._move(context, memory, slopes, parabola)
         # Where the centre or a probe has failed on every line, the best probe shows the way.
         escapes = ~parabola.known.any() & ~slopes.any()
         escapes &= is_better(probes.best.evaluation, step.centre.evaluation)
-        taken = jnp.where(escapes, _to_the_best_probe(probes, bent), move)
+        taken = jnp.where(escapes, descent.to_the_best_probe(probes, bent), move)
         vertices, slope = to_the_vertices(parabola)
         weights, slope, tries = select(
             noisy | escapes,
             (taken, -taken.any().astype(float), jnp.int32(1)),
-            (_without_twins(vertices), slope, tries_at(step.count)),
+            (descent.without_twins(vertices), slope, self.pursuit.tries(context, means)),
         )
         # A step along axes changes the metric, so its lines could not be drawn again.
         kept = noisy & ~escapes & ~self._probes_axes(context, memory)
         seeds = jax.vmap(step.seed)(jnp.arange(LINES, dtype=jnp.int32))
-        made = jnp.where(kept, move * memory["pursuit"]["radius"], 0.0)
+        made = jnp.where(kept, move * means["radius"], 0.0)
         rate = learning_rate.with_move(memory["rate"], seeds, made)
-        return LineSearch(lines.with_twins(*weights), slope, tries), {**memory, "rate": rate}
+        slack = jnp.where(_is_stepped(context, memory), descent.slack(means, parabola), 0.0)
+        search = LineSearch(lines.with_twins(*weights), slope, tries, slack)
+        return search, {**memory, "rate": rate}
 
     def learn(self, context: Context, memory: TrainingMemory, feedback: Feedback) -> TrainingMemory:
         """Straight lines tune the radius, and those along single axes tune the metric."""
         old, noisy = memory["pursuit"], context.noise.present
         parabola = feedback.probes.parabola(context.step.centre)
-        ties = ((parabola.slope == 0) & parabola.known).astype(float).mean()
         speed = jnp.maximum(_PROBE_SHARE, _EARLY_SPEED * (1 + memory["age"] / _EARLY_STEPS) ** -0.5)
-        aim = Aim(_PROBE_SHARE, speed, jnp.minimum(2 * ties / _MOST_TIES - 2, 1))
-        new = with_tuned_radius(context, old, feedback, aim)
+        values = trend.after_step(memory["trend"], context.step.centre.value)
+        longest = self._gain(memory, *_PROBE_GAIN)
+        aim = radius.Aim(_PROBE_SHARE, speed, longest, trend.headroom(values))
+        new = self.pursuit.with_tuned_radius(context, old, feedback, aim)
         new = select(self._is_bent(context, memory), old, new)
         rescaled = self._with_even_effects(old, parabola, least_clear(context.step.centre.value))
         new = select(self._probes_axes(context, memory), rescaled, new)
+        # What single axes showed before the objective was known to be stepped was mostly noise.
+        faded = jnp.abs(new["axes"]) ** _KEPT
+        new["axes"] = jnp.where(_is_stepped(context, memory), faded, new["axes"])
         return TrainingMemory(
             pursuit=select(noisy, new, self.pursuit.learn(context, old, feedback)),
             rate={**memory["rate"], "taken": feedback.length > 0},
+            trend=values,
             age=memory["age"] + noisy.astype(float),
         )
 
@@ -180,8 +193,37 @@ class Training(LocalSearch[TrainingMemory]):
 
     def _probes_axes(self, context: Context, memory: TrainingMemory) -> Array:
         seldom = context.noise.present & (memory["age"] >= _YOUNG)
-        period = jnp.where(seldom, _AXES_PERIOD, AXES_PERIOD).astype(jnp.uint32)
-        return self.pursuit.probes_axes(context.step, period)
+        noisy = self.pursuit.probes_axes(context.step, memory["pursuit"], seldom)
+        steady = self.pursuit.probes_axes(context.step, memory["pursuit"])
+        # Lines that are long enough for a stepped objective change it about as much on any axis.
+        return jnp.where(context.noise.present, noisy & ~_is_stepped(context, memory), steady)
+
+    def _has_short_line(self, context: Context, memory: TrainingMemory) -> Array:
+        other = self._probes_axes(context, memory) | self._is_bent(context, memory)
+        return roughness.is_due(memory["pursuit"]["roughness"]) & ~other
+
+    def _gain(self, memory: TrainingMemory, first: float, power: float) -> Array:
+        return first * (1 + memory["age"] * self.tau / _GAIN_LINES) ** power
+
+    def _move(
+        self, context: Context, memory: TrainingMemory, slopes: Array, parabola: Parabola
+    ) -> Array:
+        """The weights of a move against the slopes. 0 while the first probes are far too long.
+
+        Such probes may reach where the objective levels off, and a move that far is never undone.
+        """
+        means, stepped = memory["pursuit"], _is_stepped(context, memory)
+        long = roughness.long_lines(self._has_short_line(context, memory), self.tau)
+        slopes = jnp.where(long[None], slopes, 0)
+        own = jnp.abs(slopes).mean() * jnp.where(self._is_bent(context, memory), 1.0, 2.0)
+        typical = jnp.maximum(means["slope"], own)
+        curvature = jnp.where(means["slope"] > 0, means["curvature"], parabola.curvature.mean())
+        too_long = curvature > _SETTLED * radius.aimed_share(means, _PROBE_SHARE) * typical
+        waits = (typical == 0) | (too_long & (memory["age"] < _MOST_WAITED))
+        typical = jnp.where(waits, 1, typical)
+        rate = memory["rate"]["value"] / descent.damping(means, parabola, typical)
+        rate = jnp.minimum(rate, jnp.where(stepped, self._gain(memory, *_RATE_GAIN), jnp.inf))
+        return jnp.where(waits, 0.0, -rate * (slopes / typical))
 
     def _is_bent(self, context: Context, memory: TrainingMemory) -> Any:
         """Once the curvature is known to be slight, each probe can have a direction of its own."""
@@ -190,7 +232,7 @@ class Training(LocalSearch[TrainingMemory]):
         wanted, found = _PROBE_SHARE * memory["pursuit"]["slope"], memory["pursuit"]["curvature"]
         settled = (found > wanted / _SETTLED) & (found < wanted * _SETTLED)
         straight = context.step.ends(_STRAIGHT_PERIOD) | self._probes_axes(context, memory)
-        return context.noise.present & settled & ~straight
+        return context.noise.present & settled & ~straight & ~_is_stepped(context, memory)
 
     def _with_even_effects(
         self, memory: PursuitMemory, parabola: Parabola, floor: Array
@@ -212,44 +254,9 @@ class Training(LocalSearch[TrainingMemory]):
 
         logs = math.log(_AXIS_CHANGE) * min(math.sqrt(counts.min()), _MOST_PUSH) * pooled(pushes)
         flat = (pooled(effects) < floor) & parabola.known
-        new = self.pursuit.with_rescaled_axes(memory, jnp.where(flat, -1, 1.0) * jnp.exp(logs))
-        # What all axes change by is the radius's job. Left here, the two would drift apart.
-        shares = jnp.where(new["axes"] > 0, lines.metric.shares(0.5), 0)
-        common = jnp.sum(shares * lines.of_the_block(memory["block"], logs, 0))
-        return {**new, "axes": new["axes"] * jnp.exp(-common / jnp.maximum(shares.sum(), 1e-30))}
+        changes = jnp.where(flat, -1, 1.0) * jnp.exp(logs)
+        return self.pursuit.with_rescaled_axes(memory, changes, lines.metric.shares(0.5))
 
 
-def _without_twins(weights: Array) -> Array:
-    """The weights of lines in a first row, and zeros for their twins in a second."""
-    return jnp.concatenate([weights[None], jnp.zeros_like(weights)[None]])
-
-
-def _slopes(value: Array, probes: Probes, bent: Any) -> Array:
-    """The slope along each line and each twin, around a centre with this `value`."""
-    rises = jnp.concatenate([probes.plus.value[None], probes.minus.value[None]]) - value
-    known = jnp.isfinite(rises)
-    straight = _without_twins(jnp.where(known.all(axis=0), (rises[0] - rises[1]) / 2, 0))
-    # Against the mean of all values, in which the curvature cancels, each end has a slope.
-    mean = jnp.sum(rises, where=known) / (1 + known.astype(float).sum())
-    return jnp.where(bent, jnp.where(known, rises - mean, 0) * jnp.array([[1.0], [-1.0]]), straight)
-
-
-def _move(memory: TrainingMemory, slopes: Array, parabola: Parabola, bent: Any) -> Array:
-    """The weights of a move against the slopes. 0 while the first probes are far too long.
-
-    Such probes may reach where the objective levels off, and a move that far is never undone.
-    """
-    means = memory["pursuit"]
-    typical = jnp.maximum(means["slope"], jnp.abs(slopes).mean() * jnp.where(bent, 1.0, 2.0))
-    curvature = jnp.where(means["slope"] > 0, means["curvature"], parabola.curvature.mean())
-    too_long = curvature > _SETTLED * _PROBE_SHARE * typical
-    waits = (typical == 0) | (too_long & (memory["age"] < _MOST_WAITED))
-    return jnp.where(waits, 0.0, -memory["rate"]["value"] * (slopes / jnp.where(waits, 1, typical)))
-
-
-def _to_the_best_probe(probes: Probes, bent: Any) -> Array:
-    """The weights that lead there."""
-    best = jnp.arange(len(probes.plus.value), dtype=jnp.int32) == probes.index
-    behind = is_better(probes.minus, probes.plus)
-    side = jnp.arange(2)[:, None] == (behind & bent).astype(int)[None]
-    return jnp.where(side & best[None], jnp.where(behind, -1.0, 1.0)[None], 0.0)
+def _is_stepped(context: Context, memory: TrainingMemory) -> Array:
+    return context.noise.present & roughness.is_stepped(memory["pursuit"]["roughness"])

@@ -1,0 +1,91 @@
+"""`adaptive` on networks that have no gradient, and on products that are rounded."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+from examples import digits, stepped
+from examples.benchmarks import rounding
+from stp_jax import adaptive
+from stp_jax._methods.adaptive.strategies import roughness
+from tests.support import KEY, assert_same_bits, slow
+
+pytestmark = pytest.mark.usefixtures("optimized")
+TRAIN, _, TEST = digits.load()
+START, OPT = stepped.init(KEY, (64, 128, 10)), adaptive(tau=16)
+SIGNS = stepped.NETWORKS["Sign activations"]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def trained(network, params, steps, scale=1.0, wall=np.inf):
+    """The loss is `scale` times the network's, plus an offset, and NaN beyond a wall."""
+
+    def loss(params, batch, offset):
+        value = scale * network.loss(params, batch) + offset
+        return jnp.where(jnp.sum(params[1][0] ** 2) < wall, value, jnp.nan)
+
+    def step(count, pair):
+        batch = digits.minibatch(jax.random.fold_in(KEY, count), TRAIN)
+        return OPT.update(KEY, *pair, loss, batch, jnp.where(scale == 0, count.astype(float), 0))
+
+    return jax.lax.fori_loop(0, steps, step, (params, OPT.init(params)))
+
+
+def train(network, params, steps, scale=1.0, wall=np.inf):
+    return trained(network, params, steps, jnp.float32(scale), jnp.float32(wall))
+
+
+def is_stepped(state):
+    return roughness.is_stepped(state.memory["strategies"]["training"]["pursuit"]["roughness"])
+
+
+@pytest.mark.parametrize("name", ["Sign activations", *map(slow, list(stepped.NETWORKS)[1:])])
+def test_a_stepped_network_learns_the_digits(name):
+    params, state = train(stepped.NETWORKS[name], START, 600)
+    assert is_stepped(state)
+    assert stepped.NETWORKS[name].accuracy(params, TEST) > 0.8
+
+
+@pytest.mark.slow
+def test_a_smooth_network_is_not_taken_for_a_stepped_one():
+    assert not any(is_stepped(train(stepped.Network(), START, n)[1]) for n in (10, 100, 600))
+
+
+def test_weights_that_backpropagation_has_trained_survive(lenient):
+    straight_through = lambda x: jnp.tanh(x) + jax.lax.stop_gradient(jnp.sign(x) - jnp.tanh(x))  # noqa: E731
+    teacher, adam = stepped.Network(stepped.with_activation(straight_through)), optax.adam(3e-3)
+
+    def step(pair, _):
+        updates, state = adam.update(jax.grad(teacher.loss)(pair[0], TRAIN), pair[1])
+        return (optax.apply_updates(pair[0], updates), state), None
+
+    (params, _), _ = jax.lax.scan(step, (START, adam.init(START)), length=150)
+    before = SIGNS.accuracy(params, TEST)
+    assert before > 0.9
+    for steps in (3, 30, 300):
+        assert SIGNS.accuracy(train(SIGNS, params, steps)[0], TEST) > before - 0.02
+
+
+def test_a_loss_that_ties_everywhere_moves_nothing_and_keeps_its_probes_near():
+    params, state = train(SIGNS, START, 400, scale=0.0)
+    assert_same_bits(params, START)
+    assert 1 < state.stepsize / optax.tree.norm(START) < 2000
+
+
+def test_a_move_to_a_value_that_is_not_finite_is_never_taken():
+    wall = 2 * jnp.sum(START[1][0] ** 2)
+    free, walled = (train(SIGNS, START, 600, wall=limit) for limit in (np.inf, wall))
+    assert jnp.sum(walled[0][1][0] ** 2) < wall < jnp.sum(free[0][1][0] ** 2)
+    assert walled[1].value < SIGNS.loss(START, TRAIN)
+
+
+@pytest.mark.parametrize(
+    ("widths", "bits"),
+    [("96-96-4", 7), slow("96-96-4", 10), slow("32-48-4", 7), slow("32-48-4", 10)],
+)
+def test_rounded_products_do_not_stall_a_fit(widths, bits):
+    assert rounding.share_left(widths, 16, "adaptive", bits, 0) < 0.01
