@@ -22,7 +22,7 @@ $(VENV)/has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile --editable ".[$*]"
 	@touch $@
 
-demo: $(VENV)/has-demo ## Train a network on real digits, with no gradients
+demo: $(VENV)/has-demo ## Train a spiking network on real digits, with no gradients
 	$(BIN)/python -m examples.demo
 
 fine-tune: $(VENV)/has-language ## Fine-tune distilgpt2 with forward passes only. Downloads 350 MB
@@ -70,6 +70,8 @@ compare: $(VENV)/has-compare ## Count evaluations beside other solvers. Results 
 	$(BIN)/python -m examples.benchmarks.large
 	$(BIN)/python -m examples.benchmarks.coupled
 	$(BIN)/python -m examples.benchmarks.mnist
+	$(BIN)/python -m examples.benchmarks.stepped
+	$(BIN)/python -m examples.benchmarks.rounding
 	$(BIN)/python -m examples.benchmarks.language
 	$(BIN)/python -m examples.benchmarks.tuning
 	$(BIN)/python -m examples.benchmarks.tuning_time

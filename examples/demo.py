@@ -1,5 +1,6 @@
-"""Trains a network on real digits with no gradients: `make demo`.
+"""Trains a spiking network on real digits: `make demo`.
 
+A spike is a step, so the gradient of its hidden layer is zero and backpropagation cannot train it.
 First comes a vmapped sweep of the paper's STP over stepsizes and seeds, then `adaptive`, which
 has nothing to sweep. A validation set picks the winner, and a test set scores it.
 """
@@ -16,12 +17,13 @@ from matplotlib.figure import Figure
 from tqdm import trange
 
 import stp_jax
-from examples import digits
+from examples import digits, stepped
 from stp_jax import directions
 
-STEPSIZES = (0.03, 0.1, 0.3, 1.0)
+STEPSIZES = (0.1, 0.3, 1.0, 3.0)
 SEEDS = 3
 CHECKS = 40
+NETWORK, WIDTHS = stepped.NETWORKS["Spiking"], (64, 32, 10)
 
 TRAIN, VALID, TEST = digits.load()
 
@@ -34,17 +36,17 @@ def train(make: Any, settings: jax.Array, evals: int, name: str) -> tuple[Any, n
     """A chain for each setting and seed. Returns their parameters and validation curves."""
 
     def start(setting: jax.Array, key: jax.Array) -> Any:
-        params = digits.init(key)
+        params = stepped.init(key, WIDTHS)
         return params, make(setting).init(params)
 
     def stretch(setting: jax.Array, key: jax.Array, chain: Any, until: int) -> Any:
         def step(chain: Any) -> Any:
             params, state = chain
             batch = digits.minibatch(jax.random.fold_in(key, state.count), TRAIN)
-            return make(setting).update(key, params, state, digits.loss, batch)
+            return make(setting).update(key, params, state, NETWORK.loss, batch)
 
         chain = jax.lax.while_loop(lambda chain: chain[1].num_evals < until, step, chain)
-        return chain, digits.accuracy(chain[0], VALID)
+        return chain, NETWORK.accuracy(chain[0], VALID)
 
     keys = jnp.tile(jax.random.split(jax.random.key(0), SEEDS), len(settings))
     settings = jnp.repeat(settings, SEEDS)
@@ -65,7 +67,7 @@ def draw(names: list[str], curves: np.ndarray, evals: int, file: Path) -> None:
         [line] = ax.plot(spent, runs.mean(0), label=name, **style)
         ax.fill_between(spent, runs.min(0), runs.max(0), color=line.get_color(), alpha=0.15, lw=0)
     ax.set(xlabel="evaluations", ylabel="validation accuracy (%)", ylim=(0, 100))
-    ax.set_title(f"Digits with no gradients: mean and range of {SEEDS} seeds")
+    ax.set_title(f"A spiking network on digits: mean and range of {SEEDS} seeds")
     ax.legend(loc="lower right")
     file.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(file, dpi=110)
@@ -73,12 +75,11 @@ def draw(names: list[str], curves: np.ndarray, evals: int, file: Path) -> None:
 
 def main(evals: int = 30_000, plot: Path = Path("results/demo.png")) -> float:
     began = time.perf_counter()
-    print(
-        f"Training 64-32-10 networks on {len(TRAIN[1])} digits, on {jax.devices()[0].device_kind}."
-    )
+    device = jax.devices()[0].device_kind
+    print(f"Training spiking 64-32-10 networks on {len(TRAIN[1])} digits, on {device}.")
     print(f"Each chain gets {evals} evaluations, on batches of {digits.BATCH_SIZE}.")
     swept = train(stp, jnp.array(STEPSIZES), evals, f"{SEEDS * len(STEPSIZES)} STP chains")
-    untuned = train(lambda _: stp_jax.adaptive(), jnp.zeros(1), evals, f"{SEEDS} adaptive chains")
+    untuned = train(lambda _: stp_jax.adaptive(tau=16), jnp.zeros(1), evals, "adaptive")
     params, curves = jax.tree.map(lambda *parts: np.concatenate(parts), swept, untuned)
 
     names = [f"STP, stepsize {stepsize}" for stepsize in STEPSIZES] + ["adaptive"]
@@ -86,7 +87,7 @@ def main(evals: int = 30_000, plot: Path = Path("results/demo.png")) -> float:
     for name, row in zip(names, curves[:, -1].reshape(-1, SEEDS), strict=True):
         print(f"{name:<20}", *(f"{accuracy:7.1%}" for accuracy in row))
     best = int(curves[:, -1].argmax())
-    accuracy = float(digits.accuracy(jax.tree.map(lambda leaf: leaf[best], params), TEST))
+    accuracy = float(NETWORK.accuracy(jax.tree.map(lambda leaf: leaf[best], params), TEST))
     print(f"\nBest on validation: {names[best // SEEDS]}. Test accuracy: {accuracy:.1%}")
     draw(names, curves.reshape(-1, SEEDS, CHECKS), evals, plot)
     print(f"The curves are in {plot}. That took {time.perf_counter() - began:.0f} s.")
