@@ -152,6 +152,16 @@ def test_values_that_float32_can_still_tell_apart_get_none():
     np.testing.assert_allclose(minimize(fun, [-1.2, 1], key=KEY).params, 1, atol=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:float32 hides")
+@pytest.mark.parametrize("scale", [1e-33, 1e-27, 1e36])
+def test_at_the_ends_of_float32_the_objective_sees_only_finite_points(scale):
+    points = []
+    fun = host(lambda x: points.append(x) or scale * optimize.rosen(x.astype(float)))
+    for key in jax.random.split(KEY, 4):
+        minimize(fun, [-1.2, 1], key=key, max_evals=1200)
+    assert np.isfinite(points).all()
+
+
 @pytest.mark.parametrize(
     "begin",
     [

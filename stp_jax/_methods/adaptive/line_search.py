@@ -86,9 +86,8 @@ def searching(
         better = is_better(found, bracket.best.evaluation)
         best = select(better, Found(length, found), bracket.best)
         too_far = jnp.where(better, bracket.too_far, length)
-        length *= jnp.where(
-            better, jnp.minimum(vertex, REACH), jnp.maximum(vertex, _LEAST_BACKTRACK)
-        )
+        # A miss puts the vertex at half the length or less, unless the excess has underflowed.
+        length *= jnp.where(better, jnp.minimum(vertex, REACH), vertex.clip(_LEAST_BACKTRACK, 0.5))
         bracketed = (best.length > 0) & (too_far < jnp.inf)
         length = jnp.where(bracketed, jnp.sqrt(best.length * too_far), length)
         length = jnp.minimum(length, search.furthest)
@@ -96,7 +95,9 @@ def searching(
         return Bracket(best, too_far, length, jnp.where(done, 0, bracket.tries - 1))
 
     rounds = Singles(MOST_TRIES, lambda b: b.tries > 0, lambda b: point(b.length), tell)
-    tries = jnp.where(search.slope < 0, search.tries, 0).astype(jnp.int32)
+    # A slope of −inf belongs to a step that has overflowed, and that leads to no point.
+    downhill = (search.slope < 0) & jnp.isfinite(search.slope)
+    tries = jnp.where(downhill, search.tries, 0).astype(jnp.int32)
     zero = jnp.zeros_like(origin.value)
     start = Bracket(Found(zero, search.to_beat(origin)), zero + jnp.inf, zero + 1, tries)
     return rounds, start
