@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.extend.core import jaxprs_in_params
 
 import stp_jax
 from stp_jax import directions
 from tests.factors.test_steps import WEIGHTS, network
-from tests.support import KEY, assert_same_bits, rugged, trajectory
+from tests.support import KEY, assert_same_bits, bowl, rugged, trajectory
 
 
 @contextlib.contextmanager
@@ -53,6 +54,38 @@ def test_low_rank_steps_keep_their_promises(dtype, lenient):
     assert np.all(np.diff(states.value) <= 0)
     assert states.value[-1] < network(start) / 2
     assert_same_bits(jax.tree.map(lambda leaf: leaf[0], stuck), start)
+
+
+def unordered_sums(jaxpr):
+    """The scatters that may add floats to one entry twice. A GPU does so in no fixed order."""
+    for equation in jaxpr.eqns:
+        adds = equation.primitive.name in ("scatter-add", "scatter-sub", "scatter-mul")
+        if adds and not equation.params["unique_indices"]:
+            yield from (v for v in equation.outvars if jnp.issubdtype(v.aval.dtype, jnp.floating))
+        for inner in jaxprs_in_params(equation.params):
+            yield from unordered_sums(inner)
+
+
+def test_a_segment_sum_counts_as_unordered():
+    summed = jax.jit(lambda x: jax.ops.segment_sum(x, np.array([0, 0, 1]), 2))
+    assert list(unordered_sums(jax.make_jaxpr(summed)(jnp.ones(3)).jaxpr))
+
+
+def constrained(params):
+    return stp_jax.Terms(bowl(params), residuals=params[-1] ** 2, inequalities=params[0].sum())
+
+
+@pytest.mark.parametrize("fixed", [True, False])
+@pytest.mark.parametrize("fun", [bowl, constrained])
+@pytest.mark.parametrize("shapes", [[4, 3], [250, 3], [(96, 96), 3]], ids=str)
+def test_a_step_adds_in_a_fixed_order(shapes, fun, fixed):
+    opt, params = stp_jax.adaptive(tau=7), list(map(jnp.ones, shapes))
+
+    def step(params):
+        state = opt.init(params, **{"value" if fixed else "like": fun(params)})
+        return opt.update(KEY, params, state, fun)
+
+    assert not list(unordered_sums(jax.make_jaxpr(step)(params).jaxpr))
 
 
 def test_no_trace_asks_for_the_default_backend():

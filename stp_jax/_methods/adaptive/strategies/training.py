@@ -252,7 +252,9 @@ class Training(LocalSearch[TrainingMemory]):
         counts = np.bincount(owners)
 
         def pooled(numbers: Array) -> Array:
-            sums = jax.ops.segment_sum(numbers, owners, len(counts))
+            # Not a segment sum, whose terms a GPU adds in another order on each call.
+            rows = jnp.pad(numbers, (0, -self.tau % len(counts))).reshape(-1, len(counts))
+            sums = rows.sum(axis=0)
             return (sums / counts.astype(numbers.dtype))[owners]
 
         logs = math.log(_AXIS_CHANGE) * min(math.sqrt(counts.min()), _MOST_PUSH) * pooled(pushes)
