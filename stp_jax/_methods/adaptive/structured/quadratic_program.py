@@ -18,7 +18,8 @@ from stp_jax._transforms.shard_types import while_loop
 
 _MOST_ITERATIONS = 50
 # An iteration aims at a share of the duality gap in this range, the least after a full step.
-_CENTRING = (0.1, 0.6)
+# Each costs a factorization, and on an accelerator a wait for the host, so they must be few.
+_CENTRING = (0.01, 0.6)
 # It goes this share of the way to where a slack or a multiplier would be 0.
 _TO_THE_BOUNDARY = 0.99
 # A limit that lies further off cannot be reached in the ball.

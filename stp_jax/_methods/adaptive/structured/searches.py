@@ -16,7 +16,7 @@ from stp_jax._methods.adaptive.structured import lagrangian, multipliers, slopes
 from stp_jax._methods.adaptive.structured import model as models
 from stp_jax._methods.adaptive.structured.model import Model, Try
 from stp_jax._methods.adaptive.structured.points import Around
-from stp_jax._transforms.chains import select, when
+from stp_jax._transforms.chains import select, when, when_or_anyway
 
 # A generation moves the multipliers by this share of the classical update.
 _MULTIPLIER_RATE = 0.1
@@ -58,7 +58,7 @@ def model_step(
         new = lagrangian.after_probes(form, old["lagrangian"], known, site.scales)
         return {**old, "known": known, "lagrangian": new}
 
-    model = when(count > 0, remodelled, model)
+    model = when_or_anyway(count > 0, remodelled, model)
     tried = when(active, lambda _: models.next_try(form, model, site, row), Try.blind(form, start))
     x = around.at(tried.way)
     trial = around.evaluated([part[None] for part in x], begins | active)
@@ -68,7 +68,7 @@ def model_step(
     def learn(before: tuple[Model, Array]) -> tuple[Model, Array]:
         return models.after_try(form, before[0], site, row, tried, found, noisy)
 
-    model, moves = when(active, learn, (model, begins))
+    model, moves = when_or_anyway(active, learn, (model, begins))
     stepped = Stepped(model, [*probes, trial], jnp.linalg.norm(tried.way))
     return stepped, select(moves, end, iterate)
 
