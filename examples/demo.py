@@ -14,18 +14,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from matplotlib.figure import Figure
-from tqdm import trange
+from tqdm import tqdm
 
 import stp_jax
-from examples import digits, stepped
+from examples import digits, spiking
+from examples.spiking import CHECKS, SEEDS, TRAIN
 from stp_jax import directions
 
 STEPSIZES = (0.1, 0.3, 1.0, 3.0)
-SEEDS = 3
-CHECKS = 40
-NETWORK, WIDTHS = stepped.NETWORKS["Spiking"], (64, 32, 10)
-
-TRAIN, VALID, TEST = digits.load()
 
 
 def stp(stepsize: jax.Array) -> stp_jax.Optimizer:
@@ -34,29 +30,11 @@ def stp(stepsize: jax.Array) -> stp_jax.Optimizer:
 
 def train(make: Any, settings: jax.Array, evals: int, name: str) -> tuple[Any, np.ndarray]:
     """A chain for each setting and seed. Returns their parameters and validation curves."""
-
-    def start(setting: jax.Array, key: jax.Array) -> Any:
-        params = stepped.init(key, WIDTHS)
-        return params, make(setting).init(params)
-
-    def stretch(setting: jax.Array, key: jax.Array, chain: Any, until: int) -> Any:
-        def step(chain: Any) -> Any:
-            params, state = chain
-            batch = digits.minibatch(jax.random.fold_in(key, state.count), TRAIN)
-            return make(setting).update(key, params, state, NETWORK.loss, batch)
-
-        chain = jax.lax.while_loop(lambda chain: chain[1].num_evals < until, step, chain)
-        return chain, NETWORK.accuracy(chain[0], VALID)
-
-    keys = jnp.tile(jax.random.split(jax.random.key(0), SEEDS), len(settings))
-    settings = jnp.repeat(settings, SEEDS)
-    chains, curves = jax.vmap(start)(settings, keys), []
-    advance = jax.jit(jax.vmap(stretch, (0, 0, 0, None)))
-    for check in (bar := trange(1, CHECKS + 1, desc=name, unit="check")):
-        chains, accuracies = advance(settings, keys, chains, evals * check // CHECKS)
-        curves.append(np.asarray(accuracies))
-        bar.set_postfix_str(f"best validation accuracy {accuracies.max():.1%}")
-    return chains[0], np.transpose(curves)
+    checks, curves = spiking.training(make, settings, evals), []
+    for check in (bar := tqdm(checks, name, CHECKS, unit="check")):
+        curves.append(check.accuracies)
+        bar.set_postfix_str(f"best validation accuracy {check.accuracies.max():.1%}")
+    return check.params, np.transpose(curves)
 
 
 def draw(names: list[str], curves: np.ndarray, evals: int, file: Path) -> None:
@@ -73,13 +51,13 @@ def draw(names: list[str], curves: np.ndarray, evals: int, file: Path) -> None:
     figure.savefig(file, dpi=110)
 
 
-def main(evals: int = 30_000, plot: Path = Path("results/demo.png")) -> float:
+def main(evals: int = spiking.EVALS, plot: Path = Path("results/demo.png")) -> float:
     began = time.perf_counter()
     device = jax.devices()[0].device_kind
     print(f"Training spiking 64-32-10 networks on {len(TRAIN[1])} digits, on {device}.")
     print(f"Each chain gets {evals} evaluations, on batches of {digits.BATCH_SIZE}.")
     swept = train(stp, jnp.array(STEPSIZES), evals, f"{SEEDS * len(STEPSIZES)} STP chains")
-    untuned = train(lambda _: stp_jax.adaptive(tau=16), jnp.zeros(1), evals, "adaptive")
+    untuned = train(spiking.untuned, jnp.zeros(1), evals, "adaptive")
     params, curves = jax.tree.map(lambda *parts: np.concatenate(parts), swept, untuned)
 
     names = [f"STP, stepsize {stepsize}" for stepsize in STEPSIZES] + ["adaptive"]
@@ -87,7 +65,7 @@ def main(evals: int = 30_000, plot: Path = Path("results/demo.png")) -> float:
     for name, row in zip(names, curves[:, -1].reshape(-1, SEEDS), strict=True):
         print(f"{name:<20}", *(f"{accuracy:7.1%}" for accuracy in row))
     best = int(curves[:, -1].argmax())
-    accuracy = float(NETWORK.accuracy(jax.tree.map(lambda leaf: leaf[best], params), TEST))
+    accuracy = spiking.accuracy_on_the_test_set(params, best)
     print(f"\nBest on validation: {names[best // SEEDS]}. Test accuracy: {accuracy:.1%}")
     draw(names, curves.reshape(-1, SEEDS, CHECKS), evals, plot)
     print(f"The curves are in {plot}. That took {time.perf_counter() - began:.0f} s.")

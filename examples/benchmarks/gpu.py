@@ -1,74 +1,68 @@
-"""What a step costs on an H100, by its compiler: `make bench-gpu`.
+"""What a step costs on an H100, modelled from its compiler's output: `make bench-gpu`.
 
-The times are modelled. With `--time`, the same cases run on the device that JAX finds.
+It renews examples/gpu/modelled.json, which `python -m examples.gpu` shows beside its timings.
 """
 
 import argparse
-import time
-from collections.abc import Callable
+import json
+import sys
 from typing import Any
 
 import jax
 
-from examples.gpu import cases, compiler
+from examples.gpu import cases, command, compiler, loops, timing
 from examples.gpu.cases import Program
-from examples.gpu.cost import Cost, cost_of
+from examples.gpu.cost import Cost, cost_of, one_turn_each
 from examples.tasks import table
 
-# A time is the best of so many runs, each of so many calls.
-RUNS, CALLS = 7, 20
+
+def modelled(program: Program, stand_in: Program | None = None) -> Cost:
+    """The cost of a step. Its loops turn as often as in a run of `stand_in`, or else once."""
+    shapes = jax.eval_shape(lambda: (program.start(), *program.inputs(0)))
+    with loops.numbered():
+        compiled = compiler.compiled(program.function, *shapes, donate=(0,))
+    return cost_of(compiled, one_turn_each if stand_in is None else loops.counted(stand_in))
 
 
-def modelled(program: Program) -> Cost:
-    shapes = jax.eval_shape(program.arguments)
-    return cost_of(compiler.compiled(program.function, *shapes, donate=(0,)))
+def figures(cost: Cost) -> dict[str, float]:
+    found = {"kernels": cost.kernels, "waits": cost.waits, "microseconds": 1e6 * cost.seconds}
+    return {name: round(number, 1) for name, number in found.items()}
 
 
-def timed(program: Program) -> Cost:
-    """The counts of the device's own program, and the time that a call really takes."""
-    carry, *rest = jax.jit(program.arguments)()
-    compiled = jax.jit(program.function, donate_argnums=0).lower(carry, *rest).compile()
-    seconds = []
-    for _ in range(RUNS):
-        began = time.perf_counter()
-        for _ in range(CALLS):
-            carry, last = compiled(carry, *rest)
-        jax.block_until_ready((carry, last))
-        seconds.append((time.perf_counter() - began) / CALLS)
-    return cost_of(compiled)._replace(seconds=min(seconds))
+def of_a_network(name: str, optimizer: str) -> dict[str, float]:
+    """The figures of a step, with its share of inference and its memory over the weights'."""
+    network = cases.NETWORKS[name]
+    step = inference = modelled(network.inference())
+    if optimizer != "inference":
+        step = modelled(network.training(optimizer), cases.QUICK_NETWORKS[name].training(optimizer))
+    return figures(step) | {
+        "share_of_inference": round(inference.seconds / step.seconds, 3),
+        "extra_memory": round(step.memory / network.size(), 3),
+    }
 
 
-def cells(cost: Cost) -> list[Any]:
-    return [cost.kernels, cost.waits, f"{1e6 * cost.seconds:,.0f}"]
+def of_a_small_step(name: str) -> dict[str, float]:
+    return figures(modelled(cases.SMALL[name].step(), cases.SMALL[name].step()))
 
 
-def network_rows(measure: Callable[[Program], Cost], model: Any, tau: int) -> list[list[Any]]:
-    """Inference and each optimizer, with the share of its speed and memory over the weights'."""
-    programs = {"inference": cases.inference(model, tau)}
-    programs |= {name: cases.training(model, make(tau)) for name, make in cases.OPTIMIZERS.items()}
-    weights = jax.tree.leaves(jax.eval_shape(programs["inference"].arguments)[0])
-    size = sum(leaf.size * leaf.dtype.itemsize for leaf in weights)
-    costs = {name: measure(program) for name, program in programs.items()}
-    least = costs["inference"].seconds
-    return [
-        [name, *cells(cost), f"{least / cost.seconds:.0%}", f"{cost.memory / size:.2f}"]
-        for name, cost in costs.items()
-    ]
+def print_table(found: dict[str, Any]) -> None:
+    rows = [[name, *row.values()] for name, row in found.items()]
+    print(table(["Modelled", *next(iter(found.values()))], rows), flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--time", action="store_true", help="run the cases, and time them")
+    parser.add_argument("--time", action="store_true", help="time the cases on this device instead")
     if parser.parse_args().time:
-        measure, unit = timed, f"µs on {jax.devices()[0].device_kind}"
-    else:
-        compiler.devices()
-        measure, unit = modelled, "Modelled µs"
-    for name, (model, tau) in cases.NETWORKS.items():
-        header = [name, "Kernels", "Waits", unit, "Share of inference", "Extra memory"]
-        print(table(header, network_rows(measure, model, tau)), flush=True)
-    rows = [[name, *cells(measure(program))] for name, program in cases.SMALL.items()]
-    print(table(["A step of", "Kernels", "Waits", unit], rows))
+        sys.exit(command.main(["network", "step"]))
+    compiler.devices()
+    found = {f"step/{name}": of_a_small_step(name) for name in cases.SMALL}
+    print_table(found)
+    for name in cases.NETWORKS:
+        steps = ("inference", *cases.OPTIMIZERS)
+        print_table(rows := {f"network/{name}/{step}": of_a_network(name, step) for step in steps})
+        found |= rows
+    timing.MODELLED.write_text(json.dumps(found, indent=1) + "\n")
 
 
 if __name__ == "__main__":

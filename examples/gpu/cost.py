@@ -1,12 +1,13 @@
 """A model of the time that an H100 takes for a compiled program. It is no timing.
 
 A kernel takes the longer of its products and its memory traffic, at the data sheet's rates, and a
-launch. Every branch counts, a counted loop counts for each turn, and any other loop for one.
+launch. The device waits for the host at each branch, at each test of a loop whose length the data
+decide, and in each iterative factorization. Every branch counts, and a loop for each of its turns.
 """
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from examples.gpu.program import Instruction, Program
@@ -20,6 +21,23 @@ LAUNCH, WAIT = 2e-6, 10e-6
 _FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier"}
 _FREE |= {"after-all", "add-dependency", "partition-id", "replica-id"}
 _PIECES = {"slice", "dynamic-slice", "gather"}
+# cuSOLVER's eigenvalue and singular value solvers, whose convergence the host tests.
+_ITERATIVE = re.compile(r'custom_call_target="cusolver_(syev|gesvd)')
+
+
+class Loop(NamedTuple):
+    """How often a loop whose length the data decide is entered, and its turns in all."""
+
+    entries: float
+    turns: float
+
+
+Loops = Callable[[Instruction], Loop]
+
+
+def one_turn_each(loop: Instruction) -> Loop:
+    """For the size of a program. `examples.gpu.loops` finds the turns that a run takes."""
+    return Loop(1, 1)
 
 
 class Event(NamedTuple):
@@ -28,20 +46,20 @@ class Event(NamedTuple):
     instruction: Instruction
     is_wait: bool
     seconds: float
-    times: int
+    times: float
 
 
 class Cost(NamedTuple):
     """That of a whole program. `memory` is the bytes of its temporary arrays."""
 
-    kernels: int
-    waits: int
+    kernels: float
+    waits: float
     seconds: float
     memory: int
 
 
-def cost_of(compiled: Any) -> Cost:
-    found = events_of(compiled)
+def cost_of(compiled: Any, loops: Loops = one_turn_each) -> Cost:
+    found = events_of(compiled, loops)
     return Cost(
         kernels=sum(event.times for event in found if not event.is_wait),
         waits=sum(event.times for event in found if event.is_wait),
@@ -50,25 +68,36 @@ def cost_of(compiled: Any) -> Cost:
     )
 
 
-def events_of(compiled: Any) -> list[Event]:
+def events_of(compiled: Any, loops: Loops = one_turn_each) -> list[Event]:
     program = Program(compiled.as_text())
-    return list(_events(program, program.entry, 1))
+    return list(_events(program, loops, program.entry, 1))
 
 
-def _events(program: Program, body: list[Instruction], times: int) -> Iterator[Event]:
+def _events(
+    program: Program, loops: Loops, body: list[Instruction], times: float
+) -> Iterator[Event]:
     for step in body:
-        if step.opcode in ("while", "conditional", "call"):
-            [turns] = step.numbers("known_trip_count") or [None]
-            if step.opcode != "call" and turns is None:
-                yield Event(step, True, WAIT, times)
+        if step.opcode == "while":
+            test, turn = program.called_by(step)
             # The host counts the turns of a counted loop, and never runs its test.
-            for inner in program.called_by(step)[turns is not None :]:
-                yield from _events(program, inner, times * (turns or 1))
+            [turns] = step.numbers("known_trip_count") or [None]
+            if turns is None:
+                entries, turns = loops(step)
+                yield Event(step, True, WAIT, times * (entries + turns))
+                yield from _events(program, loops, test, times * (entries + turns))
+            yield from _events(program, loops, turn, times * turns)
+        elif step.opcode in ("conditional", "call"):
+            if step.opcode == "conditional":
+                yield Event(step, True, WAIT, times)
+            for inner in program.called_by(step):
+                yield from _events(program, loops, inner, times)
         elif step.opcode not in _FREE and not step.opcode.endswith("-done"):
             fused = program.called_by(step)[0] if step.opcode == "fusion" else [step]
             arithmetic = sum(map(_seconds_of_product, fused))
             traffic = _bytes_moved(step, fused) / BYTES_A_SECOND
             yield Event(step, False, LAUNCH + max(arithmetic, traffic), times)
+            if _ITERATIVE.search(step.details):
+                yield Event(step, True, WAIT, times)
 
 
 def _seconds_of_product(step: Instruction) -> float:

@@ -1,7 +1,11 @@
 """What XLA makes of our steps for an H100. `make test-gpu` runs these, with no GPU.
 
 A bound on kernels is about a tenth above the count, so that a change which adds many of them shows.
+Unless a test counts a loop's turns it has one, and so two waits: to enter, and to leave.
 """
+
+import json
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +15,9 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import stp_jax
-from examples.benchmarks.gpu import modelled
-from examples.gpu import cases, compiler, cost
-from examples.gpu.cases import Program, small_step, valley
+from examples.benchmarks.gpu import modelled, of_a_network, of_a_small_step
+from examples.gpu import compiler, cost, timing
+from examples.gpu.cases import Program, Small, valley
 from examples.gpu.cost import cost_of, events_of
 from stp_jax._transforms.small_programs import quick_compiler
 from tests.support import KEY, OPTIMIZERS
@@ -37,7 +41,7 @@ def test_the_model_of_one_product_is_its_arithmetic_at_the_data_sheets_rate():
         assert cost_of(product)[:3] == (1, 0, pytest.approx(2 * 4096**3 / rate + cost.LAUNCH))
 
 
-def test_the_model_counts_each_turn_of_a_counted_loop_and_a_wait_for_an_open_one():
+def test_the_model_counts_each_turn_of_a_counted_loop_and_no_wait():
     def turn(x):
         return jnp.cumsum(jnp.sin(x))
 
@@ -50,8 +54,24 @@ def test_the_model_counts_each_turn_of_a_counted_loop_and_a_wait_for_an_open_one
     )
     assert (short.waits, long.waits) == (0, 0)
     assert long.kernels - short.kernels in (100, 200, 300, 400)
-    endless = compiler.compiled(lambda x: jax.lax.while_loop(lambda x: x[0] > 0, turn, x), x)
-    assert cost_of(endless).waits == 1
+
+
+@pytest.mark.parametrize("chains", [1, 3])
+def test_the_model_counts_a_wait_for_each_test_of_an_open_loop(chains):
+    def halved(x, least):
+        return jax.lax.while_loop(lambda x: x > least, lambda x: x / 2, x)
+
+    def step(x):  # From 1024, these take 7 turns and 3. Under vmap the longest chain counts.
+        return x, jax.vmap(lambda x: halved(halved(x, 8), 1))(x)
+
+    program = Program(step, lambda: jnp.array([1024.0, 16.0, 2.0][:chains]))
+    assert modelled(program).waits == 2 + 2
+    assert modelled(program, program).waits == 8 + 4
+
+
+def test_the_model_counts_a_wait_for_an_iterative_factorization():
+    square = jax.ShapeDtypeStruct((20, 20), jnp.float32)
+    assert cost_of(compiler.compiled(jnp.linalg.eigh, square)).waits == 1
 
 
 def test_the_option_for_small_programs_on_a_cpu_is_harmless_here():
@@ -63,54 +83,69 @@ def test_the_option_for_small_programs_on_a_cpu_is_harmless_here():
 
 BOUNDS = {
     "pstp_weighted": (24, 0),
-    "adaptive": (140, 1),
-    "adaptive_parallel": (140, 1),
-    "dds": (20, 1),
+    "adaptive": (140, 2),
+    "adaptive_parallel": (140, 2),
+    "dds": (20, 2),
 }
 
 
 @pytest.mark.parametrize("name", OPTIMIZERS)
 def test_every_optimizer(name):
-    assert_within(modelled(small_step(OPTIMIZERS[name](20), 20)), *BOUNDS.get(name, (16, 0)))
+    assert_within(modelled(Small(OPTIMIZERS[name](20), 20).step()), *BOUNDS.get(name, (16, 0)))
 
 
 @pytest.mark.parametrize(
     ("tau", "n", "options", "kernels", "waits"),
     [
-        (20, 20, {}, 150, 1),
-        (20, 20, {"fixed": False}, 160, 1),
-        (20, 20, {"chains": 256}, 110, 1),
-        (32, 1000, {}, 315, 1),
+        (20, 20, {}, 150, 2),
+        (20, 20, {"fixed": False}, 160, 2),
+        (20, 20, {"chains": 256}, 110, 2),
+        (32, 1000, {}, 315, 2),
     ],
 )
 def test_adaptive(tau, n, options, kernels, waits):
-    assert_within(modelled(small_step(stp_jax.adaptive(tau=tau), n, **options)), kernels, waits)
+    assert_within(modelled(Small(stp_jax.adaptive(tau=tau), n, **options).step()), kernels, waits)
+
+
+def assert_is_on_record(case, figures):
+    recorded = json.loads(timing.MODELLED.read_text())[case]
+    assert figures == pytest.approx(recorded, rel=0.1), "Renew the record with `make bench-gpu`."
+
+
+@pytest.mark.parametrize(
+    ("name", "kernels", "waits"),
+    [("terms-fit", 365, 16), ("terms-constraints", 580, 25), ("terms-large", 85, 3)],
+)
+def test_a_step_on_terms_with_the_turns_that_its_loops_take(name, kernels, waits):
+    figures = of_a_small_step(name)
+    assert_within(SimpleNamespace(**figures), kernels, waits)
+    assert_is_on_record(f"step/{name}", figures)
 
 
 @pytest.mark.parametrize(
     ("name", "kernels", "waits", "share"),
-    [("adaptive", 330, 2, 0.43), ("pstp, weighted", 240, 0, 0.39), ("pstp, best", 145, 0, 0.55)],
+    [("adaptive", 330, 4, 0.43), ("pstp-weighted", 240, 0, 0.39), ("pstp-best", 145, 0, 0.55)],
 )
 def test_a_network_in_bfloat16(name, kernels, waits, share):
-    model = cases.Layers(jnp.bfloat16)
-    step = modelled(cases.training(model, cases.OPTIMIZERS[name](128)))
-    assert_within(step, kernels, waits)
-    assert modelled(cases.inference(model, 128)).seconds / step.seconds > share
-    assert step.memory < 0.45 * 8 * 4096**2 * 2
+    figures = of_a_network("layers-bfloat16", name)
+    assert_within(SimpleNamespace(**figures), kernels, waits)
+    assert figures["share_of_inference"] > share
+    assert figures["extra_memory"] < 0.45
+    assert_is_on_record(f"network/layers-bfloat16/{name}", figures)
 
 
 @pytest.mark.parametrize(
     ("driver", "shape", "kernels", "waits"),
-    [(stp_jax.minimize, (20,), 170, 3), (stp_jax.multistart, (64, 20), 180, 3)],
+    [(stp_jax.minimize, (20,), 170, 5), (stp_jax.multistart, (64, 20), 180, 5)],
 )
 def test_a_whole_run(driver, shape, kernels, waits):
-    run = Program(
-        lambda x, key: driver(valley, x, key=key, max_evals=1000), lambda: (jnp.ones(shape), KEY)
-    )
-    assert_within(modelled(run), kernels, waits)
+    def run(x, key):
+        return driver(valley, x, key=key, max_evals=1000)
+
+    assert_within(modelled(Program(run, lambda: jnp.ones(shape), lambda _: (KEY,))), kernels, waits)
 
 
-@pytest.mark.parametrize(("n", "kernels", "waits"), [(20, 365, 13), (1000, 105, 3)])
+@pytest.mark.parametrize(("n", "kernels", "waits"), [(20, 365, 15), (1000, 105, 5)])
 def test_a_run_under_constraints(n, kernels, waits):
     def fun(x):
         return stp_jax.Terms(valley(x), equalities=x.sum() - 1)
@@ -118,7 +153,7 @@ def test_a_run_under_constraints(n, kernels, waits):
     def run(x, key):
         return stp_jax.minimize(fun, x, key=key, optimizer=stp_jax.adaptive(tau=8))
 
-    assert_within(modelled(Program(run, lambda: (jnp.ones(n), KEY))), kernels, waits)
+    assert_within(modelled(Program(run, lambda: jnp.ones(n), lambda _: (KEY,))), kernels, waits)
 
 
 def sharded_step(opt, n, mesh, spec):
@@ -144,12 +179,12 @@ def bytes_sent(compiled):
 def test_directions_on_four_devices_send_only_their_values():
     mesh = Mesh(np.array(compiler.devices(4)), ("devices",))
     step = sharded_step(stp_jax.adaptive(tau=16, mesh=mesh), 64, mesh, P())
-    assert_within(cost_of(step), 125, 1)
+    assert_within(cost_of(step), 125, 2)
     assert 0 < sum(bytes_sent(step)) <= 2 * 16 * 4
 
 
 def test_parameters_on_four_devices_are_not_gathered():
     mesh = Mesh(np.array(compiler.devices(4)), ("devices",))
     step = sharded_step(stp_jax.adaptive(tau=8), 2**21, mesh, P("devices"))
-    assert_within(cost_of(step), 410, 2)
+    assert_within(cost_of(step), 410, 3)
     assert 0 < max(bytes_sent(step)) < 1000
