@@ -4,10 +4,12 @@ BIN := $(VENV)/bin
 NEWEST := .venv-newest
 GPU := .venv-gpu
 PYTEST := python -m pytest -q --numprocesses=auto --maxprocesses=4 --dist=worksteal
+# These environments have every package, so no test may be skipped for lack of one.
+SUITE := $(PYTEST) --require-all
 # Packages are installed without bytecode, so Python must be free to cache what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: help demo fine-tune test test-all test-newest test-newest-quick test-gpu lint format bench bench-gpu compare paper paper-quick docs
+.PHONY: help demo fine-tune test test-slow test-all test-newest test-newest-quick test-gpu check-device lint format bench bench-gpu compare paper paper-quick docs
 
 help: ## List the targets
 	@grep -E '^[a-z-]+:.*## ' Makefile | sed -E 's/:.*## /|/' | awk -F'|' '{printf "  %-18s %s\n", $$1, $$2}'
@@ -30,16 +32,19 @@ fine-tune: $(VENV)/has-language ## Fine-tune distilgpt2 with forward passes only
 	$(BIN)/python -m examples.fine_tune
 
 test: $(VENV)/has-test ## Run the tests, the docs' code among them
-	$(BIN)/$(PYTEST) -m "not slow"
+	$(BIN)/$(SUITE) -m "not slow"
 
-test-all: $(VENV)/has-test ## Run their slow variants too. Do so before a release
-	$(BIN)/$(PYTEST)
+test-slow: $(VENV)/has-test ## Run the slow variants and long examples that it leaves out
+	$(BIN)/$(SUITE) -m slow
+
+test-all: $(VENV)/has-test ## Run both
+	$(BIN)/$(SUITE)
 
 test-newest: $(NEWEST)/has-newest ## Run them all on the newest JAX, which needs Python 3.12 or newer
-	$(NEWEST)/bin/$(PYTEST)
+	$(NEWEST)/bin/$(SUITE)
 
-test-newest-quick: $(NEWEST)/has-newest ## Run the promises and the docs' code on it
-	$(NEWEST)/bin/$(PYTEST) tests/test_promises.py tests/test_docs.py
+test-newest-quick: $(NEWEST)/has-newest ## Run on it the promises, the docs' code and what leans on JAX's insides
+	$(NEWEST)/bin/$(SUITE) tests/test_promises.py tests/test_docs.py tests/factors tests/transforms
 
 # Never made as a file, so that each run looks for a newer JAX.
 $(NEWEST)/has-newest:
@@ -49,6 +54,9 @@ $(NEWEST)/has-newest:
 
 test-gpu: $(GPU)/has-gpu-compiler ## Compile for an H100, and bound the kernels and waits. Needs Linux, and no GPU
 	$(GPU)/bin/$(PYTEST) --confcutdir=tests/gpu tests/gpu/test_counts.py
+
+check-device: $(VENV)/has-test ## Run the small version of `python -m examples.gpu`, which suits a CPU
+	$(BIN)/python -m examples.gpu --quick
 
 # An environment of its own, since JAX looks for a GPU wherever its plugin is installed.
 ifneq ($(VENV),$(GPU))
@@ -71,10 +79,10 @@ bench: $(VENV)/has-bench ## Measure speed beside inference and evosax, and memor
 	$(BIN)/python -m examples.benchmarks.overheads
 	$(BIN)/python -m examples.benchmarks.memory
 
-bench-gpu: $(GPU)/has-gpu-compiler ## Model a step's cost on an H100. With an NVIDIA GPU, also time it
+bench-gpu: $(GPU)/has-gpu-compiler ## Model a step's cost on an H100. With an NVIDIA GPU, also check and time it
 	$(GPU)/bin/python -m examples.benchmarks.gpu
 	@if command -v nvidia-smi >/dev/null; then \
-	  $(MAKE) $(GPU)/has-gpu-timing && $(GPU)/bin/python -m examples.benchmarks.gpu --time; \
+	  $(MAKE) $(GPU)/has-gpu-timing && $(GPU)/bin/python -m examples.gpu; \
 	else echo "This machine has no NVIDIA GPU, so nothing was timed."; fi
 
 compare: $(VENV)/has-compare ## Count evaluations beside other solvers. Results are saved as they come

@@ -11,6 +11,8 @@ import pytest
 
 import stp_jax
 
+pytest_plugins = ["tests.skipping"]
+
 # Most of the suite's time is compilation. So workers, subprocesses and later runs share it.
 _SETTINGS: dict[str, Any] = {
     "jax_compilation_cache_dir": str(Path(__file__).parent / ".jax_cache"),
@@ -27,10 +29,12 @@ if jax.__version_info__ < (0, 11):
     )
 # Each core has a worker, and the idle threads of its linear algebra would spin on the others.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# By default each worker would take three quarters of a GPU's memory.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 for name, setting in _SETTINGS.items():
     jax.config.update(name, setting)
     os.environ[name.upper()] = str(setting)
-jax.config.update("jax_num_cpu_devices", 8)
+jax.config.update("jax_num_cpu_devices", int(os.environ.get("JAX_NUM_CPU_DEVICES", 8)))
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 

@@ -21,6 +21,13 @@ def pytest_collection_finish():
     gc.set_threshold(50_000)
 
 
+@pytest.fixture(autouse=True, scope="session")
+def _products_as_on_a_cpu():
+    """The tolerances assume all of float32's digits. `examples.gpu` checks a device's default."""
+    if jax.default_backend() != "cpu":
+        jax.config.update("jax_default_matmul_precision", "highest")
+
+
 @pytest.fixture
 def x64():
     with jax.enable_x64(True):

@@ -1,6 +1,7 @@
-"""The branches that only an accelerator takes, run on a CPU."""
+"""What only an accelerator does or needs, checked on a CPU."""
 
 import contextlib
+import re
 from unittest import mock
 
 import jax
@@ -12,7 +13,16 @@ from jax.extend.core import jaxprs_in_params
 import stp_jax
 from stp_jax import directions
 from tests.factors.test_steps import WEIGHTS, network
-from tests.support import KEY, assert_same_bits, bowl, rugged, trajectory
+from tests.support import (
+    KEY,
+    OPTIMIZERS,
+    assert_same_bits,
+    bowl,
+    every_optimizer,
+    rugged,
+    trajectory,
+)
+from tests.terms.problems import HS71, hs71
 
 
 @contextlib.contextmanager
@@ -39,6 +49,17 @@ def test_chains_that_select_in_place_of_branching_take_the_same_paths(x64):
     assert len(np.unique(states.memory["schedule"]["active"])) > 1
     with as_on_an_accelerator():
         other_path, other_states = runs()
+    np.testing.assert_allclose(other_path, path, atol=1e-6)
+    np.testing.assert_array_equal(other_states.num_evals, states.num_evals)
+
+
+def test_a_search_on_terms_that_selects_takes_the_same_path(x64):
+    def run():
+        return trajectory(stp_jax.adaptive(**HS71["box"]), hs71, HS71["x0"], 8)
+
+    path, states = run()
+    with as_on_an_accelerator():
+        other_path, other_states = run()
     np.testing.assert_allclose(other_path, path, atol=1e-6)
     np.testing.assert_array_equal(other_states.num_evals, states.num_evals)
 
@@ -97,3 +118,19 @@ def test_no_trace_asks_for_the_default_backend():
 
     with mock.patch("jax.default_backend", side_effect=AssertionError):
         assert jax.eval_shape(run, params).shape == ()
+
+
+@every_optimizer
+def test_every_optimizer_lowers_for_accelerators(name):
+    def run(x0):
+        return stp_jax.minimize(bowl, x0, key=KEY, optimizer=OPTIMIZERS[name](3), target=0.1).value
+
+    export = jax.export.export(jax.jit(jax.vmap(run)), platforms=["cuda", "tpu"])
+    with jax.default_matmul_precision(None):
+        text = export(jnp.ones((2, 3))).mlir_module()
+    assert "callback" not in text
+    assert not re.search(r"tensor<(\d+x)*f64>", text)
+    assert not re.search(r"stablehlo\.(add|multiply|xor|shift\w+) .*tensor<(\d+x)*u?i64>", text)
+    products = [line for line in text.splitlines() if "dot_general %" in line]
+    assert products or name != "adaptive"
+    assert all("HIGHEST" in line for line in products)

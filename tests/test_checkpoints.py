@@ -57,6 +57,7 @@ def stepped(step, pair, steps):
     return pair
 
 
+@pytest.mark.device
 @every_method
 def test_orbax_resumes_bit_for_bit(name, tmp_path):
     step, start = begin(name, 5, True, {"upper": 9.0})

@@ -19,11 +19,11 @@ from tests.support import (
     QUICK,
     assert_same_bits,
     bowl,
-    every_optimizer,
     rugged,
     slow,
 )
 
+pytestmark = pytest.mark.eight_devices
 COLLECTIVE = (
     r"= (.*?) (all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter)(?:-start)?\("
 )
@@ -201,19 +201,3 @@ def test_a_sharded_loop_is_traced_once_across_a_checkpoint(kind, n, tmp_path):
         restored = checkpointer.restore(tmp_path / "run", (params, opt.init(params)))
     assert_same_bits(step(*restored), step(*pair))
     assert len(traces) == 1
-
-
-@every_optimizer
-def test_every_optimizer_lowers_for_accelerators(name):
-    def run(x0):
-        return stp_jax.minimize(bowl, x0, key=KEY, optimizer=OPTIMIZERS[name](3), target=0.1).value
-
-    text = jax.export.export(jax.jit(jax.vmap(run)), platforms=["cuda", "tpu"])(
-        jnp.ones((2, 3))
-    ).mlir_module()
-    assert "callback" not in text
-    assert not re.search(r"tensor<(\d+x)*f64>", text)
-    assert not re.search(r"stablehlo\.(add|multiply|xor|shift\w+) .*tensor<(\d+x)*u?i64>", text)
-    products = [line for line in text.splitlines() if "dot_general %" in line]
-    assert products or name != "adaptive"
-    assert all("HIGHEST" in line for line in products)

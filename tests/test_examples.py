@@ -1,6 +1,5 @@
-"""Every example and benchmark, run small."""
+"""Every example, run small."""
 
-import itertools
 import re
 import subprocess
 import sys
@@ -10,20 +9,8 @@ import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
 from scipy.optimize import least_squares
-from scipy.stats import rankdata
 
-from examples import (
-    calibrate,
-    demo,
-    design,
-    pendulum,
-    simulator,
-    train_accuracy,
-    tune_optax,
-    two_processes,
-)
-from examples.benchmarks import coco, evaluations, gpu, inference, noise, speed, tuning
-from examples.gpu import cases
+from examples import calibrate, demo, design, simulator, tune_optax, two_processes
 from examples.paper import beds
 
 ROOT = Path(__file__).parent.parent
@@ -32,14 +19,6 @@ ROOT = Path(__file__).parent.parent
 def test_demo(tmp_path, optimized):
     assert demo.main(3600, tmp_path / "demo.png") > 0.6
     assert (tmp_path / "demo.png").stat().st_size > 10_000
-
-
-def test_the_gpu_benchmark_can_time_its_cases_on_any_device(lenient, monkeypatch):
-    monkeypatch.setattr(gpu, "CALLS", 1)
-    monkeypatch.setattr(cases, "OPTIMIZERS", {"best": cases.OPTIMIZERS["pstp, best"]})
-    plain, ours = gpu.network_rows(gpu.timed, cases.Layers(np.float32, width=32), 2)
-    assert (plain[0], plain[4], ours[0]) == ("inference", "100%", "best")
-    assert ours[1] > plain[1] > 0
 
 
 def test_calibration_agrees_with_scipy_and_beats_the_sum(tmp_path, lenient):
@@ -66,6 +45,8 @@ def test_the_design_bears_its_load_with_nothing_to_spare(tmp_path, lenient):
 
 
 def test_training_on_accuracy_resumes(capsys, optimized):
+    from examples import train_accuracy
+
     assert train_accuracy.main(3000) > 0.4  # Guessing gets 0.1.
     assert "Resumed at step 1500" in capsys.readouterr().out
 
@@ -75,20 +56,10 @@ def test_tuning(tmp_path, lenient, optimized):
     assert (tmp_path / "tuning.png").stat().st_size > 10_000
 
 
-@pytest.mark.parametrize("search", ["tune, batch=8", "TPE"])
-def test_the_tuning_benchmark_records_every_trial(search, monkeypatch):
-    monkeypatch.setattr(tuning, "BUDGETS", (8,))
-    assert len(set(tuning.values(search, "Boosting, diabetes, loss", 0))) == 8
-
-
-def test_mean_ranks_are_those_of_all_pairings():
-    best = np.array([[[1, 4]], [[2, 2]], [[2, 9]]])
-    ranks = [rankdata(runs) for runs in itertools.product(*best[:, 0])]
-    np.testing.assert_allclose(tuning.mean_ranks(best), np.mean(ranks, axis=0))
-
-
 @pytest.mark.slow
 def test_the_pendulum_swings_up(tmp_path, lenient, optimized):
+    from examples import pendulum
+
     # Hanging gets about −1200. One run in five gets stuck on the way, so this is a median.
     assert pendulum.main(5, tmp_path / "curve.png")["adaptive"] > -400
 
@@ -134,28 +105,3 @@ def test_a_slice_of_the_paper_runs_and_then_resumes(tmp_path):
 def test_beds_are_as_large_as_the_papers_and_have_known_minima(bed, size):
     assert len(set(bed)) >= size
     assert all(beds.load(*instance).f_min is not None for instance in bed)
-
-
-def test_the_benchmark_beside_inference_runs(tmp_path, lenient):
-    shares = inference.shares(inference.Case(inference.Layers(1), (2, 10), tau=2, steps=2))
-    assert list(shares) == ["adaptive", "pstp, low_rank", "pstp, rademacher", "Open_ES"]
-    assert min(shares.values()) > 0
-    inference.draw({"One layer": shares}, tmp_path / "shares.png")
-    assert (tmp_path / "shares.png").stat().st_size > 5000
-
-
-@pytest.mark.slow
-def test_the_speed_benchmark_runs(tmp_path, capsys, lenient):
-    speed.main([(2, 3)], tmp_path / "speed.png")
-    assert "| 2 × 3 |" in capsys.readouterr().out
-
-
-@pytest.mark.parametrize("solver", ["adaptive", "pycma", "Nelder-Mead"])
-def test_the_comparison_counts_up_to_the_target(solver):
-    runs = evaluations.solve(solver, "unimodal", "f1", 5)
-    assert all(5 < evals < 2000 for evals, _ in runs)
-
-
-def test_the_rough_beds_score_a_run_on_the_sphere():
-    assert coco.shares("compiled adaptive", 1, 2, 1) == [1, 1, 1]
-    assert noise.digits("pycma", "sphere", "relative", 1e-4, 1) == noise.MOST_DIGITS

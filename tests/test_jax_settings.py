@@ -51,8 +51,8 @@ NO_JIT = (jax.debug_nans, jax.disable_jit)
     ("driver", "flags", "opt"),
     [
         *[pytest.param(d, CHECKS, OPT, id=f"checks-{d}") for d in DRIVERS],
-        *[slow(d, NO_JIT, OPT, id=f"no_jit-{d}") for d in ("minimize", "host", "ask_tell")],
-        *[pytest.param(d, NO_JIT, QUICK, id=f"no_jit-{d}") for d in ("update", "multistart")],
+        *[slow(d, NO_JIT, OPT, id=f"no_jit-{d}") for d in DRIVERS],
+        *[pytest.param(d, NO_JIT, QUICK, id=f"no_jit-stp-{d}") for d in ("update", "multistart")],
     ],
 )
 def test_debugging_flags_leave_a_finite_objective_alone(driver, flags, opt):

@@ -32,6 +32,7 @@ from tests.support import (
     trajectory,
 )
 
+pytestmark = pytest.mark.device
 X0 = np.array([1.25, -2.5, 1.0], np.float32)
 
 

@@ -8,7 +8,6 @@ from typing import Any
 import jax
 import numpy as np
 import optax
-from evosax.algorithms import Open_ES
 
 import stp_jax
 from examples import mnist, stepped
@@ -36,6 +35,8 @@ def adaptive(params: Any) -> Search:
 
 def open_es(params: Any) -> Search:
     """All settings in one program, so they share their random numbers, which cost the most."""
+    from evosax.algorithms import Open_ES  # The ablations use this file, and need no peer.
+
     strategies = [
         Open_ES(
             2 * TAU, params, optimizer=optax.adam(rate), std_schedule=optax.constant_schedule(s)

@@ -29,7 +29,7 @@ RUNS = {
     ),
     "mesh under jit": lambda on: jax.jit(lambda: RUNS["mesh"](on))(),
     "mesh": lambda on: stp_jax.multistart(
-        bowl, STARTS, mesh=jax.make_mesh((8,), ("chains",)), progress=on, **OPTIONS
+        bowl, STARTS, mesh=jax.make_mesh((jax.device_count(),), ("chains",)), progress=on, **OPTIONS
     ),
 }
 

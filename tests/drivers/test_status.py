@@ -5,7 +5,6 @@ import warnings
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
 from scipy import optimize
 
@@ -199,6 +198,8 @@ def test_an_integer_that_was_meant_to_move_gets_a_warning(options):
 
 
 def test_a_series_is_an_array_to_the_drivers_and_a_warning_to_init():
+    import pandas as pd
+
     series = pd.Series([3.0, 4.0], index=["a", "b"])
     opt = stp_jax.stp(lower=series - 2)
     np.testing.assert_allclose(minimize(bowl, series, key=KEY, optimizer=opt).params, [1, 2])

@@ -7,14 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from jax.sharding import AxisType, NamedSharding
 
 import stp_jax
 from stp_jax import directions, stepsizes
 from tests.support import KEY, Recorder, assert_same_bits, slow, trajectory
 
-pytestmark = pytest.mark.usefixtures("lenient")
+pytestmark = [pytest.mark.device, pytest.mark.usefixtures("lenient")]
 LAW, RNG = directions.low_rank(), np.random.default_rng(0)
 TOKENS = RNG.integers(40, size=(3, 6))
 IMAGES, ROWS = (RNG.normal(size=shape).astype(np.float32) for shape in [(2, 6, 6, 4), (8, 32)])
@@ -83,6 +82,8 @@ def linen():
 
 
 def nnx_model():
+    from flax import nnx
+
     rngs = nnx.Rngs(0)
     model = nnx.Sequential(
         nnx.Conv(4, 8, (3, 3), strides=2, rngs=rngs),
@@ -200,6 +201,7 @@ def test_evaluations_are_counted_and_bad_points_refused():
     assert_same_bits(trajectory(weighted(), lambda w: w[1].sum(), w, 2)[0][-1], w)
 
 
+@pytest.mark.eight_devices
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 @pytest.mark.parametrize("cut", ["directions", "weights", "data"])
 def test_devices_take_the_same_step(kind, cut):

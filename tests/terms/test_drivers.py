@@ -98,11 +98,12 @@ def test_ask_tell_goes_on_from_its_best_point_under_other_bounds(x64):
 
 @pytest.mark.parametrize("kind", [None, slow(AxisType.Auto), AxisType.Explicit])
 def test_chains(kind):
-    mesh = kind and jax.make_mesh((4,), ("a",), axis_types=(kind,))
+    mesh = kind and jax.make_mesh((min(jax.device_count(), 4),), ("a",), axis_types=(kind,))
     starts = X0 + np.linspace(0, 0.3, 6)[:, None] * [1, -1, -2, 1]
     assert_solved(stp_jax.multistart(hs71, starts, **OPTIONS, mesh=mesh, max_evals=100))
 
 
+@pytest.mark.eight_devices
 def test_probes_on_a_mesh_under_jit():
     opt = adaptive(tau=2, **HS71["box"], mesh=jax.make_mesh((4,), ("a",)))
     assert_solved(

@@ -10,6 +10,7 @@ from stp_jax import Status, Terms, adaptive
 from tests.support import KEY, Recorder, slow
 from tests.terms.problems import HS71, TRUTH, TermsMenu, decay, hs71
 
+pytestmark = pytest.mark.device
 THIRDS = np.full(3, 1 / 3)
 # Each has the function, and the minimum.
 CASES = {

@@ -6,7 +6,6 @@ import pickle
 
 import jax
 import matplotlib.pyplot as plt
-import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -41,6 +40,8 @@ def search(fun, tree, max_evals, **options):
 
 
 def test_a_trial_sees_its_own_option_and_the_other_columns_are_empty():
+    import pandas as pd
+
     result, calls = search(loss, space(), 60)
     assert result.value == loss(result.params) < 0.02
     for call, row in zip(calls, result.trials, strict=True):

@@ -168,7 +168,7 @@ def test_the_model_compiles_once_for_any_number_of_trials(caplog):
 
 def test_a_mesh_and_float64_that_the_user_has_set_do_no_harm():
     plain = search(bowl, CUBE, 11)[1]
-    with jax.set_mesh(jax.make_mesh((8,), ("devices",))), jax.enable_x64(True):
+    with jax.set_mesh(jax.make_mesh((jax.device_count(),), ("devices",))), jax.enable_x64(True):
         assert search(bowl, CUBE, 11)[1] == plain
         options = {"key": jax.random.key(0), "max_evals": 11, "batch": 4}
         result = stp_jax.tune(lambda x: x, knobs.log_uniform(1e-60, 1), **options)

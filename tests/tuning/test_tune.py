@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
 import pytest
 
 import stp_jax
@@ -181,6 +180,8 @@ def test_an_objective_with_one_value_ends_as_it_should(value, status, count):
 
 
 def test_the_result_goes_into_pandas_pickle_and_a_plot():
+    import pandas as pd
+
     result = on_host(lambda s: math.nan if s["depth"] > 4 else loss(s), max_evals=20)
     frame = pd.DataFrame(pickle.loads(pickle.dumps(result)).trials)
     assert list(frame) == ["depth", "momentum", "rate", "size", "value"]

@@ -12,7 +12,6 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
 from scipy import optimize
 
@@ -120,7 +119,13 @@ class Tensor:
         raise RuntimeError("Can't call numpy() on a tensor that requires grad.")
 
 
-@pytest.mark.parametrize("kind", [Decimal, Fraction, lambda v: pd.Series([v]), Tensor])
+def series(value):
+    import pandas as pd
+
+    return pd.Series([value])
+
+
+@pytest.mark.parametrize("kind", [Decimal, Fraction, series, Tensor])
 def test_a_value_is_whatever_holds_one_number(kind):
     def fun(x):
         return kind(numpy_rugged(x))

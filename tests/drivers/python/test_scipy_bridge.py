@@ -137,7 +137,9 @@ def test_declared_noise_gives_an_estimate_below_its_level_and_no_success():
 
 
 def test_it_works_on_the_cpu_and_leaves_the_objective_on_the_default_device(monkeypatch):
-    first, default, seen, ours = jax.devices("cpu")[0], jax.devices()[1], set(), set()
+    first, default, seen, ours = jax.devices("cpu")[0], jax.devices()[-1], set(), set()
+    if default == first:
+        pytest.skip("it needs a device beside the first CPU")
     tell = Rounds.tell
 
     def fun(x):

@@ -11,6 +11,7 @@ from stp_jax._methods.adaptive.strategies import learning_rate
 from stp_jax._step.parabola import fit_parabola
 from tests.support import KEY, assert_same_bits, slow, trajectory
 
+pytestmark = pytest.mark.device
 RNG = np.random.default_rng(0)
 TEACHER = RNG.normal(size=(4, 3)).astype(np.float32)
 START = [(RNG.normal(size=shape) / 10).astype(np.float32) for shape in [(90, 96), (96, 3)]]
@@ -36,10 +37,11 @@ def true_loss(params, gain=1.0):
 def test_a_network_trains_however_its_leaves_are_scaled(gain, most, optimized):
     result = trained([START[0] / gain, START[1]], gain)
     assert true_loss(result.params, gain) < most
-    # With the greatest gain the first probes saturate the units, which then act as signs.
+    first, second = result.state.memory["strategies"]["training"]["pursuit"]["axes"]
     if gain < 300:
-        first, second = result.state.memory["strategies"]["training"]["pursuit"]["axes"]
         assert 0.03 < second / first / gain < 3
+    else:  # Its probes saturate the units, so the loss counts as stepped and all leaves as alike.
+        assert second == pytest.approx(first, rel=0.01)
 
 
 def test_a_trained_network_does_not_decay(optimized):

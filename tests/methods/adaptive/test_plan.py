@@ -11,10 +11,15 @@ import pytest
 
 from stp_jax import adaptive
 from stp_jax._methods.adaptive import plan as plans
+from stp_jax._methods.adaptive.metrics.full import Full
+from stp_jax._methods.adaptive.noise import FixedMonitor
+from stp_jax._methods.adaptive.schedule import Restarts
+from stp_jax._methods.adaptive.search import AdaptivePlan
 from stp_jax._methods.adaptive.strategies.population import Population
-from stp_jax._methods.adaptive.strategy import LOCAL, POPULATION
+from stp_jax._methods.adaptive.strategies.sweep import Sweep
+from stp_jax._methods.adaptive.strategy import LOCAL, POPULATION, Proposal, Strategy
 from stp_jax._step.optimizer import stepper_of
-from tests.support import KEY, assert_same_bits, bowl, trajectory
+from tests.support import KEY, bowl, trajectory
 
 
 def described(strategy):
@@ -86,17 +91,41 @@ def test_a_strategy_that_is_active_in_no_chain_is_not_run(chains, monkeypatch):
         assert calls == ({} if active == LOCAL else {"propose": 3, "learn": 3})
 
 
-def test_a_new_strategy_needs_only_a_place_in_the_plan(monkeypatch):
-    @dataclasses.dataclass(frozen=True)
-    class Twin(Population):
-        name = "twin"
+@dataclasses.dataclass(frozen=True)
+class Leaps(Strategy):
+    """Probes the first axis 10, 20, 30, … away, and adds up what that has gained."""
 
-    x0 = np.array([3.0, -1.0], np.float32)
-    usual = trajectory(adaptive(), bowl, x0, 40, fixed=False)
-    monkeypatch.setattr(plans, "Population", Twin)
-    path, states = trajectory(adaptive(), bowl, x0, 40, fixed=False)
-    assert POPULATION in states.memory["schedule"]["active"]
-    assert_same_bits(path, usual[0])
-    assert_same_bits(
-        states.memory["strategies"]["twin"], usual[1].memory["strategies"]["population"]
-    )
+    name, role = "leaps", POPULATION
+
+    def init(self, space, scales):
+        return {"leaps": jnp.zeros(()), "gain": jnp.zeros(())}
+
+    def propose(self, context, memory):
+        length = 10 * (memory["leaps"] + 1)
+        return Proposal(context.as_lines(jnp.eye(1, 2), length[None]), length)
+
+    def learn(self, context, memory, feedback):
+        return {"leaps": memory["leaps"] + 1, "gain": memory["gain"] + feedback.gain}
+
+    def is_done(self, context, memory, record):
+        return memory["leaps"] >= 3
+
+    def restarted(self, context, memory, restart):
+        return memory | {"leaps": jnp.zeros(())}
+
+
+def test_a_new_strategy_needs_only_a_place_in_the_plan(monkeypatch):
+    def plan(space, tau, fixed):
+        strategies = Sweep(tau, Full(space.size)), Leaps(tau)
+        return AdaptivePlan(fixed, strategies, FixedMonitor(), Restarts(fixed, alternates=True))
+
+    def two_wells(x):
+        return jnp.minimum(x @ x + 7, (x[0] + 20) ** 2 + (x[1] - 1) ** 2)
+
+    monkeypatch.setattr(plans, "_with_full_metric", plan)
+    path, states = trajectory(adaptive(), two_wells, np.ones(2, np.float32), 60)
+    leaping = 1 + np.flatnonzero(states.memory["schedule"]["active"] == POPULATION)[:3]
+    np.testing.assert_array_equal(states.stepsize[leaping], [10, 20, 30])
+    np.testing.assert_allclose(path[leaping], [[0, 0], [-20, 0], [-20, 0]], atol=0.01)
+    assert states.memory["strategies"]["leaps"]["gain"][-1] == pytest.approx(7 - 1, abs=0.02)
+    np.testing.assert_allclose(path[-1], [-20, 1], atol=1e-3)  # The sweeps have taken over again.

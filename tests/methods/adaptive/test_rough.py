@@ -33,8 +33,9 @@ MENU["rings"] = lambda x: rings(orthonormal(5) @ (x - CENTRE))
 
 @pytest.mark.parametrize("name", GROUNDS)
 def test_the_minimum_is_found_and_convergence_is_true(name):
-    # About three runs in four find the least of many minima, and rounding decides which.
-    count, least = (100, 60) if name == "many minima" else (10, 8)
+    # Rounding decides which runs find the least of many minima. Of 16,000, 77% do, so 280 of 400
+    # is over three standard deviations below the mean.
+    count, least = (400, 280) if name == "many minima" else (10, 8)
     runs = [MENU.minimize(name, np.zeros(5), key=key) for key in jax.random.split(KEY, count)]
     solved = np.array([run.value < GROUNDS[name][1] + 1e-5 for run in runs])
     assert solved.sum() >= least
