@@ -41,9 +41,12 @@ def as_on_an_accelerator():
 
 
 def test_chains_that_select_in_place_of_branching_take_the_same_paths(x64):
+    def fun(x):  # Or the last bit of a value would decide on which step a search stalls.
+        return jnp.round(rugged(x), 8)
+
     def runs():
         starts = jax.random.normal(KEY, (3, 4))
-        return jax.vmap(lambda x: trajectory(stp_jax.adaptive(tau=2), rugged, x, 60))(starts)
+        return jax.vmap(lambda x: trajectory(stp_jax.adaptive(tau=2), fun, x, 60))(starts)
 
     path, states = runs()
     assert len(np.unique(states.memory["schedule"]["active"])) > 1

@@ -41,7 +41,7 @@ def test_a_network_trains_however_its_leaves_are_scaled(gain, most, optimized):
     if gain < 300:
         assert 0.03 < second / first / gain < 3
     else:  # Its probes saturate the units, so the loss counts as stepped and all leaves as alike.
-        assert second == pytest.approx(first, rel=0.01)
+        np.testing.assert_allclose(second, first, rtol=0.01)
 
 
 def test_a_trained_network_does_not_decay(optimized):
