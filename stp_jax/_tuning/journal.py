@@ -9,8 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from stp_jax._checks import warn
-from stp_jax._tuning.journal_entries import Begun
-from stp_jax._tuning.journal_format import Contents, JournalFormat
+from stp_jax._tuning.journal_format import Begun, Contents, JournalFormat
 from stp_jax._tuning.lock import Lock
 from stp_jax._tuning.space import KnobSpace, Trial
 

@@ -1,16 +1,18 @@
-"""A journal as a file of lines: its header and its limits. docs/checkpoints.md has the format."""
+"""A journal's header, the JSON object of each trial, and their limits. See docs/checkpoints.md."""
 
 import dataclasses
 import json
+import math
+import re
 import reprlib
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from stp_jax._tuning import journal_entries as entries
 from stp_jax._tuning import json_lines
-from stp_jax._tuning.journal_entries import Begun
 from stp_jax._tuning.json_lines import Line
+from stp_jax._tuning.knob import Choice
 from stp_jax._tuning.labels import is_identical, is_numbered
 from stp_jax._tuning.space import KnobSpace, Setting, Trial
 
@@ -23,6 +25,14 @@ _DEEPEST = 100
 # A file that is refused by this many first bytes is not read to its end.
 _START = 4096
 _MEND = "Mend that line, or delete it"
+
+# The number and the setting of a trial.
+Begun = tuple[int, Setting]
+
+# In the message of a `_Fault`, this stands for the line.
+_WHERE = "<where>"
+_LARGEST_NUMBER = 2**53
+_LISTS = re.compile(r'"(?:curve|excess)": *\[[^][{}]*+|"under_way": .*+')
 
 
 @dataclasses.dataclass
@@ -62,7 +72,7 @@ class JournalFormat:
 
     def line_of(self, trial: Trial, others: Sequence[Begun], contents: Contents) -> str:
         """A trial's line in this file, which also tells of `others` that are under way."""
-        entry = entries.entry_of(self._space, trial, others)
+        entry = _entry_of(self._space, trial, others)
         # The header is never rewritten. That of format 1 does not hold the direction.
         direction = {"maximize": self._maximize} if contents.version == 1 else {}
         change = {_CHANGED: True} if contents.has_another_space else {}
@@ -114,7 +124,7 @@ class JournalFormat:
 
     def _check_limits(self, line: Line) -> None:
         longest = _SPARE_CHARACTERS + 2 * len(self.header)
-        if len(line.text) > longest and entries.length_of_the_rest(line.text) > longest:
+        if len(line.text) > longest and _length_of_the_rest(line.text) > longest:
             fault = f"has {len(line.text):,} characters on line {line.number}"
             raise self._refusal(f"{fault}, and the limit is {longest:,}", _MEND)
         if (depth := line.depth()) > _DEEPEST:
@@ -169,11 +179,11 @@ class JournalFormat:
         # Unless the space has changed, a setting outside it is damage.
         may_be_outside = contents.has_another_space or entry.get(_CHANGED) is True
         try:
-            number, setting = entries.begun_in(self._space, entry, may_be_outside)
-            trial = entries.trial_in(entry, number, setting or ())
-            contents.begun |= entries.others_in(self._space, entry)
-        except entries.Fault as fault:
-            raise self._refusal(str(fault).replace(entries.WHERE, where), _MEND) from None
+            number, setting = _begun_in(self._space, entry, may_be_outside)
+            trial = _trial_in(entry, number, setting or ())
+            contents.begun |= _others_in(self._space, entry)
+        except _Fault as fault:
+            raise self._refusal(str(fault).replace(_WHERE, where), _MEND) from None
         if setting is None:
             contents.outside.append(number)
         else:
@@ -199,3 +209,92 @@ def _fits(ours: Any, theirs: Any) -> bool:
         return False
     # Options that are known by their number may be other ones in another list.
     return options == ours["choice"] or not any(map(is_numbered, [*options, *ours["choice"]]))
+
+
+class _Fault(ValueError):
+    """What is wrong with an entry."""
+
+
+def _entry_of(space: KnobSpace, trial: Trial, others: Sequence[Begun]) -> dict[str, Any]:
+    """The entry of a trial, with `others` that are under way."""
+    entry = {"trial": trial.number, "value": _stored(trial.value)}
+    entry["settings"] = space.stored(trial.setting)
+    if trial.curve is not None:
+        entry["curve"] = list(map(_stored, trial.curve))
+    extras = {
+        "cut": trial.cut,
+        "excess": list(map(_stored, trial.excess)),
+        "aux": {name: _stored(value) for name, value in (trial.aux or {}).items()},
+        "under_way": [{"trial": n, "settings": space.stored(setting)} for n, setting in others],
+    }
+    return entry | {name: extra for name, extra in extras.items() if extra}
+
+
+def _length_of_the_rest(line: str) -> int:
+    """The characters of a line apart from the lists that grow with the search."""
+    return len(line) - sum(match.end() - match.start() for match in _LISTS.finditer(line))
+
+
+def _begun_in(space: KnobSpace, entry: Any, may_be_outside: bool) -> tuple[int, Setting | None]:
+    """An entry's number, and its setting unless that is outside the space."""
+    number, settings = entry.get("trial"), _of_type(entry, "settings", dict)
+    if type(number) not in (int, float) or not abs(number) <= _LARGEST_NUMBER or number % 1:
+        fault = f"has the trial {reprlib.repr(number)} {_WHERE}"
+        raise _Fault(f"{fault}, which is no whole number up to 2**53")
+    codes, used = list(space.middle), list[bool]()
+    for index, (name, knob, parent, option) in enumerate(space.dials):
+        used.append(parent is None or (used[parent] and codes[parent] == option))
+        if not used[index]:
+            continue
+        if name in settings and (code := knob.restored(settings[name])) is not None:
+            codes[index] = code
+            continue
+        is_of_its_kind = isinstance(knob, Choice) or type(settings.get(name)) in (int, float)
+        # What an option holds is checked by its label alone, so a range may have been a choice.
+        if may_be_outside and name in settings and (is_of_its_kind or parent is not None):
+            return int(number), None
+        raise _Fault(f"has no {name} from {knob} {_WHERE}")
+    return int(number), tuple(codes)
+
+
+def _others_in(space: KnobSpace, entry: dict[str, Any]) -> dict[int, Setting | None]:
+    """The trials that an entry tells of as under way."""
+    others = _of_type(entry, "under_way", list)
+    if not all(isinstance(other, dict) for other in others):
+        raise _Fault(f"has an under_way {_WHERE} that is no list of trials")
+    return dict(_begun_in(space, other, may_be_outside=True) for other in others)
+
+
+def _trial_in(entry: dict[str, Any], number: int, setting: Setting) -> Trial:
+    """The trial with this number and setting, and all else from the entry."""
+    curve, excess = (
+        tuple(_restored(f"in its {name}", value) for value in _of_type(entry, name, list))
+        for name in ("curve", "excess")
+    )
+    aux = {
+        name: value if isinstance(value, int) else _restored("in its aux", value)
+        for name, value in _of_type(entry, "aux", dict).items()
+    }
+    value, cut = _restored("the value", entry["value"]), _of_type(entry, "cut", bool)
+    return Trial(number, setting, value, curve if "curve" in entry else None, cut, excess, aux)
+
+
+def _of_type(entry: dict[str, Any], name: str, kind: type) -> Any:
+    if not isinstance(found := entry.get(name, kind()), kind):
+        raise _Fault(f"has the {name} {reprlib.repr(found)} {_WHERE}, which is no {kind.__name__}")
+    return found
+
+
+def _stored(value: Any) -> Any:
+    """JSON has no NaN and no infinity."""
+    if isinstance(value, int) or math.isfinite(value):
+        return value
+    return None if math.isnan(value) else str(value)
+
+
+def _restored(what: str, value: Any) -> float:
+    fits = type(value) is float or (type(value) is int and abs(value) <= sys.float_info.max)
+    if not fits and value not in (None, "inf", "-inf"):
+        fault = f"has {what} {reprlib.repr(value)} {_WHERE}"
+        raise _Fault(f"{fault}, which is no number that a float can hold")
+    return math.nan if value is None else float(value)

@@ -4,18 +4,22 @@ import contextlib
 from collections.abc import Callable, Iterator
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from stp_jax._transforms.debugging import own_arithmetic
 from stp_jax._transforms.devices import float64_on_the_cpu
-from stp_jax._tuning import cutting, process
-from stp_jax._tuning.evidence import Evidence
-from stp_jax._tuning.scores import scores_of, with_failures
+from stp_jax._tuning import process
+from stp_jax._tuning.evidence import Evidence, scores_of, with_failures
 
 # The most trials that the kernel is fitted to, and that the process is then conditioned on.
 _MOST_FITTED, _MOST_ROWS = 96, 192
 # Each trial that ties with the best raises the gain worth looking for by this, to leave a plateau.
 _TIE = 0.05
+
+# The surprises that are weighed at a stage: so many, of up to so many standard deviations.
+_SURPRISES, _GREATEST = 161, 4.0
 
 
 class Model:
@@ -104,7 +108,7 @@ class Model:
         stages = np.array([*curves.rungs, curves.length])
         places, shares = self._at(np.tile(place, (len(stages), 1)), stages), stages / curves.length
         with _in_float64():
-            bars = cutting.bars(self._given(fit, under_way), places, shares[:-1], self._margin)
+            bars = cutting_bars(self._given(fit, under_way), places, shares[:-1], self._margin)
         scores = zip(curves.rungs, fit.mean + fit.spread * np.asarray(bars), strict=True)
         return {rung: curves.loss_of(rung, score) for rung, score in scores if score < np.inf}
 
@@ -167,3 +171,27 @@ def _once_each(trials: list[int]) -> np.ndarray:
 def _in_float64() -> Iterator[None]:
     with float64_on_the_cpu(), jax.disable_jit(False), own_arithmetic():
         yield
+
+
+@jax.jit
+def cutting_bars(
+    posterior: process.Posterior, places: Array, shares: Array, margin: Array
+) -> Array:
+    """The worst score with which a trial goes on, after each of these `shares` of its stages.
+
+    `places` are the trial's at those stages, and then at the end. It goes on if it is expected to
+    win, or if it promises as much gain for each further stage as it did when it was chosen. A
+    stage that says little of the end changes neither, so its bar is +inf.
+    """
+    means, covariance = process.jointly(posterior, places)
+    gap, variance = posterior.best - margin - means[-1], covariance[-1, -1]
+    deviations = jnp.sqrt(jnp.diag(covariance)[:-1] + jnp.exp(posterior.kernel.noise))
+    # A surprise of one deviation at a stage moves the score that is expected at the end by this.
+    slopes = jnp.maximum(covariance[:-1, -1] / deviations, 0)[None]
+    surprises = jnp.linspace(-_GREATEST, _GREATEST, _SURPRISES)[:, None]
+    gaps = gap - slopes * surprises
+    gains = process.log_gain(gaps, process.deviation_of(variance - slopes**2))
+    fair = process.log_gain(gap, process.deviation_of(variance)) + jnp.log1p(-shares)
+    goes_on = (gains >= fair[None]) | (gaps > 0)
+    worst = jnp.where(goes_on, surprises, -_GREATEST).max(axis=0)
+    return jnp.where(goes_on[-1], jnp.inf, means[:-1] + deviations * worst)

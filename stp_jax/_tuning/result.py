@@ -9,7 +9,7 @@ import numpy as np
 
 from stp_jax._drivers.result import Status
 from stp_jax._tuning import plot
-from stp_jax._tuning.ledger import Ledger
+from stp_jax._tuning.budget import Ledger
 from stp_jax._tuning.space import KnobSpace, Trial
 
 

@@ -12,10 +12,9 @@ from stp_jax._checks import warn
 from stp_jax._drivers.result import Status
 from stp_jax._drivers.run import Limits
 from stp_jax._drivers.supervision import Runner
-from stp_jax._tuning.budget import Budget
+from stp_jax._tuning.budget import Budget, Ledger
 from stp_jax._tuning.evidence import Evidence
 from stp_jax._tuning.journal import Journal
-from stp_jax._tuning.ledger import Ledger
 from stp_jax._tuning.result import Tuning, tuning_of
 from stp_jax._tuning.run import Crew, Run
 from stp_jax._tuning.search import Proposal, Search

@@ -1,4 +1,4 @@
-"""Which settings to try next.
+"""Which settings to try next: long three-point steps at first, then the model's best candidates.
 
 They depend on the key and the trials so far, and on nothing else. So a search that goes on from a
 journal needs no state.
@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stp_jax._tuning import candidates
 from stp_jax._tuning.evidence import Evidence
 from stp_jax._tuning.model import Model
 from stp_jax._tuning.space import KnobSpace, Setting, Trial
@@ -27,6 +26,13 @@ _FIRST_DETOUR, _DETOUR_EVERY, _DETOUR = 21, 4, 0.2
 # The random settings that must all be old before the rest of a finite space is searched in order.
 _DRAWS = 1000
 _TRIAL, _STEP, _OPTIONS, _ROWS = range(4)
+
+# The opening steps move each knob by a share of its range from this interval.
+_LONG = 0.1, 0.45
+# This share of the entries that overshoot a bound stop on it. The others are reflected.
+_ON_THE_BOUND = 0.3
+# A choice that a step moves is drawn anew this often.
+_SWITCH = 0.3
 
 
 class Proposal(NamedTuple):
@@ -121,7 +127,7 @@ class Search:
         if index > 0:
             earlier = evidence.ranking[evidence.ranking < 1 + 2 * pair]
             place = evidence.places[earlier[0]] if len(earlier) else place
-            place = candidates.long_step(self._rng(_STEP, pair), place, 1 - 2 * second)
+            place = _long_step(self._rng(_STEP, pair), place, 1 - 2 * second)
         for column, (_, knob, *_) in enumerate(self.space.dials):
             if not knob.ordered:
                 lap, turn = divmod(index, size := len(knob.codes() or ()))
@@ -139,7 +145,7 @@ class Search:
     ) -> np.ndarray:
         """Candidates near the best trials and anywhere, with the most promising first."""
         promise = model.promise(self.space.places_of(chosen))
-        places = candidates.around(rng, best, self._ordered, _RADII, _CANDIDATES)
+        places = _candidates_around(rng, best, self._ordered, _RADII, _CANDIDATES)
         places[::2] = rng.random(places[::2].shape)
         # A model is too sure of what it has not seen, such as an option that began badly.
         detours = index >= _FIRST_DETOUR and (index - _FIRST_DETOUR) % _DETOUR_EVERY == 0
@@ -154,7 +160,7 @@ class Search:
 
         places, worth = judged(places)
         centres = places[np.argsort(-worth)[:_SECOND_CENTRES]]
-        more = judged(candidates.around(rng, centres, self._ordered, _SECOND_RADII, _CANDIDATES))
+        more = judged(_candidates_around(rng, centres, self._ordered, _SECOND_RADII, _CANDIDATES))
         return np.concatenate([places, more[0]])[np.argsort(-np.append(worth, more[1]))]
 
     def _settings(self, places: np.ndarray) -> Iterator[Setting]:
@@ -174,3 +180,31 @@ def _can_guide(index: int, evidence: Evidence) -> bool:
     return index >= _OPENING and (
         len(set(evidence.losses)) > 1 or bool((evidence.excess > 0).any())
     )
+
+
+def _long_step(rng: np.random.Generator, place: np.ndarray, sign: int) -> np.ndarray:
+    """x + s or x − s, for the direction that `rng` draws."""
+    direction = rng.choice([-1.0, 1.0], len(place)) * rng.uniform(*_LONG, len(place))
+    return _reflected(place + sign * direction)
+
+
+def _candidates_around(
+    rng: np.random.Generator,
+    centres: np.ndarray,
+    ordered: np.ndarray,
+    radii: tuple[float, float],
+    count: int,
+) -> np.ndarray:
+    """Steps of many lengths along a few knobs or all. Each centre gets half of the last one's."""
+    start = centres[np.minimum(rng.geometric(0.5, count), len(centres)) - 1]
+    radius = radii[0] * (radii[1] / radii[0]) ** rng.random((count, 1))
+    dice = rng.random(start.shape)
+    moves = dice <= np.maximum(rng.random((count, 1)), dice.min(axis=1, keepdims=True))
+    ends = start + moves * radius * rng.normal(size=start.shape)
+    ends = np.where(rng.random(start.shape) < _ON_THE_BOUND, ends, _reflected(ends)).clip(0, 1)
+    switches = moves & (rng.random(start.shape) < _SWITCH)
+    return np.where(ordered, ends, np.where(switches, rng.random(start.shape), start))
+
+
+def _reflected(places: np.ndarray) -> np.ndarray:
+    return 1 - np.abs(1 - np.abs(places))

@@ -17,17 +17,15 @@ from stp_jax._drivers.run import Limits
 from stp_jax._drivers.supervision import read_watch, supervise
 from stp_jax._evaluation.objective import check_args, check_callable
 from stp_jax._transforms.debugging import jit_is_disabled
-from stp_jax._tuning import tracing
+from stp_jax._tuning.inputs import read_space, read_starts
 from stp_jax._tuning.journal import journal_at
-from stp_jax._tuning.lanes import Lanes
+from stp_jax._tuning.lanes import Lanes, on_arrays
 from stp_jax._tuning.result import Tuning
 from stp_jax._tuning.run import Crew
 from stp_jax._tuning.schedule import Schedule
 from stp_jax._tuning.search import Search
 from stp_jax._tuning.space import KnobSpace
-from stp_jax._tuning.space_checks import read_space
 from stp_jax._tuning.staged import Staged
-from stp_jax._tuning.starts import read_starts
 from stp_jax._tuning.workers import Workers
 
 # Each trial of a round is chosen on its own, which takes some milliseconds.
@@ -127,7 +125,7 @@ def _crew(
 ) -> Crew:
     if not isinstance(fun, Host) and not jit_is_disabled():
         return Lanes(fun, space, args, batch, has_aux, stack)
-    host = fun if isinstance(fun, Host) else Host(tracing.on_arrays(fun, space), None)
+    host = fun if isinstance(fun, Host) else Host(on_arrays(fun, space), None)
     return Workers(host, space, args, batch, has_aux)
 
 

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from stp_jax._drivers.python.calls import Calls
-from stp_jax._drivers.python.host import Host
+from stp_jax._drivers.python.host import Calls, Host
 from stp_jax._tuning.run import Crew, Run, read
 from stp_jax._tuning.space import KnobSpace, Trial
 

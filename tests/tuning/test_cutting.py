@@ -7,8 +7,9 @@ from hypothesis import strategies as st
 from scipy import stats
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
-from stp_jax._tuning import cutting, process
-from stp_jax._tuning.curves import Curves
+from stp_jax._tuning import process
+from stp_jax._tuning.evidence import Curves
+from stp_jax._tuning.model import cutting_bars
 from stp_jax._tuning.space import Trial
 
 
@@ -30,7 +31,7 @@ def bar_and_truth(length):
         model.fit(np.r_[places, asked[: len(early)]], np.r_[scores, early])
         return stats.norm(*np.ravel(model.predict(asked[1:], return_std=True)))
 
-    (bar,) = cutting.bars(posterior, asked, np.array([0.5]), np.zeros(()))
+    (bar,) = cutting_bars(posterior, asked, np.array([0.5]), np.zeros(()))
     return float(bar), float(posterior.best), end_given
 
 

@@ -15,7 +15,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 import stp_jax
 from stp_jax import Status, knobs
 from stp_jax._tuning import process
-from stp_jax._tuning.scores import scores_of
+from stp_jax._tuning.evidence import scores_of
 
 CUBE = [knobs.uniform(0, 1)] * 4
 

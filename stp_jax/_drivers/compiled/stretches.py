@@ -1,34 +1,43 @@
-"""A compiled run: in stretches that Python can end, or under a transformation in one piece."""
+"""A compiled run: in stretches that Python can end, or under a transformation in one piece.
+
+Each run begins with one trace of the objective, by which its compiled programs are found.
+"""
 
 import contextlib
 import dataclasses
 import signal
 import threading
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stp_jax._checks import is_traced
+from stp_jax._checks import is_array, is_key, is_traced
 from stp_jax._drivers.compiled import loop
-from stp_jax._drivers.compiled.objective import example_of, traced_objective
 from stp_jax._drivers.history import Log, history_length
 from stp_jax._drivers.pace import Pace
 from stp_jax._drivers.result import History, Result, with_params
 from stp_jax._drivers.run import Run, warn_of_noise
 from stp_jax._drivers.supervision import Runner, Watch, rescue, supervise
+from stp_jax._evaluation import nnx_objects
+from stp_jax._evaluation.objective import call_objective
+from stp_jax._evaluation.terms import read_output, split_aux
+from stp_jax._space.space import moving_leaves
 from stp_jax._step.state import State
 from stp_jax._transforms import programs
 from stp_jax._transforms.devices import on_mesh_of, replicated
+from stp_jax._transforms.traces import traced
 
 
 def run_compiled(run: Run, x0: Any, words: Array, state: State | None, watch: Watch) -> Result:
     """The whole run of an objective that JAX can trace."""
-    example = example_of(run, x0)
+    example = _example_of(run, x0)
     with on_mesh_of((x0, words, run.args)), contextlib.ExitStack() as stack:
-        fun, key = traced_objective(run, example, stack), run.stepper.program_key(example[0])
+        fun, key = _traced_objective(run, example, stack), run.stepper.program_key(example[0])
         bound = programs.bind(dataclasses.replace(run, fun=fun), x0, words, key=key)
         return _run(bound, run, x0, state, watch)
 
@@ -152,3 +161,36 @@ class _Stretches(Runner[Result]):
         if self._log is not None and reached.result.history is not None:
             self._log.write(first, reached.result.history)
         self._latest, self._running, self._under_way = reached.result, running, None
+
+
+def _example_of(run: Run, x0: Any) -> tuple[Any, ...]:
+    """Arguments of the types that the objective gets in one chain. Their values mean nothing."""
+
+    def blank(leaf: Any, shape: tuple[int, ...]) -> np.ndarray:
+        return np.broadcast_to(np.zeros((), jnp.result_type(leaf)), shape)
+
+    def of_one_chain(leaf: Any) -> Any:
+        if not is_array(leaf):
+            return leaf
+        return leaf[0] if is_key(leaf) else blank(leaf, leaf.shape[1:])
+
+    params = x0 if run.chains is None else jax.tree.map(of_one_chain, x0)
+    leaves, treedef = jax.tree.flatten(params)
+    for index in moving_leaves(params, run.stepper.mask):
+        if jax.typeof(leaf := leaves[index]).weak_type:
+            leaves[index] = blank(leaf, np.shape(leaf))
+    words: Any = np.zeros(2, np.uint32)
+    key = (jax.random.wrap_key_data(words, impl="threefry2x32"),) if run.stochastic else ()
+    return jax.tree.unflatten(treedef, leaves), *key, *run.args
+
+
+def _traced_objective(run: Run, example: Any, stack: ExitStack) -> Callable[..., Any]:
+    """The run's objective as it is now, until the stack is closed."""
+
+    def objective(params: Any, *args: Any) -> Any:
+        with nnx_objects.changes_lost("args", args):
+            output = call_objective("fun", run.fun, params, *args)
+        source = "fun returned"
+        return read_output(source, split_aux(source, output, run.has_aux)[0])
+
+    return traced(objective, example, run.fun, stack)

@@ -1,4 +1,9 @@
-"""The Python loop that runs a `host` objective."""
+"""The Python loop that runs a `host` objective.
+
+If an exception breaks a step off, the run's result is the best point so far. Its state also gets a
+note, `memory["unfinished"]`, from which a `host` run with the same settings takes the step up
+again. All else ignores the note.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -8,17 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from stp_jax._arrays.vectors import Vector
 from stp_jax._checks import is_array
 from stp_jax._drivers.history import Log, history_length
-from stp_jax._drivers.python import unfinished
 from stp_jax._drivers.python.host import as_numpy
-from stp_jax._drivers.python.rounds import Rounds, check_not_traced
+from stp_jax._drivers.python.rounds import Position, Rounds, check_not_traced
 from stp_jax._drivers.result import History, Result, with_params
 from stp_jax._drivers.run import Run
 from stp_jax._drivers.supervision import Runner
 from stp_jax._evaluation import nnx_objects
+from stp_jax._evaluation.points import Evaluation
 from stp_jax._evaluation.terms import split_aux
-from stp_jax._step.state import State
+from stp_jax._step.state import State, with_evaluation
 from stp_jax._transforms.debugging import own_arithmetic
 
 
@@ -30,7 +36,7 @@ class HostChain:
         self._step_args = nnx_objects.copied(run.args)
         self.rounds = rounds = Rounds(run.stepper, x0, words, run.limits, stochastic=run.stochastic)
         if state is not None:
-            unfinished.resume(rounds, state)
+            _take_up_a_step(rounds, state)
         if run.history:
             self._history_length()  # One that is too long is refused before any evaluation.
         self._log: Log | None = None
@@ -65,7 +71,7 @@ class HostChain:
 
     def result(self, *, with_note: bool) -> Result:
         """The result so far, with its `params` as a list. `with_note` adds the unfinished step."""
-        result = self.rounds.result_at(*unfinished.snapshot(self.rounds, with_note=with_note))
+        result = self.rounds.result_at(*_snapshot(self.rounds, with_note=with_note))
         last = History(result.value, jax.device_put(np.int32(self.rounds.at.num_evals)))
         log = self._log or (Log(self._history_length(), last) if self._run.history else None)
         history = None if log is None else log.history(result.num_steps, last)
@@ -148,7 +154,7 @@ class HostRun(Runner[Result]):
 
     def result(self) -> Result:
         self._share_the_form()
-        with_note = any(unfinished.is_broken(chain.rounds) for chain in self.chains)
+        with_note = any(_is_broken(chain.rounds) for chain in self.chains)
         results = [chain.result(with_note=with_note) for chain in self.chains]
         if self._stacked:
             with own_arithmetic():
@@ -160,3 +166,58 @@ def row_of(tree: Any, index: int) -> Any:
     """One chain of a tree whose arrays have an axis of them."""
     with own_arithmetic():
         return jax.tree.map(lambda leaf: leaf[index] if is_array(leaf) else leaf, tree)
+
+
+def _is_broken(rounds: Rounds) -> bool:
+    """Whether the run stands anywhere but between two steps."""
+    return rounds.at.num_told != 0 or bool(rounds.at.early)
+
+
+def _snapshot(rounds: Rounds, *, with_note: bool) -> tuple[Vector, State]:
+    """The best point so far, and the state from which to go on."""
+    at = rounds.at
+    if not with_note:
+        return at.x, at.state
+    x, best = rounds.best()
+    early, arrived = np.zeros(at.told.shape), np.zeros(len(at.told), bool)
+    for index, output in at.early.items():
+        early[index], arrived[index] = rounds.packed(output), True
+    with np.errstate(over="ignore"):
+        early = early.astype(at.told.dtype)
+    note = {
+        "x": rounds.space.unpack(at.x),
+        "count": at.state.count,
+        "num_evals": at.state.num_evals,
+        "value": at.state.value,
+        "told": at.told,
+        "num_told": np.int32(at.num_told),
+        "early": early,
+        "arrived": arrived,
+        "settings": rounds.settings,
+    }
+    if rounds.form:
+        note["terms"] = at.state.memory[rounds.form.name]
+    num_evals = jnp.int32(max(at.num_evals - 1, 0))
+    memory = {**best.memory, "unfinished": note}
+    return x, jax.device_put(best._replace(num_evals=num_evals, memory=memory))
+
+
+def _take_up_a_step(rounds: Rounds, state: State) -> None:
+    """Goes on from the start of `rounds`, within the unfinished step if that still applies."""
+    rounds.resume(rounds.space.leaves, state)
+    note = jax.device_get(state.memory.get("unfinished"))
+    if note is None or note["count"] != state.count or note["settings"] != rounds.settings:
+        return
+    if note["told"].shape != rounds.at.told.shape:
+        return
+    at, dtype = rounds.at, rounds.at.told.dtype
+    state = at.state._replace(num_evals=note["num_evals"])
+    state = with_evaluation(state, Evaluation(note["value"], note.get("terms")))
+    early = {
+        int(i): rounds.form.unpacked(note["early"][i]) for i in np.flatnonzero(note["arrived"])
+    }
+    x, state = jax.device_put((rounds.space.layout.pack(note["x"]), state))
+    centre = Position(x, state, note["told"].astype(dtype), int(note["num_told"]), early)
+    # Limits that allow no such step leave the run at its best point, with all its evaluations.
+    if centre.num_told < 0 or rounds.allows_step(centre.state):
+        rounds.at = centre
