@@ -44,6 +44,13 @@ def optimized():
 
 
 @pytest.fixture
+def on_the_cpu():
+    """For bounds on what its compiler allocates. A GPU's libraries add workspaces of their own."""
+    with jax.default_device(jax.devices("cpu")[0]):
+        yield
+
+
+@pytest.fixture
 def interruptible():
     """A suite that runs in the background may have been started with Ctrl-C turned off."""
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)

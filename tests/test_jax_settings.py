@@ -79,14 +79,17 @@ def test_without_jit_the_objective_sees_numbers(name):
 
 
 @pytest.mark.parametrize("driver", ["update", "minimize", "host"])
-def test_debug_nans_still_finds_the_objectives_own(driver):
+@pytest.mark.parametrize(
+    "opt", [stp_jax.stp(directions=directions.rademacher()), slow(OPT)], ids=["stp", "adaptive"]
+)
+def test_debug_nans_still_finds_the_objectives_own(driver, opt):
     def later(x):
         return bowl(x) + 0 * jnp.sqrt(x[0] - 1.4)
 
     with jax.debug_nans(), pytest.raises(FloatingPointError, match="log"):
-        DRIVERS[driver](lambda x: jnp.log(x).sum(), QUICK)
+        DRIVERS[driver](lambda x: jnp.log(x).sum(), opt)
     with jax.debug_nans(), jax.disable_jit(), pytest.raises(FloatingPointError, match="sqrt"):
-        DRIVERS[driver](later, stp_jax.stp(directions=directions.rademacher()))
+        DRIVERS[driver](later, opt)
 
 
 def tilted(x, slope):

@@ -41,7 +41,7 @@ def test_names_are_in_the_published_order():
 
 
 @pytest.mark.parametrize("name", problems.mgh_names()[20:])
-def test_the_least_n_works_and_large_n_needs_no_matrix(name):
+def test_the_least_n_works_and_large_n_needs_no_matrix(name, on_the_cpu):
     least = {"extended_rosenbrock": 2, "extended_powell_singular": 4, "linear_rank_1_zero": 3}
     fun, x0, _ = problems.mgh(name, least.get(name, 1))
     assert np.isfinite(jax.jit(fun)(x0))

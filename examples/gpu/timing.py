@@ -49,7 +49,7 @@ def peak_rise(work: Callable[[], Any], device: Any) -> int | None:
     return device.memory_stats()["peak_bytes_in_use"] - in_use
 
 
-class Loop:
+class Stepping:
     """A compiled step that Python calls with its carry donated, as a training loop does."""
 
     def __init__(self, program: Program) -> None:
@@ -57,8 +57,13 @@ class Loop:
         self._inputs = list(map(jax.jit(program.inputs), range(STEPS)))
         step = jax.jit(program.function, donate_argnums=0)
         self.compiled = step.lower(self._carry, *self._inputs[0]).compile()
-        for steps in (1, *[STEPS] * program.warm_up):
+        self._warm_up = program.warm_up
+
+    def warmed_up(self) -> Callable[[], Any]:
+        """`run`, after the steps that do not count."""
+        for steps in (1, *[STEPS] * self._warm_up):
             jax.block_until_ready(self.run(steps))
+        return self.run
 
     def run(self, steps: int = STEPS) -> Any:
         for inputs in self._inputs[:steps]:
@@ -70,10 +75,10 @@ def network(case: str, quick: bool) -> Timing:
     """A step's share of the speed of inference, and its peak memory."""
     _, name, optimizer = case.split("/")
     bed, modelled = (cases.QUICK_NETWORKS if quick else cases.NETWORKS)[name], _modelled(case)
-    step, inference = Loop(bed.training(optimizer)), Loop(bed.inference())
+    step, inference = Stepping(bed.training(optimizer)), Stepping(bed.inference())
 
     def measure() -> Finding:
-        ours, plain = race(step.run, inference.run)
+        ours, plain = race(step.warmed_up(), inference.warmed_up())
         rise, source = peak_rise(lambda: step.run(1), jax.devices()[0]), "allocator"
         if rise is None:
             rise, source = step.compiled.memory_analysis().temp_size_in_bytes, "compiler"

@@ -49,7 +49,7 @@ def test_a_bent_line_goes_back_along_its_twin():
     "name",
     only(["stp, sphere", "pstp(32), weighted"], memory.OPTIMIZERS),
 )
-def test_a_large_step_needs_room_for_one_trial_point(name):
+def test_a_large_step_needs_room_for_one_trial_point(name, on_the_cpu):
     assert memory.extra_memory(name) <= 1.15
 
 
