@@ -52,7 +52,8 @@ def test_training_on_accuracy_resumes(capsys, optimized):
 
 
 def test_tuning(tmp_path, lenient, optimized):
-    assert tune_optax.main(16, tmp_path / "tuning.png") > 0.95  # The guess gets 0.86.
+    # The guess gets 0.86. With a third of the example's budget, rounding decides if 0.95 is met.
+    assert tune_optax.main(picture=tmp_path / "tuning.png") > 0.95
     assert (tmp_path / "tuning.png").stat().st_size > 10_000
 
 
