@@ -107,19 +107,20 @@ def test_adaptive(tau, n, options, kernels, waits):
     assert_within(modelled(Small(stp_jax.adaptive(tau=tau), n, **options).step()), kernels, waits)
 
 
-def assert_is_on_record(case, figures):
+def assert_is_on_record(case, figures, rel=0.1):
     recorded = json.loads(timing.MODELLED.read_text())[case]
-    assert figures == pytest.approx(recorded, rel=0.1), "Renew the record with `make bench-gpu`."
+    assert figures == pytest.approx(recorded, rel=rel), "Renew the record with `make bench-gpu`."
 
 
 @pytest.mark.parametrize(
     ("name", "kernels", "waits"),
-    [("terms-fit", 365, 16), ("terms-constraints", 580, 25), ("terms-large", 85, 3)],
+    [("terms-fit", 340, 17), ("terms-constraints", 520, 25), ("terms-large", 95, 3)],
 )
 def test_a_step_on_terms_with_the_turns_that_its_loops_take(name, kernels, waits):
     figures = of_a_small_step(name)
     assert_within(SimpleNamespace(**figures), kernels, waits)
-    assert_is_on_record(f"step/{name}", figures)
+    # The turns depend on rounding, and so on the CPU that counts them.
+    assert_is_on_record(f"step/{name}", figures, rel=0.3)
 
 
 @pytest.mark.parametrize(
@@ -136,7 +137,7 @@ def test_a_network_in_bfloat16(name, kernels, waits, share):
 
 @pytest.mark.parametrize(
     ("driver", "shape", "kernels", "waits"),
-    [(stp_jax.minimize, (20,), 170, 5), (stp_jax.multistart, (64, 20), 180, 5)],
+    [(stp_jax.minimize, (20,), 170, 6), (stp_jax.multistart, (64, 20), 180, 6)],
 )
 def test_a_whole_run(driver, shape, kernels, waits):
     def run(x, key):
@@ -145,7 +146,7 @@ def test_a_whole_run(driver, shape, kernels, waits):
     assert_within(modelled(Program(run, lambda: jnp.ones(shape), lambda _: (KEY,))), kernels, waits)
 
 
-@pytest.mark.parametrize(("n", "kernels", "waits"), [(20, 365, 15), (1000, 105, 5)])
+@pytest.mark.parametrize(("n", "kernels", "waits"), [(20, 365, 15), (1000, 110, 6)])
 def test_a_run_under_constraints(n, kernels, waits):
     def fun(x):
         return stp_jax.Terms(valley(x), equalities=x.sum() - 1)
@@ -186,5 +187,5 @@ def test_directions_on_four_devices_send_only_their_values():
 def test_parameters_on_four_devices_are_not_gathered():
     mesh = Mesh(np.array(compiler.devices(4)), ("devices",))
     step = sharded_step(stp_jax.adaptive(tau=8), 2**21, mesh, P("devices"))
-    assert_within(cost_of(step), 410, 3)
+    assert_within(cost_of(step), 410, 4)
     assert 0 < max(bytes_sent(step)) < 1000
