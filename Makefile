@@ -34,7 +34,7 @@ fine-tune: $(VENV)/has-language ## Fine-tune distilgpt2 with forward passes only
 test: $(VENV)/has-test ## Run the tests, the docs' code among them
 	$(BIN)/$(SUITE) -m "not slow"
 
-test-slow: $(VENV)/has-test ## Run the slow variants and long examples that it leaves out
+test-slow: $(VENV)/has-test ## Run the slow ones that it leaves out
 	$(BIN)/$(SUITE) -m slow
 
 test-all: $(VENV)/has-test ## Run both

@@ -47,21 +47,23 @@ RENAMED = [
     ("excursion", "iterate"),
     ("calm", "noise.steady_steps"),
     ("echo", "noise"),
-    (r"pursuit\.stride", "training.rate"),
+    (r"pursuit\.stride", "pursuit.rate"),
     (r"rate\.share", "rate.value"),
     ("verdicts", "validations"),
+    (r"training(\.pursuit)?", "pursuit"),
+    ("strikes", "failures"),
+    (r"iterate\.terms", "iterate.value"),
+    (r"schedule\.start", "strategies.model.start"),
+    (r"schedule\.(record|score|confirmed)", r"evidence.\1"),
 ]
 
 
 def name_today(name, strategies):
     """The name that a stored entry has in a state with these strategies."""
-    lone = "sweep" if "pursuit" not in strategies and "training" not in strategies else "pursuit"
+    lone = "sweep" if "pursuit" not in strategies else "pursuit"
     name = re.sub(r"learned(\.sweep)?", f"strategies.{lone}", name)
     for old, new in RENAMED:
         name = re.sub(old, new, name)
-    if "training" in strategies:
-        name = name.replace("strategies.pursuit.age", "strategies.training.age")
-        name = name.replace("strategies.pursuit", "strategies.training.pursuit")
     return name
 
 
@@ -75,8 +77,20 @@ def assert_whole(fields, state):
         if ".factors." in name:
             factors.append(np.ravel(leaf))
             axes = today[new]
-        elif new.endswith("pursuit.age"):  # A fixed objective has no noisy steps to count.
-            assert leaf == 0
+        elif new not in today and new.endswith("pursuit.age"):
+            assert leaf == 0  # A fixed objective has no noisy steps to count.
+        elif new not in today and ".multipliers." in new:
+            assert not fields["memory"]["multipliers"]["values"].size  # A fit has no constraints.
+        elif new.endswith("iterate.first"):  # The first value tells noise and minima from rounding.
+            kept = [v for k, v in today.items() if k.endswith(("noise.first", "evidence.top"))]
+            assert all(v == leaf for v in kept)
+        elif new.endswith("schedule.active") and "start" in fields["memory"]["schedule"]:
+            assert today[new] == (leaf == 2)  # That was a population's number on `Terms`.
+        elif (
+            new.endswith("model.probes")
+            and fields["memory"]["schedule"].get("start", 0 * leaf).any()
+        ):
+            assert today[new] == 0  # A search begins with no probes.
         else:
             assert_same_bits(today[new], leaf)
     if factors and sum(map(len, factors)) > len(axes):  # Format 1 repeated a leaf's factor.

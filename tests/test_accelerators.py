@@ -40,6 +40,7 @@ def as_on_an_accelerator():
     assert taken
 
 
+@pytest.mark.slow
 def test_chains_that_select_in_place_of_branching_take_the_same_paths(x64):
     def fun(x):  # Or the last bit of a value would decide on which step a search stalls.
         return jnp.round(rugged(x), 8)
@@ -56,6 +57,7 @@ def test_chains_that_select_in_place_of_branching_take_the_same_paths(x64):
     np.testing.assert_array_equal(other_states.num_evals, states.num_evals)
 
 
+@pytest.mark.slow
 def test_a_search_on_terms_that_selects_takes_the_same_path(x64):
     def run():
         return trajectory(stp_jax.adaptive(**HS71["box"]), hs71, HS71["x0"], 8)
@@ -67,6 +69,7 @@ def test_a_search_on_terms_that_selects_takes_the_same_path(x64):
     np.testing.assert_array_equal(other_states.num_evals, states.num_evals)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16])
 def test_low_rank_steps_keep_their_promises(dtype, lenient):
     opt = stp_jax.pstp(4, 0.5, directions.low_rank(), combine="weighted")

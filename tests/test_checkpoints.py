@@ -4,6 +4,7 @@
 replaces one: a file here stands for the checkpoints that users hold.
 """
 
+import itertools
 import pickle
 
 import chex
@@ -94,17 +95,24 @@ def test_a_stored_state_opens_whole_and_goes_on(version, layout):
     assert_goes_on(version, layout, params, stepped(step, pair, 3)[0], expected)
 
 
+@pytest.mark.parametrize("version", range(3, FORMAT_VERSION + 1))
 @pytest.mark.parametrize("layout", WITH_TERMS)
-def test_a_stored_state_with_terms_opens_and_goes_on(layout):
+def test_a_stored_state_with_terms_opens_whole_and_goes_on(version, layout):
     step, start = begin(*WITH_TERMS[layout])
-    (params, fields), expected = opened(FOLDER / f"v3_{layout}.npz")
+    (params, fields), expected = opened(FOLDER / f"v{version}_{layout}.npz")
     pair = params, stp_jax.State(**fields)
     chex.assert_trees_all_equal_shapes_and_dtypes(pair, start)
+    assert_whole(fields, pair[1])
     np.testing.assert_allclose(stepped(step, pair, 3)[0]["w"], expected, rtol=1e-2, atol=1e-2)
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION))
-@pytest.mark.parametrize("layout", [name for name in LAYOUTS if name.startswith("adaptive")])
+@pytest.mark.parametrize(
+    ("version", "layout"),
+    [
+        *itertools.product(range(1, FORMAT_VERSION), [n for n in LAYOUTS if "adaptive" in n]),
+        *itertools.product(range(3, FORMAT_VERSION), WITH_TERMS),
+    ],
+)
 def test_chains_are_upgraded_one_by_one(version, layout):
     (_, fields), _ = opened(FOLDER / f"v{version}_{layout}.npz")
     twice = lambda tree: jax.tree.map(lambda leaf: np.stack([leaf, leaf]), tree)  # noqa: E731
@@ -179,6 +187,20 @@ def test_points_that_a_noisy_search_of_format_1_handed_out_can_be_told(handed_ou
     for _ in range(200):
         going_on.tell(jax.vmap(bowl)(going_on.ask()))
     assert bowl(going_on.params) < 0.01
+
+
+def test_a_trial_point_that_a_fit_of_format_3_handed_out_is_not_taken_for_todays():
+    def tell(points):
+        search.tell(stp_jax.Terms(residuals=points - 3))
+
+    state, handed_out = opened(FOLDER / "v3_ask_tell_trial.npz")
+    search = stp_jax.AskTell(stp_jax.adaptive(), [900.0, -700.0], key=KEY, state=state)
+    tell(handed_out)
+    assert search.num_evals == 1 + 4 + 1
+    for _ in range(20):
+        np.testing.assert_allclose(search.value, np.sum((search.params - 3) ** 2), rtol=1e-5)
+        tell(search.ask())
+    np.testing.assert_allclose(search.params, 3, atol=1e-3)
 
 
 def test_dense_points_of_format_1_are_not_taken_for_low_rank_ones():

@@ -21,6 +21,7 @@ from examples.gpu.runner import Finding
 ROOT = Path(__file__).parent.parent
 
 
+@pytest.mark.slow
 def test_a_case_that_raises_dies_or_hangs_takes_no_other_along():
     cases = {
         "raises": functools.partial(int, "one"),
@@ -42,6 +43,7 @@ def test_a_case_that_raises_dies_or_hangs_takes_no_other_along():
     assert list(found).index("is timed") > list(found).index("hangs")
 
 
+@pytest.mark.slow
 def test_a_failure_is_saved_and_sets_the_exit_status(tmp_path, monkeypatch, capsys):
     cases = {"bad": functools.partial(int, "one"), "good": functools.partial(Finding, "Fine.")}
     monkeypatch.setattr(command, "all_cases", lambda quick: cases)
@@ -95,6 +97,7 @@ class Unrepeatable(promises.Setup):
         return super().loss(params, *args) + 50 * error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("setup", "broken"),
     [

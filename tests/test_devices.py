@@ -74,6 +74,7 @@ def test_starts_that_are_sharded_already(kind):
     assert np.all(np.asarray(results.value) <= 1e-6)
 
 
+@pytest.mark.slow
 @any_mesh
 @pytest.mark.parametrize(
     "make",

@@ -16,11 +16,13 @@ from examples.paper import beds
 ROOT = Path(__file__).parent.parent
 
 
+@pytest.mark.slow
 def test_demo(tmp_path, optimized):
     assert demo.main(3600, tmp_path / "demo.png") > 0.6
     assert (tmp_path / "demo.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_calibration_agrees_with_scipy_and_beats_the_sum(tmp_path, lenient):
     fit, summed = calibrate.main(tmp_path / "fit.png").values()
     flat, unravel = ravel_pytree(fit.params)
@@ -35,6 +37,7 @@ def test_calibration_agrees_with_scipy_and_beats_the_sum(tmp_path, lenient):
     assert (tmp_path / "fit.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_the_design_bears_its_load_with_nothing_to_spare(tmp_path, lenient):
     result, aux = design.main(tmp_path / "beam.png")
     np.testing.assert_allclose(aux["sag"], design.MOST_SAG, rtol=2e-4)
@@ -44,6 +47,7 @@ def test_the_design_bears_its_load_with_nothing_to_spare(tmp_path, lenient):
     assert (tmp_path / "beam.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_training_on_accuracy_resumes(capsys, optimized):
     from examples import train_accuracy
 
@@ -51,6 +55,7 @@ def test_training_on_accuracy_resumes(capsys, optimized):
     assert "Resumed at step 1500" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_tuning(tmp_path, lenient, optimized):
     # The guess gets 0.86. With a third of the example's budget, rounding decides if 0.95 is met.
     assert tune_optax.main(picture=tmp_path / "tuning.png") > 0.95
@@ -75,6 +80,7 @@ def test_simulator_ends_as_if_it_had_not_been_killed(capsys):
     assert int(killed_at) > 0
 
 
+@pytest.mark.slow
 def test_the_simulator_is_aimed_through_ask_and_tell():
     assert simulator.through_ask_tell(target=100.0) <= 100 < simulator.miss(simulator.START)
 

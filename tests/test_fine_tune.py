@@ -76,6 +76,7 @@ def test_the_model_is_gpt2_as_a_numpy_loop_has_it(folder):
     assert "h.0.attn.bias" not in weights
 
 
+@pytest.mark.slow
 def test_the_example_learns_the_verdicts(folder, capsys):
     curve = fine_tune.main(folder, 3000)
     assert curve[0] < 0.8

@@ -115,6 +115,7 @@ def test_the_derivative_of_a_minimum_is_that_at_the_stopped_params(solver):
     chex.assert_trees_all_close(jax.jit(jax.vmap(jax.grad(least)))(slopes), -slopes, atol=1e-2)
 
 
+@pytest.mark.slow
 def test_autodiff_can_pass_through_an_update_of_adaptive():
     def least(slope):
         opt = stp_jax.adaptive(tau=2)

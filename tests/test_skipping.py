@@ -24,6 +24,7 @@ def test_a_private_name_of_jax(): from jax._src.tree_util import no_such_name
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "tally"), [([], "2 failed, 5 skipped"), (["--require-all"], "4 failed, 3 errors")]
 )

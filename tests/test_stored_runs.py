@@ -86,8 +86,7 @@ def active(role):
 
 
 def is_stepped(memory):
-    strategies = memory["strategies"]
-    readings = strategies.get("training", strategies)["pursuit"]["roughness"]
+    readings = memory["strategies"]["pursuit"]["roughness"]
     return min(readings["short"], readings["long"]) > 0.25
 
 
@@ -113,12 +112,13 @@ class Run(NamedTuple):
         )
 
     def true_value(self, params):
-        """With a price on the violations, if there are constraints."""
+        """With a price on the violations beyond the tolerance, if there are constraints."""
         found = TRUTHS.get(self.fun, self.fun)(params)
         if self.fun is valley:
             return sum(jnp.sum(part**2) for part in found.residuals)
         if isinstance(found, Terms):
-            return found.value + 1e3 * (max(found.inequalities, 0) + abs(found.equalities))
+            offs = found.inequalities, abs(found.equalities)
+            return found.value + 1e3 * sum(max(off - 1e-4, 0) for off in offs)
         return found.mean()
 
     def store(self, file):
@@ -151,7 +151,7 @@ RUNS = SINCE_FORMAT_2 | {
     "stepped_network_fixed": Run(with_signs_on_one_batch, WEIGHTS, 100, is_stepped),
     "fit": Run(valley, vector(6), 5, active(0)),
     "constraints": Run(on_a_sphere, vector(4), 3, active(0), bound=4.0),
-    "constraints_population": Run(on_a_sphere, vector(4), 150, active(2), bound=4.0),
+    "constraints_population": Run(on_a_sphere, vector(4), 150, active(1), bound=4.0),
     "constraints_changing": Run(shaken_on_a_sphere, vector(4), 2, active(0)),
     "penalty": Run(on_a_sphere, vector(250), 20),
     "penalty_changing": Run(shaken_on_a_sphere, vector(250), 40),

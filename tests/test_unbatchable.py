@@ -37,6 +37,7 @@ ON_A_NETWORK = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "fixed"), [*((name, False) for name in ON_A_NETWORK), ("pure_callback", True)]
 )

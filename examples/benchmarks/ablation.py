@@ -16,8 +16,7 @@ import stp_jax
 from examples.benchmarks import mnist, rounding, stepped
 from examples.stepped import NETWORKS
 from examples.tasks import run_saved, table
-from stp_jax._methods.adaptive import generation
-from stp_jax._methods.adaptive.strategies import recombination
+from stp_jax._methods.adaptive.strategies import population
 
 
 def weights(z: jax.Array, decades: float) -> jax.Array:
@@ -111,12 +110,12 @@ MANY_NOISY = {
 }
 
 
-def unranked(*args: Any, **options: Any) -> Any:
-    return recombination.rates_of(*args, **options)._replace(rank_one=0.0, rank_mu=0.0)
+def unranked(*args: Any, rates_of: Any = population.rates_of) -> Any:
+    return rates_of(*args)._replace(rank_one=0.0, rank_mu=0.0)
 
 
-def luckiest(*args: Any, selected: Any = generation.selected) -> Any:
-    return selected(*args[:-1], noisy=False)
+def luckiest(*args: Any, choose: Any = population.choose) -> Any:
+    return choose(*args[:-1], noisy=False)
 
 
 class Bed(NamedTuple):
@@ -129,33 +128,33 @@ class Bed(NamedTuple):
     noisy: bool = False
 
 
-def at_the_centre(iterate: Any, best: Any, space: Any) -> Any:
-    return best, best.evaluation
+def at_the_centre(schedule: Any, step: Any, *_: Any) -> Any:
+    return step.centre, step.centre.evaluation
 
 
-FIXED_RADIUS = {"strategies.radius._RATE": 0.0}
+FIXED_RADIUS = {"strategies.random_lines._RADIUS_RATE": 0.0}
 FIXED_RATE = {"strategies.learning_rate.validated": lambda rate, *_: rate}
-STRAIGHT = {"strategies.training._STRAIGHT_PERIOD": 1}
+STRAIGHT = {"strategies.spsa._STRAIGHT_PERIOD": 1}
 BEDS = {
     "sweep": Bed(LOCAL, 8, 20, {
         "all on": {},
-        "no secant": {"metrics.full.bfgs_basis": lambda step, _: jnp.eye(len(step))},
-        "no bound on the model": {"strategies.model_fit._MOST_DISAGREEMENT": 1e30},
-        "no shrinking at a wall": {"strategies.model_fit._WALL": 1.0},
-        "one try a search": {"strategies.sweep.tries_at": lambda count: 0 * count + 1},
+        "no secant": {"metrics.bfgs_basis": lambda step, _: jnp.eye(len(step))},
+        "no bound on the model": {"strategies.sweep._MOST_DISAGREEMENT": 1e30},
+        "no shrinking at a wall": {"strategies.sweep._WALL": 1.0},
+        "one try a search": {"on_lines.tries_at": lambda count: 0 * count + 1},
         "long probes": {"strategies.sweep._PROBE_SHARE": 1e-2},
-        "blind to errors": {"strategies.model_fit._MOST_ERROR": 0.0},
-        "no end to a crawl": {"strategies.model_fit.crawl": lambda *_: 0.0},
+        "blind to errors": {"strategies.sweep._MOST_ERROR": 0.0},
+        "no end to a crawl": {"strategies.sweep.crawl": lambda *_: 0.0},
         "no patience if blind": {"strategies.sweep._BLIND_PATIENCE": 2},
     }),
     "restarts": Bed(ROUGH, 5, 20, {
         "all on": {},
-        "no population": {"schedule.Restarts._next_active": lambda *_: jnp.int32(0)},
+        "no population": {"restarts.BasinHopping._next_role": lambda *_: jnp.int32(0)},
         "no shape from ranks": {"strategies.population.rates_of": unranked},
         "no widening on ties": {"strategies.population._FLAT_GROWTH": 0.0},
-        "populations of one size": {"schedule.GROWTH": 1.0},
-        "any minimum's shape handed on": {"strategies.model_fit._GLOBAL_SHARE": 0.6},
-        "no step uphill": {"iterate.centre_of": at_the_centre},
+        "populations of one size": {"restarts._GROWTH": 1.0},
+        "any minimum's shape handed on": {"strategies.sweep._GLOBAL_SHARE": 0.6},
+        "no step uphill": {"schedule.Schedule.start": at_the_centre},
         "no scan": {"strategies.scan.Scan.is_done": lambda *_: jnp.array(True)},
     }),
     "plateaus": Bed({"stairs": lambda x, z: stairs(z)}, 20, 20, {
@@ -166,16 +165,16 @@ BEDS = {
         "all on": {},
         "noise not measured": {"noise.mean_of_roots": lambda level, *_: level},
         "probes not sized by it": {"strategies.sweep._CLEAR_OF_NOISE": 0.0},
-        "metric not handed on": {"restart._CLEAR_FALL": np.inf},
+        "metric not handed on": {"restarts._CLEAR_FALL": np.inf},
         "population not grown": {"strategies.population._MATTERS": np.inf},
-        "luckiest point taken": {"generation.selected": luckiest},
+        "luckiest point taken": {"strategies.population.choose": luckiest},
     }, noisy=True),
     "pursuit": Bed(MANY, 250, 5, {
         "all on": {},
         "no metric": {"strategies.pursuit._MOST_CHANGE": 1.0},
         "fixed radius": FIXED_RADIUS,
         "no sweeps": {"plan._MOST_SWEPT": 0},
-        "constant initial Hessian": {"metrics.limited_memory._CLEARLY": np.inf},
+        "constant initial Hessian": {"metrics._CLEARLY": np.inf},
     }),
     "training": Bed(MANY_NOISY, 250, 5, {
         "all on": {},
@@ -187,25 +186,25 @@ BEDS = {
 ON_A_NETWORK = {
     "all on": {},
     "fixed learning rate": FIXED_RATE,
-    "no scale for each leaf": {"strategies.training._AXIS_CHANGE": 1.0},
+    "no scale for each leaf": {"strategies.spsa._AXIS_CHANGE": 1.0},
     "straight lines": STRAIGHT,
     "no early limit on the rate": {"strategies.learning_rate._EARLY_MOST": np.inf},
-    "no wait for short probes": {"strategies.training._MOST_WAITED": 0},
+    "no wait for short probes": {"strategies.descent._MOST_WAITED": 0},
 }
-SMOOTH_SHARE = {"strategies.radius._ROUGH_SHARE": 0.0}
+SMOOTH_SHARE = {"strategies.random_lines._ROUGH_SHARE": 0.0}
 ON_STEPPED_NETWORKS = {
     "all on": {},
     "probes as on a smooth loss": SMOOTH_SHARE,
-    "no limit on the probes": {"strategies.training._PROBE_GAIN": (np.inf, 0)},
-    "no limit on the rate": {"strategies.training._RATE_GAIN": (np.inf, 0)},
-    "only better values taken": {"strategies.descent.slack": lambda *_: 0.0},
+    "no limit on the probes": {"strategies.evolution_strategy._PROBE_GAIN": (np.inf, 0)},
+    "no limit on the rate": {"strategies.evolution_strategy._RATE_GAIN": (np.inf, 0)},
+    "only better values taken": {"line_search.LineSearch.to_beat": lambda _, origin: origin},
     "factors keep their means": {"strategies.random_lines._CENTRING": 0.0},
-    "leaves keep their scales": {"strategies.training._KEPT": 1.0},
+    "leaves keep their scales": {"strategies.evolution_strategy._KEPT": 1.0},
 }
 ON_ROUNDED_FITS = {
     "all on": {},
     "probes as on a smooth loss": SMOOTH_SHARE,
-    "searches of any length": {"strategies.pursuit.REACH": np.inf},
+    "searches of any length": {"strategies.random_lines.REACH": np.inf},
 }
 
 

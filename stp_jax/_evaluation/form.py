@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stp_jax._evaluation.points import Evaluation, Point, nan_as_worst
+from stp_jax._evaluation.points import Evaluation, Point, keep_best, nan_as_worst
 from stp_jax._evaluation.terms import KINDS, Terms
 from stp_jax._transforms.chains import select
 from stp_jax._transforms.devices import row, uncut
@@ -145,6 +145,8 @@ class Form:
 
     def better(self, best: Point, other: Point) -> Point:
         """The better of two points. The first wins a tie."""
+        if not self:
+            return keep_best(best, other)
         old, new = self.infeasibility(best.evaluation), self.infeasibility(other.evaluation)
         wins = (new < old) | ((new == old) & (other.value < nan_as_worst(best.value)))
         return select(wins, other, best)

@@ -51,6 +51,12 @@ def is_better(one: Evaluation, than: Evaluation) -> Array:
     return one.value < nan_as_worst(than.value)
 
 
+def gain_between(start: Point, end: Point) -> Array:
+    """How far the value has fallen from one point to another, or 0 if it has not."""
+    improved = is_better(end.evaluation, start.evaluation)
+    return jnp.where(improved, nan_as_worst(start.value) - end.value, 0.0)
+
+
 def best_of(batch: Evaluation) -> Array:
     """The index of the best in a batch without NaN, and of the first on a tie."""
     return jnp.argmin(batch.value).astype(jnp.int32)

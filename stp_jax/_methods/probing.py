@@ -58,13 +58,17 @@ def probe(
     mesh: Any = None,
     *,
     kept: bool = True,
+    merit: Callable[..., tuple[Evaluation, Evaluation]] = lambda *ends: ends,
 ) -> Probes:
-    """Evaluates both trial points of every line. `shift` leads from a displacement to its point."""
+    """Evaluates both trial points of every line. `shift` leads from a displacement to its point.
+
+    `merit` may give the two batches of evaluations other values, by which the best is then chosen.
+    """
 
     def point(index: Any, sign: Any) -> Vector:
         return shift(lines.along(index, sign * stepsize))
 
-    plus, minus = step.evaluate.pairs(Pairs(lines.size, point, lines.lean, mesh, kept))
+    plus, minus = merit(*step.evaluate.pairs(Pairs(lines.size, point, lines.lean, mesh, kept)))
     behind = is_better(minus, plus)
     better = jax.vmap(select)(behind, minus, plus)
     index = 0 if lines.size == 1 else best_of(better)

@@ -4,9 +4,9 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from stp_jax._step import to_format_2, to_format_3
+from stp_jax._step import to_format_2, to_format_3, to_format_4
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # What `memory["bounds"]` holds if the state does not say under which bounds it was made.
 UNKNOWN_BOUNDS = 0
 
@@ -35,6 +35,11 @@ def asked_other_points(memory: dict[str, Any]) -> bool:
     return "learned" in memory and to_format_2.asked_other_points(memory, n)
 
 
+def asked_another_trial(memory: dict[str, Any]) -> bool:
+    """Whether a memory is of format 3, and its next trust region step may have been another."""
+    return "strikes" in memory.get("strategies", {}).get("model", {})
+
+
 def upgraded(memory: Any, count: Any) -> Any:
     """A memory of a released format in today's, and any other as it is.
 
@@ -50,4 +55,6 @@ def upgraded(memory: Any, count: Any) -> Any:
             memory["bounds"] = jnp.full_like(count, UNKNOWN_BOUNDS, jnp.uint32)
     if to_format_3.is_of_format_2(memory):
         memory = to_format_3.upgraded(memory, _size_in(name), jnp.shape(count))
+    if to_format_4.is_of_format_3(memory):
+        memory = to_format_4.upgraded(memory, jnp.shape(count))
     return memory

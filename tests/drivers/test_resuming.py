@@ -94,6 +94,7 @@ def test_chains_go_on_from_different_steps(driver, fun):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [as_is, host], ids=["compiled", "host"])
 def test_other_bounds_move_the_run_in_and_wider_ones_let_it_go_on(wrap):
     fun, seen = wrap(bowl), []

@@ -42,6 +42,7 @@ def test_minus_infinity_is_divergence(wrap, optimizer):
     assert (str(result.status), result.value) == ("diverged", -np.inf)
 
 
+@pytest.mark.slow
 def test_a_search_that_diverges_says_so():
     def go():
         while not search.converged:
@@ -53,6 +54,7 @@ def test_a_search_that_diverges_says_so():
         go()
 
 
+@pytest.mark.slow
 def test_a_minimum_at_a_large_scale_is_no_divergence():
     result = minimize(lambda x: bowl(x / 1e22), [0.0], key=KEY, optimizer=stp_jax.adaptive(1e22))
     assert result.status == Status.CONVERGED
@@ -66,6 +68,7 @@ def test_a_small_budget_is_used(n, wrap):
     assert result.value < bowl(np.full(n, 3.0))
 
 
+@pytest.mark.slow
 @both_ways
 def test_a_budget_that_no_step_fits_gets_a_warning_with_the_cost(wrap):
     options = {"key": KEY, "optimizer": stp_jax.adaptive(tau=256)}
@@ -128,6 +131,7 @@ def test_a_centre_that_always_fails_is_left(name):
     assert np.any(pair[0] != x0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("offset", [1e6, 1e9])
 def test_float32_does_not_hide_an_objectives_gains_in_silence(offset):
     fun = host(lambda x: offset + optimize.rosen(x.astype(float)))
@@ -151,6 +155,7 @@ def test_values_that_float32_can_still_tell_apart_get_none():
     np.testing.assert_allclose(minimize(fun, [-1.2, 1], key=KEY).params, 1, atol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:float32 hides")
 @pytest.mark.parametrize("scale", [1e-33, 1e-27, 1e36])
 def test_at_the_ends_of_float32_the_objective_sees_only_finite_points(scale):

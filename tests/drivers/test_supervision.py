@@ -164,6 +164,7 @@ def test_the_finished_points_of_a_parallel_round_are_kept():
     assert_same_bits(end, minimize(host(ridges), X0, **options))
 
 
+@pytest.mark.slow
 def test_other_drivers_go_on_from_the_best_point_of_a_broken_round():
     part = rescued(lambda: minimize(host(Crashing(9)), X0, key=KEY))
 
@@ -266,6 +267,7 @@ print(json.dumps([str(part.status), afterwards, end.params.tolist() == whole.par
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["compiled", "host"])
 def test_a_real_ctrl_c_stops_the_work_and_keeps_it(how):
     command = [sys.executable, "-c", INTERRUPTED, how]

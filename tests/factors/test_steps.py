@@ -169,6 +169,7 @@ def test_a_step_holds_no_copy_of_the_weights(opt, value, decays, optimized, on_t
     assert used.temp_size_in_bytes <= 0.25 * used.argument_size_in_bytes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stored", [jnp.bfloat16, jnp.float32])
 def test_the_kept_value_is_that_of_the_rounded_point(stored, optimized):
     def loss(params):

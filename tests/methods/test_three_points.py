@@ -72,6 +72,7 @@ def test_the_mean_of_coordinate_directions_has_mean_square_one_over_tau():
     assert abs(squares.mean() - 1 / 8) < 5 * squares.std() / 1000**0.5
 
 
+@pytest.mark.slow
 def test_weighted_directions_gain_most_and_the_mean_gains_nothing():
     def steps(tau, combine):
         opt = stp_jax.pstp(tau, stepsizes.curvature(), directions.rademacher(), combine=combine)

@@ -70,6 +70,7 @@ def test_half_precision_bounds_are_rounded_inward():
     assert 0.29 < float(x.max()) <= 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factory", [stp_jax.stp, stp_jax.adaptive])
 def test_bounds_may_be_prefixes_and_tracers(factory):
     def run(bound):

@@ -24,6 +24,7 @@ def assert_solved(result):
     assert np.all(result.status != Status.INFEASIBLE)
 
 
+@pytest.mark.slow
 def test_compiled_host_and_ask_tell_make_one_run_and_go_on_from_a_pickle(x64):
     whole = stp_jax.minimize(hs71, X0, **OPTIONS, max_evals=60)
     search = stp_jax.AskTell(OPT, X0, key=KEY)
@@ -40,6 +41,7 @@ def test_compiled_host_and_ask_tell_make_one_run_and_go_on_from_a_pickle(x64):
         np.testing.assert_allclose(rest.params, whole.params, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_orbax_resumes_a_changing_objective_bit_for_bit(tmp_path):
     step = jax.jit(lambda pair: OPT.update(KEY, *pair, hs71))
     x0 = jnp.asarray(X0, float)
@@ -72,6 +74,7 @@ def test_an_exception_loses_no_evaluation(x64):
     assert_same_bits(rest.params, stp_jax.minimize(host(hs71), X0, **OPTIONS, max_evals=60).params)
 
 
+@pytest.mark.slow
 def test_a_host_objective_may_fail_with_a_plain_nan_even_at_the_start(x64):
     calls = []
 
@@ -103,6 +106,7 @@ def test_chains(kind):
     assert_solved(stp_jax.multistart(hs71, starts, **OPTIONS, mesh=mesh, max_evals=100))
 
 
+@pytest.mark.slow
 @pytest.mark.eight_devices
 def test_probes_on_a_mesh_under_jit():
     opt = adaptive(tau=2, **HS71["box"], mesh=jax.make_mesh((4,), ("a",)))
@@ -126,6 +130,7 @@ def with_scipy(constraints, method=stp_jax.scipy_method, **options):
     return optimize.minimize(lambda x: hs71(x).value, X0, method=method, **more)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", SCIPY)
 def test_scipys_three_forms(form):
     found, truth = with_scipy(SCIPY[form]), with_scipy(SCIPY[form], "SLSQP", ftol=1e-10)

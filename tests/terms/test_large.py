@@ -14,6 +14,7 @@ N = 300
 AIM = np.sin(np.arange(N)) + 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("tau", "float64"), [(1, False), (8, True)])
 def test_a_plane_and_a_ball(tau, float64):
     def fun(x):
@@ -34,6 +35,7 @@ def test_a_plane_and_a_ball(tau, float64):
     assert sum(leaf.size for leaf in jax.tree.leaves(result.state)) < 3 * N
 
 
+@pytest.mark.slow
 def test_a_network_on_minibatches_keeps_to_a_budget(lenient):
     def hidden(params, inputs):
         return jnp.tanh(inputs @ params["first"])

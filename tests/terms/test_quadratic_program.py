@@ -6,7 +6,7 @@ import scipy.optimize
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stp_jax._methods.adaptive.structured.quadratic_program import Program, solved
+from stp_jax._methods.adaptive.strategies.quadratic_program import Program, solved
 
 IS_EQUALITY = np.array([False, False, False, True, True])
 

@@ -58,6 +58,7 @@ def test_the_minimum_is_found_and_feasible(name, float64):
     assert off.max() <= (1.01e-8 if float64 else 1.01e-4)
 
 
+@pytest.mark.slow
 def test_constraints_that_cannot_hold_give_the_least_infeasible_point():
     result = MENU.minimize("contradiction", target=100.0)
     assert str(result.status) == "infeasible"
@@ -77,6 +78,7 @@ def test_restarts_and_the_population_solve_rough_problems(name, least):
     assert result.status == Status.TARGET_REACHED
 
 
+@pytest.mark.slow
 def test_a_published_minimum_in_few_evaluations_within_the_box_and_never_worse(x64):
     counted, opt = Recorder(lambda words: hs71(words.view(float))), adaptive(**HS71["box"])
 
@@ -102,6 +104,7 @@ def test_a_published_minimum_in_few_evaluations_within_the_box_and_never_worse(x
     assert ranks[soon] == (0, pytest.approx(HS71["least"], abs=1e-6))
 
 
+@pytest.mark.slow
 def test_residuals_take_far_fewer_evaluations_than_their_sum():
     options = {"key": KEY, "target": 1e-8}
     fit = stp_jax.minimize(decay, np.ones(3), **options)
@@ -110,6 +113,7 @@ def test_residuals_take_far_fewer_evaluations_than_their_sum():
     assert fit.num_evals < 30 < summed.num_evals / 2
 
 
+@pytest.mark.slow
 def test_a_value_residuals_and_constraints_in_pytrees_together():
     def ridge(p):
         errors = {"w": p["w"] - 2, "b": [p["b"] - 1]}
@@ -124,6 +128,7 @@ def test_a_value_residuals_and_constraints_in_pytrees_together():
     assert (result.params["b"].dtype, result.params["name"]) == (jnp.bfloat16, "kept")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shared", [True, False])
 def test_under_noise_the_parameters_average_it_out(shared):
     def noisy(x, key):
@@ -137,6 +142,7 @@ def test_under_noise_the_parameters_average_it_out(shared):
     np.testing.assert_allclose(result.params, THIRDS, atol=0.025)
 
 
+@pytest.mark.slow
 def test_values_that_are_cut_to_few_digits_lengthen_the_probes(x64):
     def rounded(x):
         return Terms(residuals=jnp.round(decay(x).residuals, 3))
@@ -154,4 +160,8 @@ def test_weights_that_sum_to_one_and_are_not_negative(n, optimized):
 
     shifts = (np.cumsum(aim[::-1]) - 1) / np.arange(1, n + 1)
     result = stp_jax.minimize(weights, jnp.full(n, 1 / n), key=KEY, max_evals=20 * n)
-    np.testing.assert_allclose(result.params, np.maximum(aim - shifts.max(), 0), atol=3e-3)
+    exact, found = np.maximum(aim - shifts.max(), 0), np.asarray(result.params, float)
+    assert max(-found.min(), abs(found.sum() - 1)) < 1.01e-4
+    assert np.sum((found - aim) ** 2) < np.sum((exact - aim) ** 2) + 1e-5
+    # Within the tolerance a point can gain about 4e-4, and still win from the root of that away.
+    np.testing.assert_allclose(found, exact, atol=0.02)

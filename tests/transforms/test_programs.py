@@ -272,6 +272,7 @@ def test_a_mask_that_has_changed_is_read_again():
         assert end.params[name] == end.value == pytest.approx(-1)
 
 
+@pytest.mark.slow
 def test_an_objective_may_use_references():
     scale = jax.new_ref(jnp.float32(2))
 

@@ -23,6 +23,7 @@ def executor():
         yield client.get_executor(pure=False)
 
 
+@pytest.mark.slow
 def test_a_dead_worker_costs_a_run_nothing_and_a_search_no_trial(executor, tmp_path):
     (run := tmp_path / "run").mkdir()
     options = {"key": KEY, "optimizer": stp_jax.pstp(2), "max_evals": 40, "args": (run,)}

@@ -77,6 +77,7 @@ def test_a_search_in_parts_is_the_search_in_one_piece(tmp_path, batch):
     assert (calls, result.trials) == (all_calls, whole.trials)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
 def test_a_file_that_is_cut_at_any_byte_keeps_its_whole_lines(tmp_path, encoding):
     path, lines = tmp_path / "j", SAVED.splitlines()[:3]
@@ -228,6 +229,7 @@ def test_a_search_goes_on_after_ranges_and_options_have_changed(tmp_path, conten
     assert len(back) == 4 + sum(call["momentum"] >= 0 and call["bend"] != 0 for call in calls)
 
 
+@pytest.mark.slow
 def test_a_curve_may_be_longer_than_the_limit_of_a_line(tmp_path):
     fun = stp_jax.host(lambda x: (x / stage for stage in range(1, 60_001)))
     options = {"key": KEY, "max_evals": 60_001, "journal": tmp_path / "j"}
@@ -256,6 +258,7 @@ def files(draw):
     return data[:start] + draw(st.binary(max_size=3)) + data[start + draw(st.integers(0, 999)) :]
 
 
+@pytest.mark.slow
 @settings(max_examples=400)
 @given(data=files())
 def test_any_file_gives_its_trials_or_an_error_that_names_the_line(data):
@@ -315,6 +318,7 @@ stp_jax.tune(fun, x, key=jax.random.key(0), max_evals=8, batch=4, start=0.25, jo
 """
 
 
+@pytest.mark.slow
 def test_a_process_that_dies_within_a_round_keeps_the_trials_that_had_ended(tmp_path):
     path, calls = tmp_path / "j", []
     assert subprocess.run([sys.executable, "-c", KILLED, path], timeout=120).returncode == 9

@@ -39,6 +39,7 @@ def search(fun, tree, max_evals, **options):
     return stp_jax.tune(fun, tree, key=jax.random.key(0), max_evals=max_evals, **options), calls
 
 
+@pytest.mark.slow
 def test_a_trial_sees_its_own_option_and_the_other_columns_are_empty():
     import pandas as pd
 

@@ -63,6 +63,7 @@ def test_steps_are_kept_and_a_finite_space_goes_on_after_its_last_setting():
     assert set(values[6:]) <= set(values[:6])
 
 
+@pytest.mark.slow
 def test_it_tunes_what_only_some_trials_have():
     def objective(trial):
         if trial.suggest_categorical("kind", ["sgd", "adam"]) == "adam":
@@ -95,6 +96,7 @@ def test_it_learns_from_pruned_trials():
     assert study_of(objective, 50).best_value < 0.01
 
 
+@pytest.mark.slow
 def test_it_heeds_constraints():
     def objective(trial):
         x = point(trial)

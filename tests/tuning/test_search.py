@@ -157,6 +157,7 @@ def test_settings_that_float32_cannot_tell_apart_are_one():
     assert (result.num_evals, result.status) == (5, Status.CONVERGED)
 
 
+@pytest.mark.slow
 def test_the_model_compiles_once_for_any_number_of_trials(caplog):
     search(bowl, CUBE, 10)
     with jax.log_compiles():

@@ -76,6 +76,7 @@ def test_lanes_give_the_values_of_python_and_trace_each_function_once(batch, cap
     assert "Compiling" not in caplog.text
 
 
+@pytest.mark.slow
 def test_a_lane_takes_a_new_trial_while_the_others_go_on():
     calls = []
 
@@ -135,11 +136,13 @@ def test_a_free_thread_begins_a_trial_while_another_still_runs():
         check(search(stp_jax.host(fun, pool), 24, batch=3), 24)
 
 
+@pytest.mark.slow
 def test_generators_are_cut_in_other_processes():
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         check(search(stp_jax.host(train, pool), 12, batch=2), 12)
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(stages=st.integers(1, 9), budget=st.integers(1, 70), batch=st.integers(1, 4))
 @pytest.mark.filterwarnings("ignore:(No trial ran|With batch=1)")
@@ -174,6 +177,7 @@ def test_in_a_finite_space_no_leader_is_cut():
     assert [row["stages"] < STAGES for row in result.trials].count(True) >= 2
 
 
+@pytest.mark.slow
 def test_where_the_early_leaders_lose_it_cuts_less_and_still_finds_the_best():
     def misleading(s):
         *early, last = train(s)
@@ -256,6 +260,7 @@ def test_ctrl_c_closes_the_generators_and_keeps_the_trials_that_had_ended(thread
     assert (part.status, 4 <= len(part.trials) < len(begun)) == (Status.STOPPED, True)
 
 
+@pytest.mark.slow
 def test_time_that_runs_out_lets_the_lanes_finish_and_a_target_needs_a_whole_trial():
     def slow(result):
         time.sleep(2 * (len(result.trials) > 4))

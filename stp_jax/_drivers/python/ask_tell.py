@@ -20,7 +20,7 @@ from stp_jax._evaluation.objective import as_float
 from stp_jax._evaluation.points import Evaluation
 from stp_jax._evaluation.terms import KINDS, Terms
 from stp_jax._space.prefix import path_names
-from stp_jax._step.formats import asked_other_points, label_in
+from stp_jax._step.formats import asked_another_trial, asked_other_points, label_in
 from stp_jax._step.optimizer import Optimizer, stepper_of
 from stp_jax._step.state import State, check_format, evaluation_in, with_evaluation
 
@@ -166,10 +166,13 @@ class AskTell:
             rounds.at = Position(rounds.at.x, state, saved["told"], num_told, {})
             self._asked, self._owed = bool(saved["asked"]), int(saved["owed"])
             before_batch = int(label_in(state.memory).startswith("changing"))
-            if num_told >= before_batch and asked_other_points(given["optimizer"]["memory"]):
+            memory, is_past_the_centre = given["optimizer"]["memory"], num_told >= before_batch
+            if is_past_the_centre and asked_other_points(memory):
                 owed = rounds.waiting().size if num_told == before_batch else 1
                 self._owed = owed * self._asked
                 rounds.count(0)
+            elif is_past_the_centre and asked_another_trial(memory) and rounds.waiting().size == 1:
+                self._owed = int(self._asked)
             return
         # The told values belong to points that these settings would not ask for.
         num_evals = state.num_evals + np.int32(max(num_told, 0))

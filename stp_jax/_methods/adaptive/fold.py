@@ -17,7 +17,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from stp_jax._arrays import vectors
-from stp_jax._arrays.vectors import Displacement, Vector
+from stp_jax._arrays.vectors import Displacement, Scaled, Vector
+from stp_jax._methods.adaptive.strategy import Context
 from stp_jax._space.space import Space
 from stp_jax._step.method import Step
 from stp_jax._transforms.devices import uncut
@@ -57,6 +58,12 @@ class Folds(NamedTuple):
         moves = map(folded, vectors.widened(x), steps, *map(vectors.widened, box), widths)
         points, crossed = map(list, zip(*moves, strict=True))
         return self.space.settle(points), mirrored and list(map(jnp.logical_xor, mirrored, crossed))
+
+
+def moved(context: Context, x: Vector, way: Array) -> Vector:
+    """Where a way of n numbers leads from `x`, for a search that does not keep track of sides."""
+    folds = Folds.of(context.step, context.scales, None, averaging=False)
+    return folds.shifted((x, None), Scaled(context.as_vector(way), 1.0))[0]
 
 
 def _noisy_length(step: Step) -> Array:

@@ -15,15 +15,15 @@ from typing import Any, TypedDict
 import jax.numpy as jnp
 from jax import Array
 
-from stp_jax._evaluation.points import Evaluation, Point, keep_best
-from stp_jax._methods.adaptive import iterate
+from stp_jax._evaluation.points import Point, gain_between, keep_best
 from stp_jax._methods.adaptive.portfolio import Portfolio
-from stp_jax._methods.adaptive.schedule import Restarts
+from stp_jax._methods.adaptive.restarts import Restarts
+from stp_jax._methods.adaptive.schedule import Turn
 from stp_jax._methods.adaptive.strategies.pursuit import Pursuit
 from stp_jax._methods.adaptive.strategies.sweep import Sweep
-from stp_jax._methods.adaptive.strategy import LOCAL, SWEEPING, Context, Feedback
+from stp_jax._methods.adaptive.strategy import LOCAL, SWEEPING, Context, Searched
 from stp_jax._space.space import Space
-from stp_jax._step.method import Memory, Step
+from stp_jax._step.method import Memory
 from stp_jax._transforms.chains import select, when_or_anyway
 
 # A pursuit has slowed down once a period gains this share of what the one before it gained.
@@ -47,36 +47,30 @@ class Pace(TypedDict):
 class Handover(Restarts):
     """Until the first handover, the memory's `iterate` holds the start of the run."""
 
-    sweep: Sweep | None  # None if this τ leaves no room for its lines.
+    sweep: Sweep  # It never has a turn unless the search `roams`.
 
     def init(self, space: Space, strategies: Memory) -> Memory:
         pace = {name: jnp.zeros(()) for name in Pace.__annotations__}
-        unknown = iterate.at_the_best_point(space) | {"value": jnp.full((), jnp.inf, float)}
-        return super().init(space, strategies) | {"pace": pace, "iterate": unknown}
-
-    def start(self, step: Step, memory: Memory) -> tuple[Point, Evaluation]:
-        if self.sweep is None:
-            return super().start(step, memory)
-        return iterate.centre_of(memory["iterate"], step.centre, step.space)
+        return super().init(space, strategies) | {"pace": pace, "iterate": self._no_iterate(space)}
 
     def negligible(self, memory: Memory, best: Point, end: Point) -> Any:
         return _CATCHING_UP * jnp.maximum(end.value - best.value, 0)
 
     def after_step(
-        self, context: Context, portfolio: Portfolio, memory: Memory, best: Point, found: Feedback
+        self, context: Context, portfolio: Portfolio, memory: Memory, best: Point, found: Searched
     ) -> tuple[Memory, Point]:
-        if (sweep := self.sweep) is None:
+        if not self.roams:
             return super().after_step(context, portfolio, memory, best, found)
-        step, pace, pursuing = context.step, memory["pace"], self.active(memory) == LOCAL
-        sweeping = self.active(memory) == SWEEPING
+        step, pace, sweep = context.step, memory["pace"], self.sweep
+        pursuing, sweeping = (self.stored_role(memory) == role for role in (LOCAL, SWEEPING))
         stalls = sweeping & memory["strategies"][Sweep.name]["progress"]["stalled"]
-        best = keep_best(best, found.end, found.probes.best)
-        memory, restarts, _ = self._restarted_if_done(context, portfolio, memory, best, found.end)
+        best = keep_best(best, found.end, found.best)
+        memory, turn = self._with_next_strategy(context, portfolio, memory, best, found.end)
 
         ends = pursuing & step.ends(sweep.period)
-        gain = pace["gain"] + jnp.where(pursuing, found.gain, 0)
+        gain = pace["gain"] + jnp.where(pursuing, gain_between(step.centre, found.end), 0)
         periods = pace["periods"] + ends.astype(float)
-        begins = ends & ~restarts & (gain > _SLOW * pace["last_gain"])
+        begins = ends & ~turn.returns & (gain > _SLOW * pace["last_gain"])
         begins &= periods >= _FIRST_PERIODS * 2 ** pace["handovers"]
         new_pace = Pace(
             gain=jnp.where(ends, 0, gain),
@@ -87,7 +81,7 @@ class Handover(Restarts):
 
         # The iterate notes the centre of the first step, and later follows the sweeps.
         noted = select(sweeping, found.end, step.centre)
-        place = iterate.after_step(step.space, best, noted, stalls | ~sweeping, False)
+        place = self._iterate_at(step.space, best, noted, Turn(returns=stalls | ~sweeping))
         place = select(sweeping | (step.count == 0), place, memory["iterate"])
         place["away"] |= begins & (pace["handovers"] == 0) & (place["value"] < jnp.inf)
 
@@ -96,6 +90,6 @@ class Handover(Restarts):
         learned = learned | {
             Sweep.name: when_or_anyway(begins, lambda _: sweep.on(axes), learned[Sweep.name])
         }
-        active = jnp.where(begins, SWEEPING, jnp.where(stalls, LOCAL, self.active(memory)))
+        active = jnp.where(begins, SWEEPING, jnp.where(stalls, LOCAL, self.stored_role(memory)))
         new = {"schedule": memory["schedule"] | {"active": active}, "strategies": learned}
         return memory | new | {"pace": new_pace, "iterate": place}, best

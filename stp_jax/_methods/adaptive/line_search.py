@@ -31,11 +31,17 @@ _LEAST_BACKTRACK = 0.1
 class LineSearch(NamedTuple):
     """A line whose predicted minimum lies at length 1."""
 
-    line: Lines  # The line.
+    # The line, or the weights of a sum of the step's lines, with their twins' in a second row.
+    line: Any
     slope: Array  # The objective's derivative along it. Negative, if there is anything to gain.
-    tries: Array  # How many points it may take.
+    tries: Array  # How many points it is worth.
     slack: Array  # By how much a point may be worse than the origin, and still be taken.
     furthest: Array  # The greatest length to try.
+
+    def among(self, lines: Lines) -> "LineSearch":
+        """The search along one line, on a step that has probed these `lines`."""
+        is_drawn = isinstance(self.line, Lines)
+        return self if is_drawn else self._replace(line=lines.with_twins(*self.line))
 
     def to_beat(self, origin: Evaluation) -> Evaluation:
         """What a point on the line must beat."""

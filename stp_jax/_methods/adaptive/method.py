@@ -15,7 +15,6 @@ from stp_jax._checks import as_array, is_real, is_traced, whole_number
 from stp_jax._evaluation.form import Form
 from stp_jax._methods.adaptive.plan import factored_leaves, kept_terms, make_plan
 from stp_jax._methods.adaptive.search import AdaptivePlan
-from stp_jax._methods.adaptive.structured.plan import StructuredPlan
 from stp_jax._space.prefix import spread_prefix
 from stp_jax._space.space import Space
 from stp_jax._step.method import Memory, Method, Outcome, Step
@@ -88,7 +87,7 @@ class Adaptive(Method):
     def kept_terms(self, space: Space, given: Form) -> Form:
         return kept_terms(space, given)
 
-    def plan(self, space: Space, stored: Memory, *, fixed: bool) -> AdaptivePlan | StructuredPlan:
+    def plan(self, space: Space, stored: Memory, *, fixed: bool) -> AdaptivePlan:
         return make_plan(space, self._scales(space), self.tau, stored, fixed=fixed)
 
     def init(self, space: Space, like: Memory, *, fixed: bool) -> Memory:

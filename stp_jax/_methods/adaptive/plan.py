@@ -14,23 +14,35 @@ from stp_jax._arrays.layout import worth_factoring
 from stp_jax._arrays.vectors import Vector
 from stp_jax._evaluation.evaluator import is_lean
 from stp_jax._evaluation.form import Form
+from stp_jax._methods.adaptive.augmented_lagrangian import LinePenalty, PopulationPenalty
 from stp_jax._methods.adaptive.handover import Handover
-from stp_jax._methods.adaptive.metrics.diagonal import Diagonal, PerLeaf, Uniform
-from stp_jax._methods.adaptive.metrics.full import Full
-from stp_jax._methods.adaptive.metrics.limited_memory import LimitedMemory
-from stp_jax._methods.adaptive.noise import FixedMonitor, LevelMonitor, Monitor
-from stp_jax._methods.adaptive.schedule import Restarts, RoamingRestarts, Schedule
+from stp_jax._methods.adaptive.in_batches import InBatches
+from stp_jax._methods.adaptive.merit import Merit
+from stp_jax._methods.adaptive.metrics import Diagonal, Full, LimitedMemory, PerLeaf, Uniform
+from stp_jax._methods.adaptive.noise import (
+    ChangeMonitor,
+    FixedMonitor,
+    LevelMonitor,
+    Monitor,
+    TermsMonitor,
+)
+from stp_jax._methods.adaptive.on_lines import OnLines
+from stp_jax._methods.adaptive.restarts import BasinHopping, PolishedRestarts, Restarts
+from stp_jax._methods.adaptive.schedule import Schedule
 from stp_jax._methods.adaptive.search import AdaptivePlan
-from stp_jax._methods.adaptive.strategies.population import Population
+from stp_jax._methods.adaptive.strategies.evolution_strategy import EvolutionStrategy
+from stp_jax._methods.adaptive.strategies.population import (
+    LEAST_LINES,
+    Population,
+    SeparablePopulation,
+)
 from stp_jax._methods.adaptive.strategies.pursuit import Pursuit
 from stp_jax._methods.adaptive.strategies.random_lines import RandomLines
 from stp_jax._methods.adaptive.strategies.scan import Scan
+from stp_jax._methods.adaptive.strategies.spsa import Spsa
 from stp_jax._methods.adaptive.strategies.sweep import SmoothSweep, Sweep
-from stp_jax._methods.adaptive.strategies.training import Training
+from stp_jax._methods.adaptive.strategies.trust_region import TrustRegion
 from stp_jax._methods.adaptive.strategy import Strategy
-from stp_jax._methods.adaptive.structured.modelled import ModelledPlan
-from stp_jax._methods.adaptive.structured.penalized import PenalizedPlan
-from stp_jax._methods.adaptive.structured.plan import StructuredPlan
 from stp_jax._methods.probing import check_tau
 from stp_jax._space.space import Space
 from stp_jax._step.method import Memory
@@ -74,11 +86,11 @@ def kept_terms(space: Space, given: Form) -> Form:
 
 def make_plan(
     space: Space, scales: Vector, tau: int, stored: Memory, *, fixed: bool
-) -> AdaptivePlan | StructuredPlan:
+) -> AdaptivePlan:
     """The plan for a run with these initial stepsizes, which may go on from a `stored` memory."""
     form = Form.kept_in(stored)
     if form and _fits_a_model(space, form):
-        return ModelledPlan(form, fixed, space.size, min(tau, space.size))
+        return _with_a_model(space, min(tau, space.size), form, fixed=fixed)
     if space.size <= _MOST_FULL and not form:
         return _with_full_metric(space, min(tau, space.size), fixed=fixed)
     check_tau(tau)
@@ -88,49 +100,67 @@ def make_plan(
     pairs = zip(layout.parts, scales, strict=True)
     even = all(scale.size == 1 for part, scale in pairs if part[0] in layout.factored)
     low_rank = bool(layout.factored) and even and isinstance(metric, PerLeaf)
-    lines = RandomLines(metric, tau, low_rank, lean=is_lean(space.size, tau))
+    lines = RandomLines(metric, tau, low_rank, lean=is_lean(space.size, tau), trains=not fixed)
     if form:
-        inner = AdaptivePlan(fixed, (_local(lines, fixed, False),), Monitor(), Schedule(), False)
-        return PenalizedPlan(form, fixed, inner)
+        return _with_a_penalty(lines, form, fixed=fixed)
     return _with_random_lines(space, lines, fixed=fixed)
+
+
+def _with_a_model(space: Space, tau: int, form: Form, *, fixed: bool) -> AdaptivePlan:
+    n = space.size
+    return InBatches(
+        strategies=(TrustRegion(tau, form, n), Population(max(tau, LEAST_LINES), Full(n))),
+        monitor=Monitor() if fixed else TermsMonitor(form),
+        schedule=PolishedRestarts(fixed=fixed, form=form),
+        merit=PopulationPenalty(form) if form.constraints else Merit(),
+    )
+
+
+def _with_a_penalty(lines: RandomLines, form: Form, *, fixed: bool) -> AdaptivePlan:
+    return OnLines(
+        strategies=_on_random_lines(lines, gives_way=False),
+        monitor=Monitor() if fixed else TermsMonitor(form),
+        schedule=Schedule(fixed=fixed, form=form, roams=True, trains=lines.trains),
+        merit=LinePenalty(form, lines.tau),
+        keeps_probes=not lines.low_rank,
+    )
 
 
 def _with_full_metric(space: Space, tau: int, *, fixed: bool) -> AdaptivePlan:
     n, metric = space.size, Full(space.size)
-    both = Sweep(tau, metric), Population(tau, metric, keeps_shape=n > _SOON_SHAPED)
+    options = {"averages": not fixed, "keeps_shape": n > _SOON_SHAPED}
+    both = Sweep(tau, metric), Population(max(tau, LEAST_LINES), metric, **options)
     if not fixed:
-        monitor = LevelMonitor(for_local_search=True)
-        return AdaptivePlan(fixed, both, monitor, Restarts(fixed, alternates=True))
+        return OnLines(both, LevelMonitor(for_local_search=True), Restarts(fixed=False))
     opens = space.box is not None and n <= _MOST_OPENED
-    schedule = RoamingRestarts(fixed, alternates=True, opens=opens)
-    return AdaptivePlan(fixed, (*both, Scan(tau, opens)), FixedMonitor(), schedule)
+    return OnLines((*both, Scan(tau, opens)), FixedMonitor(), BasinHopping(fixed=True, opens=opens))
 
 
-def _local(lines: RandomLines, fixed: bool, gives_way: bool) -> Pursuit | Training:
-    pursuit = Pursuit(lines.tau, lines, gives_way)
-    # Dense lines that are drawn again for each use would cost twice as much with twins.
-    bends = lines.low_rank or not lines.lean
-    return pursuit if fixed else Training(lines.tau, pursuit, bends)
+def _on_random_lines(lines: RandomLines, *, gives_way: bool) -> tuple[Strategy[Any], ...]:
+    descents = (Spsa, EvolutionStrategy) if lines.trains else ()
+    return Pursuit(lines.tau, lines, gives_way), *(kind(lines.tau, lines) for kind in descents)
 
 
 def _with_random_lines(space: Space, lines: RandomLines, *, fixed: bool) -> AdaptivePlan:
     n, tau, populated = space.size, lines.tau, space.size <= _MOST_POPULATION
-    local = _local(lines, fixed, gives_way=populated)
+    local, keeps_probes = _on_random_lines(lines, gives_way=populated), not lines.low_rank
     if not fixed and not populated:
-        return AdaptivePlan(fixed, (local,), Monitor(), Schedule(), mirrors=False)
+        training = Schedule(fixed=False, trains=True)
+        return OnLines(local, ChangeMonitor(), training, keeps_probes=keeps_probes)
 
     others: tuple[Strategy[Any], ...] = ()
     if populated:
-        others += (Population(tau, Diagonal(n), gives_way=True, lists_twins=not fixed),)
-    rules = {"fixed": fixed, "alternates": populated and not lines.lean, "awaits_stall": False}
-    schedule = Restarts(**rules)
+        options = {"averages": not fixed, "gives_way": True}
+        others += (SeparablePopulation(max(tau, LEAST_LINES), Diagonal(n), **options),)
+    rules: Any = {"fixed": fixed, "alternates": populated and not lines.lean, "awaits_stall": False}
+    schedule = Restarts(**rules, trains=lines.trains)
     # On a network, a pursuit gains more with the evaluations that the first sweeps would take.
     if fixed and n <= _MOST_SWEPT and not (len(space.leaves) > 1 and _matrices(space.leaves)):
         others += (sweep := SmoothSweep(tau, LimitedMemory(n)),)
-        schedule = Handover(**rules, sweep=None if lines.lean else sweep)
+        schedule = Handover(**rules, sweep=sweep, roams=not lines.lean)
     monitor = FixedMonitor() if fixed else LevelMonitor(for_local_search=False)
     active, resting = ((), others) if lines.lean else (others, ())
-    return AdaptivePlan(fixed, (local, *active), monitor, schedule, bool(others), resting)
+    return OnLines((*local, *active), monitor, schedule, resting=resting, keeps_probes=keeps_probes)
 
 
 def _diagonal(space: Space, stored: Memory, fixed: bool) -> Diagonal:
@@ -142,7 +172,6 @@ def _diagonal(space: Space, stored: Memory, fixed: bool) -> Diagonal:
     if by_leaf or n > _MOST_DIAGONAL:
         usual, other = other, usual
     # A run that began with the other kind, under other bounds or an older release, keeps to it.
-    learned = stored.get("strategies", {})
-    axes = learned.get(Training.name, learned).get(Pursuit.name, {}).get("axes", ())
+    axes = stored.get("strategies", {}).get(Pursuit.name, {}).get("axes", ())
     kept = np.shape(axes)[-1] == other.num_axes != usual.num_axes
     return other if kept else usual

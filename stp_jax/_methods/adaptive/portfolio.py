@@ -1,113 +1,136 @@
 """The strategies of a run, behind the interface of one."""
 
 import functools
+import itertools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, cast
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from stp_jax._methods.adaptive.generation import Generation
-from stp_jax._methods.adaptive.line_search import LineSearch, no_search
 from stp_jax._methods.adaptive.strategy import (
     POPULATION,
     Context,
-    Feedback,
     LastMove,
     LocalSearch,
-    Proposal,
     Restart,
     Strategy,
 )
-from stp_jax._methods.lines import Lines
-from stp_jax._methods.probing import Probes
 from stp_jax._step.method import Memory
-from stp_jax._step.parabola import Parabola
 from stp_jax._transforms.chains import select, when_or_anyway
+
+# Strategies that share a memory.
+Group = Sequence[Any]
 
 
 class Portfolio:
-    """Passes each call on to the strategy whose role is `active`, and skips the others' code.
+    """Passes each call on to the strategy whose role is `active`.
 
-    Under `vmap`, a strategy runs if it is active in any chain. The first is a local search. The
-    memory has an entry for each, under its name.
+    The first strategy is a local search. The memory has an entry for each name. Strategies that
+    share an entry differ only in a little arithmetic, so all of them are run and one answer is
+    selected. The code of the others is skipped, unless some chain under `vmap` needs it.
     """
 
     def __init__(self, strategies: Sequence[Strategy[Any]], context: Context, active: Any) -> None:
-        self._context, self._alone = context, len(strategies) == 1
-        self._members = [(s, self._alone or active == s.role) for s in strategies]
+        self._strategies, self._context, self._active = strategies, context, active
+        groups = itertools.groupby(strategies, lambda strategy: strategy.name)
+        self._groups: list[Group] = [list(group) for _, group in groups]
         self.local = cast(LocalSearch[Any], strategies[0])
 
-    def propose(self, memory: Memory) -> Proposal:
-        """`Strategy.propose`. That of the first costs less than a branch to skip it would."""
-        populated = any(strategy.role == POPULATION for strategy, _ in self._members)
+    def is_active(self, *strategies: Strategy[Any]) -> Any:
+        """Whether one of these is the active strategy."""
+        if len(strategies) == len(self._strategies):
+            return True
+        return functools.reduce(operator.or_, (self._active == s.role for s in strategies))
 
-        def of(strategy: Strategy[Any], _: Any = None) -> Proposal:
-            proposal = strategy.propose(self._context, memory[strategy.name])
-            if not populated or proposal.generation is not None:
-                return proposal
-            n = self._context.step.space.size
-            return proposal._replace(generation=Generation.none(n, strategy.tau))
+    def propose(self, memory: Memory, arranged: Callable[[Any, Any], Any]) -> tuple[Any, Any]:
+        """`Strategy.propose` as the plan has `arranged` it, and the first strategy's own points.
 
-        chosen = of(self.local)
-        for strategy, active in self._members[1:]:
-            chosen = when_or_anyway(active, functools.partial(of, strategy), chosen)
-        return chosen
+        `arranged` must give each kind of points one type, so it also gets its result for the first
+        strategy. That one always proposes, as this costs less than a branch to skip it would.
+        """
+
+        def points(group: Group) -> Any:
+            return self._answer(group, lambda s: s.propose(self._context, memory[s.name]))
+
+        def of(group: Group, before: Any) -> Any:
+            return arranged(points(group), before)
+
+        chosen = arranged(first := points(self._groups[0]), None)
+        for group in self._groups[1:]:
+            chosen = when_or_anyway(self.is_active(*group), functools.partial(of, group), chosen)
+        return chosen, first
+
+    def last_move(self, memory: Memory) -> LastMove | None:
+        """`LocalSearch.last_move`, which is due only while a strategy that wants it is active."""
+        moves = {s.role: s.last_move(self._context, memory[s.name]) for s in self._groups[0]}
+        if not (group := [s for s in self._groups[0] if moves[s.role] is not None]):
+            return None
+        move: LastMove = self._answer(group, lambda s: moves[s.role])
+        return move._replace(due=move.due & self.is_active(*group))
+
+    def move(
+        self, memory: Memory, probed: Any, arranged: Callable[[Any], Any], none: Callable[[], Any]
+    ) -> tuple[Any, Memory]:
+        """`LocalSearch.move` as the plan has `arranged` it, or `none()` if none is active."""
+
+        def of(group: Group, before: Any) -> tuple[Any, Any]:
+            move, learned = self._answer(group, lambda s: s.move(self._context, before[1], probed))
+            return arranged(move), learned
+
+        move, new = none() if len(self._groups) > 1 else None, dict(memory)
+        for group in self._groups:
+            if isinstance(first := group[0], LocalSearch):
+                move, new[first.name] = when_or_anyway(
+                    self.is_active(*group), functools.partial(of, group), (move, new[first.name])
+                )
+        return move, new
+
+    def learn(self, memory: Memory, feedback: Any, selection: Any) -> Memory:
+        """`Strategy.learn`: from the `selection` for a population, and else from the `feedback`."""
+
+        def of(group: Group, before: Any) -> Any:
+            told = selection if group[0].role == POPULATION else feedback
+            told = group[0].digested(self._context, before, told)
+            return self._answer(group, lambda s: s.learn(self._context, before, told))
+
+        new = dict(memory)
+        for group in self._groups:
+            name, active = group[0].name, self.is_active(*group)
+            new[name] = when_or_anyway(active, functools.partial(of, group), memory[name])
+        return new
 
     def keeps_probes(self, memory: Memory) -> Any:
         """`Strategy.keeps_probes`."""
-        return self._ask(lambda s: s.keeps_probes(self._context, memory[s.name]))
-
-    def validated(self, memory: Memory, probe: Callable[[LastMove], Parabola]) -> Memory:
-        """`LocalSearch.validated`, whose probes are due only while it is active."""
-
-        def probe_if_active(move: LastMove) -> Parabola:
-            return probe(move._replace(due=move.due & self._members[0][1]))
-
-        name = self.local.name
-        return memory | {name: self.local.validated(self._context, memory[name], probe_if_active)}
-
-    def line_search(self, memory: Memory, lines: Lines, probes: Probes) -> tuple[Any, Memory]:
-        """`LocalSearch.line_search`, or no search if another kind of strategy is active."""
-
-        def of(local: LocalSearch[Any], before: Any) -> tuple[LineSearch, Any]:
-            return local.line_search(self._context, before[1], lines, probes)
-
-        search, new = None if self._alone else no_search(lines), dict(memory)
-        for strategy, active in self._members:
-            if isinstance(strategy, LocalSearch):
-                before = search, memory[strategy.name]
-                search, new[strategy.name] = when_or_anyway(
-                    active, functools.partial(of, strategy), before
-                )
-        return search, new
-
-    def learn(self, memory: Memory, feedback: Feedback) -> Memory:
-        """`Strategy.learn`."""
-        new = dict(memory)
-        for strategy, active in self._members:
-            learn = functools.partial(strategy.learn, self._context, feedback=feedback)
-            new[strategy.name] = when_or_anyway(active, learn, memory[strategy.name])
-        return new
+        return self._answer(self._strategies, lambda s: s.keeps_probes(memory[s.name]))
 
     def reached(self, memory: Memory, value: Array) -> Array:
         """`Strategy.reached`."""
-        return self._ask(lambda strategy: strategy.reached(memory[strategy.name], value))
+        return self._answer(self._strategies, lambda s: s.reached(memory[s.name], value))
 
     def is_done(self, memory: Memory, record: Array) -> Array:
         """`Strategy.is_done`."""
-        return self._ask(lambda s: s.is_done(self._context, memory[s.name], record))
+        context = self._context
+        return self._answer(self._strategies, lambda s: s.is_done(context, memory[s.name], record))
 
     def restarted(self, memory: Memory, role: Array, restart: Restart) -> Memory:
         """`Strategy.restarted` of the strategy with this role."""
         new = dict(memory)
-        for strategy, _ in self._members:
+        for strategy, *_ in self._groups:
             fresh = strategy.restarted(self._context, memory[strategy.name], restart)
             new[strategy.name] = select(role == strategy.role, fresh, memory[strategy.name])
         return new
 
-    def _ask(self, question: Callable[[Strategy[Any]], Array]) -> Array:
-        answer = question(self.local)
-        for strategy, active in self._members[1:]:
-            answer = jnp.where(active, question(strategy), answer)
+    def _answer(self, group: Group, question: Callable[[Any], Any]) -> Any:
+        """The answer of the active strategy in a group, or of the first if none is."""
+        answer = question(group[0])
+        for strategy in group[1:]:
+            either = functools.partial(_either, self._active == strategy.role)
+            answer = jax.tree.map(either, question(strategy), answer)
         return answer
+
+
+def _either(condition: Array, if_true: Any, if_false: Any) -> Any:
+    return if_true if if_true is if_false else jnp.where(condition, if_true, if_false)

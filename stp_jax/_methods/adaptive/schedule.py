@@ -1,192 +1,153 @@
-"""Which strategy is active, and which follows when it is done.
+"""The schedule of a run: which strategy is active on a step, and where that step starts.
 
-A local search goes first, as it is the quickest wherever its model fits. When it stalls, a
-population takes over. From then on they alternate, much as in Hansen's BIPOP-CMA-ES: each
-population is larger than the last, and local searches from further and further off get a share of
-its evaluations. A scan follows a population once the restarts have found different minima. Under
-noise the population stays active.
+The parameters are the best point so far. But on a ridge, on a plateau or in one minimum of many, no
+step from there may succeed, and under constraints the way to the minimum may be infeasible. So a
+search may *roam*: it goes on from an iterate of its own, while the parameters wait for that to find
+a better point. Under noise the best point is mostly luck, so the parameters follow the iterate.
 """
 
 import dataclasses
-from typing import Any, TypedDict
+from typing import Any, NamedTuple, TypedDict
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from stp_jax._evaluation.points import Evaluation, Point, keep_best
-from stp_jax._methods.adaptive import convergence, iterate
-from stp_jax._methods.adaptive.convergence import ENOUGH, Comparison, Evidence
+from stp_jax._arrays.vectors import Vector, filled_like
+from stp_jax._evaluation.form import Form
+from stp_jax._evaluation.points import Evaluation, Point, is_better
 from stp_jax._methods.adaptive.portfolio import Portfolio
-from stp_jax._methods.adaptive.restart import next_restart
-from stp_jax._methods.adaptive.strategies.population import MOST_SIZE
-from stp_jax._methods.adaptive.strategies.scan import Scan
-from stp_jax._methods.adaptive.strategy import LOCAL, POPULATION, SCAN, Context, Feedback, Noise
+from stp_jax._methods.adaptive.strategies.pursuit import Pursuit
+from stp_jax._methods.adaptive.strategies.roughness import is_stepped
+from stp_jax._methods.adaptive.strategy import (
+    LOCAL,
+    SMOOTH_DESCENT,
+    STEPPED_DESCENT,
+    Context,
+    LocalSearch,
+    Noise,
+    Searched,
+)
 from stp_jax._space.space import Space
 from stp_jax._step.method import Memory, Step
-from stp_jax._transforms.chains import when_or_anyway
-
-# Each population is this many times as large as the last.
-GROWTH = 4.0
-# The other strategies may then spend this share of the evaluations that it took.
-LOCAL_SHARE = 1 / 3
+from stp_jax._transforms.chains import select
 
 
-class Standing(TypedDict):
-    """Where the sequence of restarts stands."""
+class Iterate(TypedDict):
+    """The point that the last step ended at."""
 
-    active: Array  # The role of the active strategy.
-    size: Array  # That of the last population, or 0 before the first.
-    credit: Array  # The evaluations that are left before the next population.
+    x: Vector  # Its leaves.
+    value: Array  # Its value, or its row of terms if the run keeps them.
+    away: Array  # Whether the search goes on from there, and not from the best point.
+    leaving: Array  # Whether the next step is taken even if it is worse.
 
 
-@dataclasses.dataclass(frozen=True)
+class Turn(NamedTuple):
+    """How the next step follows this one."""
+
+    returns: Any = False  # Whether it starts from the best point, wherever this one has ended.
+    leaves: Any = False  # Whether it is taken even if it is worse.
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Schedule:
     """The schedule of a run that never restarts, and so never converges.
 
     Its methods take the method's whole memory.
     """
 
+    fixed: bool  # Whether the objective is.
+    form: Form = Form()  # noqa: RUF009  # The terms that the run keeps.
+    roams: bool = False  # Whether the search has an iterate beside the best point.
+    trains: bool = False  # Whether stochastic descent stands in for a pursuit under noise.
+
     def init(self, space: Space, strategies: Memory) -> Memory:
         """Its entries at the start, beside these memories of the strategies."""
-        return {}
+        return {"iterate": self._no_iterate(space)} if self.roams else {}
 
-    def active(self, memory: Memory) -> Any:
-        """The role of the active strategy."""
+    def stored_role(self, memory: Memory) -> Any:
+        """The role that was chosen before the step, when its noise was not known yet."""
         return np.int32(LOCAL)
 
-    def start(self, step: Step, memory: Memory) -> tuple[Point, Evaluation]:
+    def active(self, step: Step, memory: Memory, noise: Noise) -> Any:
+        """The role of the strategy that takes this step."""
+        role = self.stored_role(memory)
+        if not self.trains:
+            return role
+        # The first step cannot tell yet, and a leap on one minibatch would spoil a trained model.
+        noisy = noise.present | (step.count == 0)
+        stepped = is_stepped(memory["strategies"][Pursuit.name]["roughness"])
+        descent = jnp.where(stepped, STEPPED_DESCENT, SMOOTH_DESCENT)
+        return jnp.where(noisy & (role == LOCAL), descent, role)
+
+    def start(self, step: Step, memory: Memory, noise: Noise) -> tuple[Point, Evaluation]:
         """The point that a step starts from, and what a probe must beat to be taken."""
-        return step.centre, step.centre.evaluation
+        if not self.roams:
+            return step.centre, step.centre.evaluation
+        iterate, space, best = memory["iterate"], step.space, step.centre
+        parts = space.layout.pack(iterate["x"])
+        x = [part.astype(like.dtype) for part, like in zip(parts, best.x, strict=True)]
+        away = iterate["away"] & ~jnp.asarray(noise.present)
+        if space.box is not None:  # The bounds may have changed since the last step.
+            away &= space.box.holds(x)
+        centre = select(away, Point(x, self.form.evaluation(iterate["value"].astype(float))), best)
+        return centre, select(iterate["leaving"], centre.evaluation.failed(), centre.evaluation)
 
     def negligible(self, memory: Memory, best: Point, end: Point) -> Any:
         """A gain that is of no interest after a step that has ended at `end`."""
         return 0.0
 
     def after_step(
-        self, context: Context, portfolio: Portfolio, memory: Memory, best: Point, found: Feedback
+        self, context: Context, portfolio: Portfolio, memory: Memory, best: Point, found: Searched
     ) -> tuple[Memory, Point]:
         """The memory and the best point after a step, before which that was `best`."""
-        return memory, found.end
+        end = found.end
+        best = self._best(best, found) if self.roams else end
+        memory, turn = self._with_next_strategy(context, portfolio, memory, best, end)
+        if not self.roams:
+            return memory, best
+        best = best if self.fixed else select(context.noise.present, end, best)
+        return memory | {"iterate": self._iterate_at(context.step.space, best, end, turn)}, best
 
-
-@dataclasses.dataclass(frozen=True)
-class Restarts(Schedule):
-    """Restarts from the best point whenever the active strategy is done."""
-
-    fixed: bool  # Whether the objective is.
-    alternates: bool  # Whether there is a population. If not, the local search restarts alone.
-    # Whether a population waits for the local search to stall under noise too.
-    awaits_stall: bool = True
-    roams = False
-
-    def init(self, space: Space, strategies: Memory) -> Memory:
-        standing = Standing(active=jnp.int32(LOCAL), size=jnp.zeros(()), credit=jnp.zeros(()))
-        return {"schedule": standing, "evidence": convergence.no_evidence()}
-
-    def active(self, memory: Memory) -> Any:
-        return memory["schedule"]["active"]
-
-    def after_step(
-        self, context: Context, portfolio: Portfolio, memory: Memory, best: Point, found: Feedback
-    ) -> tuple[Memory, Point]:
-        memory, *_ = self._restarted_if_done(context, portfolio, memory, found.end, found.end)
-        return memory, found.end
-
-    def _restarted_if_done(
-        self, context: Context, portfolio: Portfolio, memory: Memory, best: Point, end: Point
-    ) -> tuple[Memory, Array, Array]:
-        """The memory, whether the next step begins a restart, and whether that leaves `best`."""
-        old, strategies = memory["schedule"], memory["strategies"]
-        populated, reached = old["active"] == POPULATION, portfolio.reached(strategies, end.value)
-        spent = jnp.asarray(context.step.evaluate.num_evals, float)
-        done = portfolio.is_done(strategies, best.value) & portfolio.local.can_restart(context.step)
-        if self.alternates and not self.fixed:
-            # A population has shrunk too far to follow an objective that begins to change.
-            untried = (old["size"] == 0) & (not self.awaits_stall)
-            done |= context.noise.began & (populated | untried)
-        credit = old["credit"] + jnp.where(populated, LOCAL_SHARE, -1.0) * spent
-        evidence = convergence.after_step(memory["evidence"], reached)
-        entries = {"schedule": old | {"credit": credit}, "evidence": evidence}
-        entries, leaving = when_or_anyway(
-            done,
-            lambda before: self._restarted(context, portfolio, before[0], reached, best.value),
-            (entries | {"strategies": strategies}, jnp.array(False)),
-            reads=context.step.space.size,
-        )
-        return memory | entries, done, leaving
-
-    def _restarted(
-        self, context: Context, portfolio: Portfolio, memory: Memory, reached: Array, record: Array
-    ) -> tuple[Memory, Array]:
-        """The entries for the next restart, and whether that leaves the best point."""
-        old = memory["schedule"]
-        # A population goes idle when its gains are lost in rounding, which is short of the minimum.
-        slack = jnp.where(old["active"] == POPULATION, context.step.space.size**0.5, 1.0)
-        end = convergence.compared(
-            memory["evidence"], reached, record, fixed=self.fixed, slack=slack
-        )
-        wide = old["active"] == POPULATION if self.alternates else True
-        evidence = convergence.after_restart(
-            memory["evidence"],
-            end,
-            record,
-            counts=old["active"] != SCAN,  # A scan moves too few entries at once.
-            confirms=wide,
-            # Among countless minima few searches come back, so the largest population decides.
-            last=wide & (old["size"] == MOST_SIZE),
-        )
-        active = self._next_active(context.noise, old, evidence, end)
-        least = (old["size"] == 0) | context.noise.present
-        size = jnp.where(least, 1.0, jnp.minimum(old["size"] * GROWTH, MOST_SIZE))
-        standing = Standing(
-            active=active,
-            size=jnp.where(active == POPULATION, size, old["size"]),
-            credit=jnp.where(active == POPULATION, 0.0, old["credit"]),
-        )
-        new: Memory = {"schedule": standing, "evidence": evidence}
-        restart, leaving = next_restart(context, portfolio.local, memory, new, end)
-        new["strategies"] = portfolio.restarted(memory["strategies"], active, restart)
-        return new, leaving
-
-    def _next_active(self, noise: Noise, old: Standing, new: Evidence, end: Comparison) -> Array:
-        if not self.alternates:
-            return jnp.int32(LOCAL)
-        again = (end.same & ~jnp.asarray(noise.present)) | ((old["credit"] > 0) & self.roams)
-        again &= (old["size"] > 0) & (new["score"] < ENOUGH)
-        populates = (old["active"] == LOCAL) & ~again & (new["record"] < jnp.inf)
-        scans = (old["active"] == POPULATION) & (new["score"] < 0) & self.roams
-        active = jnp.where(populates | noise.began, POPULATION, LOCAL)
-        return jnp.where(scans, SCAN, active).astype(jnp.int32)
-
-
-@dataclasses.dataclass(frozen=True)
-class RoamingRestarts(Restarts):
-    """Restarts whose local searches leave the best point, with scans between them."""
-
-    opens: bool = False  # Whether the run may begin with the scan's opening.
-    roams = True
-
-    def init(self, space: Space, strategies: Memory) -> Memory:
-        memory = super().init(space, strategies)
-        memory["iterate"] = iterate.at_the_best_point(space)
-        opening = Scan.is_opening(strategies[Scan.name])
-        memory["schedule"]["active"] = jnp.where(opening, jnp.int32(SCAN), LOCAL)
+    def resumed(self, memory: Memory) -> Memory:
+        """`Plan.resumed`."""
         return memory
 
-    def start(self, step: Step, memory: Memory) -> tuple[Point, Evaluation]:
-        return iterate.centre_of(memory["iterate"], step.centre, step.space)
+    def converged(self, memory: Memory) -> Any:
+        """`Plan.converged`."""
+        return False
 
-    def negligible(self, memory: Memory, best: Point, end: Point) -> Any:
-        return convergence.negligible(memory["evidence"], end.value)
+    def found_noise(self, memory: Memory) -> Any:
+        """`Plan.found_noise`."""
+        return False
 
-    def after_step(
-        self, context: Context, portfolio: Portfolio, memory: Memory, best: Point, found: Feedback
-    ) -> tuple[Memory, Point]:
-        active, best = self.active(memory), keep_best(best, found.end)
-        opened = (active == SCAN) & Scan.has_opened(memory["strategies"][Scan.name])
-        memory, *restart = self._restarted_if_done(context, portfolio, memory, best, found.end)
-        if self.opens:  # The first local search goes on from the opening as from a start.
-            memory["schedule"]["active"] = jnp.where(opened, LOCAL, self.active(memory))
-        moved = iterate.after_step(context.step.space, best, found.end, *restart)
-        return memory | {"iterate": moved}, best
+    def is_at_a_minimum(self, local: LocalSearch[Any], memory: Memory) -> bool:
+        """`Plan.is_at_a_minimum`."""
+        return False
+
+    def _best(self, best: Point, found: Searched) -> Point:
+        """The best point after a step of a search that roams."""
+        return self.form.better(best, found.end)
+
+    def _with_next_strategy(
+        self, context: Context, portfolio: Portfolio, memory: Memory, best: Point, end: Point
+    ) -> tuple[Memory, Turn]:
+        """The memory in which the strategy of the next step is active, and how that step begins."""
+        return memory, Turn()
+
+    def _stored_type(self, leaf: Array) -> Any:
+        """A type that NumPy can save. But a run on terms may have a network in half precision."""
+        return leaf.dtype if self.form else float
+
+    def _no_iterate(self, space: Space) -> Iterate:
+        x = [filled_like(leaf, 0, self._stored_type(leaf)) for leaf in space.leaves]
+        value = self.form.unknown().terms if self.form else jnp.full((), jnp.inf, float)
+        return Iterate(x=x, value=value, away=jnp.array(False), leaving=jnp.array(False))
+
+    def _iterate_at(self, space: Space, best: Point, end: Point, turn: Turn) -> Iterate:
+        value = end.evaluation.terms if self.form else end.value
+        # A model of the terms belongs to its iterate, so that stays even if it ties with the best.
+        away = bool(self.form) or is_better(best.evaluation, end.evaluation)
+        away &= jnp.logical_not(turn.returns)
+        x = space.unpack([part.astype(self._stored_type(part)) for part in end.x])
+        return Iterate(x=x, value=value, away=away, leaving=jnp.asarray(turn.leaves))

@@ -1,13 +1,13 @@
 """What a strategy of `adaptive` is given, and what it must provide.
 
 A strategy holds only static settings, and keeps what it learns in a memory of arrays. It never
-calls the objective. It names points, and the step evaluates those of the active strategy. So chains
-under `vmap` share their evaluations, whichever strategy each of them is in.
+calls the objective. It names points, and is later told their values. The plan decides in which
+calls they are evaluated. So chains under `vmap` share their evaluations, whichever strategy each of
+them is in, and one strategy serves plans that pay for evaluations and plans that pay for calls.
 """
 
 import abc
 import dataclasses
-from collections.abc import Callable
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import jax
@@ -15,20 +15,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from stp_jax._arrays.random_bits import Seed
-from stp_jax._arrays.vectors import Displacement, Scaled, Vector
-from stp_jax._evaluation.points import Point
-from stp_jax._methods.adaptive.generation import Generation, Selection
-from stp_jax._methods.adaptive.line_search import LineSearch, tries_at
+from stp_jax._arrays.vectors import Scaled, Vector
+from stp_jax._evaluation.points import Evaluation, Point
 from stp_jax._methods.lines import Lines, Stored
 from stp_jax._methods.probing import Probes
 from stp_jax._space.space import Space
-from stp_jax._step.method import Step
+from stp_jax._step.method import Memory, Step
 from stp_jax._step.parabola import Parabola
+from stp_jax._transforms.devices import uncut
 
 MemoryT = TypeVar("MemoryT")
 
 # The roles that a strategy can have in a run. A state stores the number of the active one.
 LOCAL, POPULATION, SCAN, SWEEPING = range(4)
+# On a noisy step, the schedule may put a strategy with one of these roles in the place of `LOCAL`.
+SMOOTH_DESCENT, STEPPED_DESCENT = range(4, 6)
 
 
 class Noise(NamedTuple):
@@ -37,7 +38,8 @@ class Noise(NamedTuple):
     present: Any = False  # Whether the centre's value has changed lately.
     level: Any = 0.0  # The typical error in the difference of two values of one step.
     began: Any = False  # Whether the value has changed on this step, after it had held still.
-    steady_steps: Any = None  # For how many steps it has held still.
+    steady_steps: Any = None  # For how many steps the value has held still.
+    errors: Any = 0.0  # If the run keeps terms, the typical change of each from step to step.
 
 
 class Context(NamedTuple):
@@ -46,7 +48,7 @@ class Context(NamedTuple):
     step: Step  # The step. Its centre is where the search stands, which need not be the best point.
     scales: Vector  # The initial stepsizes, in shapes that broadcast to the parts of the space.
     noise: Noise  # What is known of the noise.
-    seed: Seed  # That of the step's first stream of random numbers.
+    seed: Seed  # The seed of the step's first stream of random numbers.
 
     def flat_scales(self) -> Array:
         """The initial stepsize of each entry."""
@@ -55,6 +57,10 @@ class Context(NamedTuple):
     def as_vector(self, flat: Array) -> Vector:
         """n numbers in the parts of the space."""
         return self.step.space.layout.from_flat(flat, self.step.space.x)
+
+    def as_flat(self, x: Vector) -> Array:
+        """The parts of a small space as n numbers, in the widest float."""
+        return self.step.space.layout.to_flat([uncut(part).astype(float) for part in x])
 
     def as_lines(self, rows: Array, lengths: Array) -> Stored:
         """The lines along rows of n numbers, each times its length."""
@@ -67,48 +73,83 @@ def flat_scales(space: Space, scales: Vector) -> Array:
     return space.layout.to_flat([jnp.broadcast_to(scale, part.shape) for scale, part in pairs])
 
 
-class Proposal(NamedTuple):
-    """The points that a strategy wants first."""
+class Recipe(abc.ABC):
+    """A few arrays that stand for lines which may be too large to store."""
 
-    lines: Lines  # The displacements to probe both ways, as one batch.
+    @abc.abstractmethod
+    def lines(self, context: Context) -> Lines:
+        """Draws the lines."""
+
+
+class Proposal(NamedTuple):
+    """Lines through the centre, each of which is to be probed at both ends."""
+
+    lines: Lines | Recipe
     stepsize: Array  # The stepsize to report.
-    # Where the lines cross and what else to visit, unless they cross at the centre.
-    generation: Generation | None = None
+    # A few numbers that come back with the values. Local searches that share a memory note here how
+    # they differ, so that the work which they have in common is done once.
+    notes: Any = None
 
 
 class LastMove(NamedTuple):
-    """The last step's move, which a local search may want to probe again on new data."""
+    """The last step's move, as one more line to probe at both ends."""
 
     due: Array  # Whether to probe it on this step.
-    way: Callable[[Array], Displacement]  # From a sign to the way from the centre to a probe.
+    recipe: Recipe  # The lines of the last step.
+    weights: Array  # The weight of each in the move, and in a second row that of its twin.
+    stretch: Any = 1.0  # How many times as far as the move the probes go.
+
+
+class Probed(NamedTuple):
+    """What the probes of a `Proposal` have shown."""
+
+    lines: Lines  # The lines, as they were drawn.
+    probes: Probes  # The values at their ends.
+    last_move: Parabola | None  # The parabola along the last move. Not `known` unless it was due.
+    notes: Any  # The notes of the local search's proposal.
 
 
 class Feedback(NamedTuple):
-    """What the evaluations of a step have shown."""
+    """What a whole step on lines has shown."""
 
-    probes: Probes  # What its batch of lines found.
+    probes: Probes  # The values at the ends of its lines.
     end: Point  # Where it ended.
     length: Array  # The length that its line search chose, or 0 if that found nothing.
+    negligible: Any  # A gain too small to matter, since the search is not beating its record.
     gain: Array  # How far the value fell from the step's centre.
-    selection: Selection | None  # What its generation found, if the run has a population.
-    negligible: Any = 0.0  # A gain too small to matter, since the search is not beating its record.
+    notes: Any  # The notes of the local search's proposal.
+
+
+class Searched(NamedTuple):
+    """What any step has led to, for the parts of a run that are no strategy."""
+
+    memory: Memory  # The entries of the method's memory that it has changed.
+    end: Point  # Where it ended.
+    stepsize: Array  # The stepsize to report.
+    batch: Evaluation  # The evaluations of its lines' ends.
+    best: Point  # The best of the points that it has proposed.
+    repeats: Array | None = None  # The values of a point that the monitor had evaluated again.
 
 
 class Restart(NamedTuple):
     """How a strategy is to begin again."""
 
+    origin: Vector  # Where its first step stands. As a rule, that is the best point.
     seed: Seed  # For whatever it draws.
-    length: Array  # That of its first steps, in initial stepsizes.
+    length: Array  # The length of its first steps, in initial stepsizes.
     axes: Array  # The metric that the local search has learned, with a longest axis of 1.
     inherits: Array  # Whether to start from those axes.
     size: Array  # For a population, the number of steps over which it averages.
+    leaves: Array  # For a local search, whether it takes its first step even if that is worse.
+    way: Any = 0.0  # For one that does not, the way from the origin to where it is to begin.
 
 
 @dataclasses.dataclass(frozen=True)
 class Strategy(abc.ABC, Generic[MemoryT]):
     """A way to choose the points of a step. It is active from a restart until it `is_done`."""
 
-    name: ClassVar[str]  # The key of its memory in a stored state.
+    # The key of its memory in a stored state. Strategies with one name share what they learn.
+    name: ClassVar[str]
     tau: int  # The lines of a step.
     role = LOCAL  # Its place in the schedule.
 
@@ -117,56 +158,51 @@ class Strategy(abc.ABC, Generic[MemoryT]):
         """The memory at the start of a run."""
 
     @abc.abstractmethod
-    def propose(self, context: Context, memory: MemoryT) -> Proposal:
-        """The points to begin a step with."""
+    def propose(self, context: Context, memory: MemoryT) -> Any:
+        """The points that it wants first: a `Proposal`, a `Generation` or a `Stencil`."""
 
     @abc.abstractmethod
-    def learn(self, context: Context, memory: MemoryT, feedback: Feedback) -> MemoryT:
-        """The memory for the next step."""
+    def learn(self, context: Context, memory: MemoryT, feedback: Any) -> MemoryT:
+        """The memory for the next step. The kind of `feedback` goes with the kind of its points."""
 
-    @abc.abstractmethod
+    def digested(self, context: Context, memory: MemoryT, feedback: Any) -> Any:
+        """The feedback as `learn` takes it. Strategies that share a memory share this work."""
+        return feedback
+
     def is_done(self, context: Context, memory: MemoryT, record: Array) -> Array:
         """Whether it has nothing more to find. `record` is the best value of the run."""
+        return jnp.bool_(False)
 
-    @abc.abstractmethod
     def restarted(self, context: Context, memory: MemoryT, restart: Restart) -> MemoryT:
         """The memory with which it begins again."""
+        return memory
 
     def reached(self, memory: MemoryT, value: Array) -> Array:
         """The value that it has reached since its restart, after a step that ended at `value`."""
         return value
 
-    def keeps_probes(self, context: Context, memory: MemoryT) -> Any:
-        """Whether a step may end at the best point of its batch. Plain False if none ever does."""
+    def keeps_probes(self, memory: MemoryT) -> Any:
+        """Whether a step may end at the best of the points that it has proposed."""
         return True
-
-    def most_singles(self, count: Any) -> Any:
-        """The most single points that it wants after the batch of step `count`. Takes NumPy too."""
-        return 0
 
 
 class LocalSearch(Strategy[MemoryT]):
-    """A strategy that models the objective near the centre, and ends a step with a line search."""
+    """A strategy that fits a model to its probes, and then names a move that the model suggests."""
 
-    # Whether the line search starts from the best probe, and not the centre.
-    searches_from_best: ClassVar[bool] = False
-    # What `validated` may take, on steps whose search has as many to spare.
-    validation_evals: ClassVar[int] = 0
-
-    def most_singles(self, count: Any) -> Any:
-        return tries_at(count)
+    # Whether the move starts from the best probe, and not from the centre.
+    moves_from_best: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def line_search(
-        self, context: Context, memory: MemoryT, lines: Lines, probes: Probes
-    ) -> tuple[LineSearch, MemoryT]:
-        """The line search that the probes suggest, and the memory with what they showed."""
+    def move(self, context: Context, memory: MemoryT, probed: Any) -> tuple[Any, MemoryT]:
+        """A `LineSearch` or a `TrialStep`, and the memory with what the probes have shown."""
 
-    def validated(
-        self, context: Context, memory: MemoryT, probe: Callable[[LastMove], Parabola]
-    ) -> MemoryT:
-        """The memory after it has had the chance to `probe` its last move."""
-        return memory
+    def moves_on(self, count: Any) -> Any:
+        """1 if step `count` may have a move, and 0 if not. Takes NumPy too."""
+        return 1
+
+    def last_move(self, context: Context, memory: MemoryT) -> LastMove | None:
+        """The last move, if it ever wants that probed again on a later step's data."""
+        return None
 
     def can_restart(self, step: Step) -> Any:
         """Whether it could begin after this step."""
@@ -177,5 +213,5 @@ class LocalSearch(Strategy[MemoryT]):
         return jnp.ones(1), False
 
     def has_fitted(self, memory: MemoryT) -> Any:
-        """Whether its model has fitted from first to last, so that the objective is smooth here."""
+        """Whether its model has fitted to the end, so that the objective is smooth here."""
         return False

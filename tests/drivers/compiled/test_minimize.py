@@ -43,6 +43,7 @@ def test_a_start_is_read_as_people_type_it(x0, shape):
     np.testing.assert_allclose(result.params, 0.5, atol=0.04)
 
 
+@pytest.mark.slow
 def test_a_dict_of_python_numbers_moves_and_other_objects_pass():
     x0 = {"rate": 2.0, "w": np.ones(2), "layers": 3, "name": "net", "act": jnp.tanh}
     result = minimize(lambda p: bowl([p["rate"], p["w"]]) * p["layers"], x0, key=KEY, target=1e-3)
@@ -62,6 +63,7 @@ def test_max_evals_is_never_exceeded_and_the_value_is_that_of_the_params(name):
         np.testing.assert_allclose(result.value, rugged(result.params), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_default_budget_applies_only_without_a_limit():
     assert minimize(bowl, X0, key=KEY, optimizer=STP).num_evals == 2999
     assert minimize(bowl, X0, key=KEY, optimizer=STP, max_steps=10**7).num_steps == 10**7
@@ -117,6 +119,7 @@ def test_a_lucky_sample_does_not_freeze_a_noisy_run(optimizer):
     assert bowl(result.params) < 0.01
 
 
+@pytest.mark.slow
 def test_repeated_calls_compile_once_whatever_the_numbers():
     def call(i):
         opt = stp_jax.stp(1.0 + i)

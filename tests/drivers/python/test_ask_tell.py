@@ -54,6 +54,7 @@ def test_a_search_saved_between_any_two_calls_goes_on_exactly(name):
     assert_same_bits(crashing.state, steady.state)
 
 
+@pytest.mark.slow
 def test_orbax_stores_a_search_with_or_without_a_template(tmp_path):
     opt = stp_jax.adaptive(lower=-3)
     search = AskTell(opt, X0, key=KEY)
@@ -88,6 +89,7 @@ def test_nan_is_a_failed_trial():
     assert_same_bits((search.params, float(search.value)), (points[1], 5.0))
 
 
+@pytest.mark.slow
 def test_a_batch_of_a_tree_can_be_vmapped_until_convergence():
     x0 = {"w": jnp.zeros(2), "frozen": jnp.full(3, 0.5), "key": KEY}
     opt = stp_jax.adaptive(mask={"w": True, "frozen": False, "key": False})

@@ -47,6 +47,7 @@ def test_a_host_run_is_the_compiled_run(name, x64):
     assert np.min(calls) >= -2
 
 
+@pytest.mark.slow
 def test_a_stochastic_host_objective_gets_the_same_keys(x64):
     def fun(x, key, scale):
         return jnp.sum((x - scale * jax.random.normal(key, (3,))) ** 2)
@@ -137,6 +138,7 @@ def test_a_value_is_whatever_holds_one_number(kind):
     assert search.value == pytest.approx(found.fun) == numpy_rugged(X0)
 
 
+@pytest.mark.slow
 def test_a_masked_value_is_a_failed_trial():
     def fun(x):
         return np.ma.sqrt(x).sum() + 1

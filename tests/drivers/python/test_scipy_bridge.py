@@ -15,6 +15,7 @@ def solve(fun=optimize.rosen, x0=(-1.2, 1.0), **options):
     return optimize.minimize(fun, x0, method=stp_jax.scipy_method, **options)
 
 
+@pytest.mark.slow
 def test_the_result_is_full_and_exact_in_float64():
     calls = []
 
@@ -31,6 +32,7 @@ def test_the_result_is_full_and_exact_in_float64():
     assert jnp.zeros(1).dtype == jnp.float32
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [1, 300])
 def test_any_n(n):
     result = solve(lambda x: np.sum((x - 0.1) ** 2), np.zeros(n), options={"maxiter": 3 * n})
@@ -124,6 +126,7 @@ def test_rounded_values_end_on_the_lowest_plateau():
     assert (result.fun, result.success) == (0, True)
 
 
+@pytest.mark.slow
 def test_declared_noise_gives_an_estimate_below_its_level_and_no_success():
     rng = np.random.default_rng(0)
     result = solve(

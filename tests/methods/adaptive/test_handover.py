@@ -23,6 +23,7 @@ def menu():
         return Menu({name: make(N) for name, make in coupled.PROBLEMS.items()} | {"bowl": bowl})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", coupled.PROBLEMS)
 def test_it_is_within_half_a_digit_of_l_bfgs_b_with_exact_gradients(name, menu):
     fun = jax.jit(menu[name])
@@ -38,6 +39,7 @@ def test_a_pursuit_that_converges_fast_is_left_alone(menu):
     assert result.value < 1e-3 * bowl(np.zeros(N))
 
 
+@pytest.mark.slow
 def test_the_parameters_wait_for_the_sweeps_and_the_pursuit_returns_on_kinks():
     def fun(x):
         return jnp.abs(jnp.cumsum(x - 1)).max()
@@ -65,6 +67,7 @@ def laplacian(params):
     return jnp.sum(jnp.diff(x, prepend=0.0, append=1.0) ** 2)
 
 
+@pytest.mark.slow
 def test_sweeps_are_the_same_through_a_host_and_across_a_checkpoint():
     x0, options = {"a": np.zeros(N), "b": np.zeros(3)}, {"optimizer": adaptive(tau=N // 2)}
 
@@ -80,6 +83,7 @@ def test_sweeps_are_the_same_through_a_host_and_across_a_checkpoint():
         np.testing.assert_allclose(end, whole.params["a"], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_state_of_format_2_sweeps_from_its_best_point():
     (params, fields), _ = opened(FOLDER / "v2_adaptive_diagonal.npz")
     with jax.enable_x64(False):

@@ -19,6 +19,7 @@ def rosenbrock(x):
     return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["rosenbrock", "brown_badly_scaled", "meyer", "osborne_2"])
 def test_standard_problems_are_solved(name, x64):
     fun, x0, f_min = load(name)
@@ -79,6 +80,7 @@ HARD = Menu({
 })  # fmt: skip
 
 
+@pytest.mark.slow
 @both_metrics
 def test_convergence_is_reported_only_at_the_end(n):
     result = HARD.minimize("raised bowl", np.zeros(n))
@@ -104,6 +106,7 @@ def test_an_initial_stepsize_that_is_far_off(n, stepsize):
     assert result.status == Status.TARGET_REACHED
 
 
+@pytest.mark.slow
 @both_metrics
 @pytest.mark.parametrize("start", [0.0, 3.0])
 def test_parameters_of_very_different_sizes(n, start):
@@ -138,6 +141,7 @@ def test_a_parameter_that_the_objective_ignores_stays_near_its_start():
     assert abs(result.params[2] - 5) < 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "budget"), [(8, 700), (250, 40_000)])
 def test_a_minimum_on_the_bounds_is_reached_fast(n, budget, x64):
     from scipy.optimize import lsq_linear
@@ -169,11 +173,13 @@ def test_parallel_directions_divide_the_steps(optimized):
     assert alone <= steps(stp_jax.stp(stepsizes.curvature()))
 
 
+@pytest.mark.slow
 def test_a_steady_objective_needs_no_declaration(x64):
     fun, x0, _ = problems.mgh("rosenbrock")
     assert trajectory(adaptive(), fun, x0, 120, fixed=False)[1].value[-1] < 1e-10
 
 
+@pytest.mark.slow
 @both_metrics
 def test_minibatch_noise_is_averaged_out(n, optimized):
     def fun(x, key):
@@ -204,6 +210,7 @@ def test_the_state_shrinks_with_size(n, most):
     assert sum(leaf.size for leaf in jax.tree.leaves(state)) <= most
 
 
+@pytest.mark.slow
 def test_a_huge_model_learns_a_scale_for_each_leaf(optimized):
     x0 = {"soft": jnp.ones(2**20), "stiff": jnp.ones(1000)}
     _, states = jax.lax.scan(
@@ -211,7 +218,7 @@ def test_a_huge_model_learns_a_scale_for_each_leaf(optimized):
         (x0, adaptive().init(x0)),
         length=60,
     )[0]
-    soft, stiff = states.memory["strategies"]["training"]["pursuit"]["axes"]
+    soft, stiff = states.memory["strategies"]["pursuit"]["axes"]
     assert soft / stiff > 30
 
 

@@ -7,10 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stp_jax._methods.adaptive.metrics.diagonal import Diagonal, PerLeaf
-from stp_jax._methods.adaptive.metrics.full import Full, bfgs_basis
-from stp_jax._methods.adaptive.metrics.limited_memory import LimitedMemory
-from stp_jax._methods.adaptive.metrics.metric import Ranking
+from stp_jax._methods.adaptive.metrics import Diagonal, Full, LimitedMemory, PerLeaf, bfgs_basis
 from stp_jax._space.space import make_space
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -43,22 +40,6 @@ def test_its_methods_describe_one_matrix(metric):
     np.testing.assert_allclose(columns.sum(axis=0), matrix.sum(axis=1))
     moves = metric.in_axes(axes, space, [jnp.abs(v) for v in jnp.split(3 * columns[1], [2])])
     np.testing.assert_allclose(moves[1], 3)
-
-
-@every_metric
-def test_ranks_teach_it_the_inverse_hessian(metric):
-    hessian = np.array([1.0, 1, 100, 100, 100])
-
-    def generation(axes, word):
-        directions = metric.sample((word, SEED[1]), 10, jitter=jnp.bool_(False))
-        ranks = jnp.argsort(jnp.argsort(metric.apply(axes, directions) ** 2 @ hessian))
-        weights = (4.5 - ranks.astype(float)) / 1000
-        return metric.covariance_update(
-            axes, Ranking(directions, weights, jnp.zeros(5), 0.0, 1.0)
-        ), None
-
-    axes, _ = jax.lax.scan(generation, metric.identity(), jnp.arange(1000, dtype=jnp.uint32))
-    assert np.linalg.cond(metric.apply(axes, jnp.eye(5)) * hessian[None] ** 0.5) < 1.5  # From 10.
 
 
 @pytest.mark.parametrize("n", [1, 2, 7])
@@ -107,6 +88,7 @@ UPDATE = jax.jit(LimitedMemory.secant_update, static_argnums=0)
 NEWTON = jax.jit(LimitedMemory.newton_step, static_argnums=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scaled", [False, True])
 @given(st.sampled_from([1, 3, 25]), st.integers(0, 99))
 def test_a_limited_memory_is_bfgs_on_its_last_twenty_secants(scaled, count, seed):

@@ -37,13 +37,14 @@ def true_loss(params, gain=1.0):
 def test_a_network_trains_however_its_leaves_are_scaled(gain, most, optimized):
     result = trained([START[0] / gain, START[1]], gain)
     assert true_loss(result.params, gain) < most
-    first, second = result.state.memory["strategies"]["training"]["pursuit"]["axes"]
+    first, second = result.state.memory["strategies"]["pursuit"]["axes"]
     if gain < 300:
         assert 0.03 < second / first / gain < 3
     else:  # Its probes saturate the units, so the loss counts as stepped and all leaves as alike.
         np.testing.assert_allclose(second, first, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_a_trained_network_does_not_decay(optimized):
     params = trained(START).params
     for budget in (300, 60_000):
@@ -64,6 +65,7 @@ def test_the_rate_settles_where_a_move_ends_at_the_vertex(first, taken):
     assert lengths[2000:].mean() == pytest.approx(0.2, rel=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fixed", [True, False])
 def test_a_steady_model_never_gets_worse(fixed):
     def steady(params):
@@ -85,6 +87,7 @@ def test_a_network_of_zeros_leaves_its_saddle(fixed):
     assert states.value[-1] < 0.9 * steady(zeros)
 
 
+@pytest.mark.slow
 def test_a_host_sees_the_points_that_are_never_made(x64, lenient):
     def run(fun):
         options = {"optimizer": adaptive(tau=2), "stochastic": True, "max_steps": 12}
@@ -95,6 +98,7 @@ def test_a_host_sees_the_points_that_are_never_made(x64, lenient):
     np.testing.assert_allclose(traced.params[0], hosted.params[0], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_half_precision_weights_train_and_keep_their_own_value(optimized):
     def widened(params, key):
         return loss([leaf.astype(float) for leaf in params], key)

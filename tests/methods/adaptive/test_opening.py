@@ -16,6 +16,7 @@ def training(x):
     return jnp.minimum(distance, 0.5) + 0.02 * jnp.sin(1e4 * distance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tau", [1, 4])
 def test_a_hundred_evaluations_beat_random_search(tau):
     opt, draws = stp_jax.adaptive(tau=tau, lower=0, upper=1), jax.random.uniform(KEY, (200, 100, 6))
@@ -23,6 +24,7 @@ def test_a_hundred_evaluations_beat_random_search(tau):
     assert np.mean(ours < jax.vmap(jax.vmap(training))(draws).min(axis=1)) > 0.8  # Without: 0.3
 
 
+@pytest.mark.slow
 def test_only_a_snug_finite_box_has_an_opening():
     def entries_moved(upper, stepsize):
         """By the first step, which without an opening is along one axis."""

@@ -15,9 +15,10 @@ from stp_jax._evaluation.points import Evaluation, Point
 from stp_jax._methods.adaptive import progress
 from stp_jax._methods.adaptive.fold import folded
 from stp_jax._methods.adaptive.line_search import LineSearch, searching
-from stp_jax._methods.adaptive.metrics.diagonal import Diagonal
-from stp_jax._methods.adaptive.strategies import model_fit, radius, roughness, trend
-from stp_jax._methods.adaptive.strategies.random_lines import RandomLines
+from stp_jax._methods.adaptive.metrics import Diagonal
+from stp_jax._methods.adaptive.strategies import descent, roughness, sweep
+from stp_jax._methods.adaptive.strategies.pursuit import Pursuit
+from stp_jax._methods.adaptive.strategies.random_lines import Aim, Choices, RandomLines
 from stp_jax._methods.probing import Probes
 from stp_jax._space.space import make_space
 from stp_jax._step.parabola import Parabola, fit_parabola
@@ -50,7 +51,7 @@ def test_vertex_of_the_line_model(fun, vertex):
 def test_a_reading_softens_the_model_halfway_and_stiffens_it_only_when_far_off():
     model = {"curvatures": jnp.ones(3), "target": jnp.array(1.0)}
     readings = {"slopes": jnp.ones(3), "curvatures": jnp.array([0.25, 9.0, 1e4])}
-    curvatures, _ = model_fit.modelled_curvatures(model, readings, jnp.array(1e-15))
+    curvatures, _ = sweep.modelled_curvatures(model, readings, jnp.array(1e-15))
     np.testing.assert_allclose(curvatures, [0.5, 1, 100])
 
 
@@ -80,10 +81,12 @@ def test_the_radius_settles_at_its_share_of_the_way_to_the_vertex(share):
         centre = Point([jnp.zeros(1)], Evaluation(jnp.array(25.0)))
         step, seed = SimpleNamespace(centre=centre), np.uint32([1, 2])
         context = SimpleNamespace(step=step, seed=seed, scales=[jnp.ones(())])
-        feedback = SimpleNamespace(probes=Probes(plus, minus, 0, 0, None), end=centre)
-        return radius.tuned(context, memory, feedback, radius.Aim(share, 1.0, 1.0), 1.0, short)
+        notes = Choices(Aim(share, 1.0), short=short)
+        feedback = SimpleNamespace(probes=Probes(plus, minus, 0, 0, None), end=centre, notes=notes)
+        return strategy.digested(context, memory, feedback)[1]
 
-    memory = radius.first_radius() | {"radius": 1e-3, "roughness": roughness.no_readings()}
+    strategy = Pursuit(1, RandomLines(Diagonal(1), 1, low_rank=False, lean=False), gives_way=False)
+    memory = strategy.init(None, []) | {"radius": 1e-3}
     memory = jax.lax.fori_loop(0, 400, tuned, memory)
     np.testing.assert_allclose(memory["radius"], 5 * share, rtol=1e-3)
 
@@ -120,12 +123,12 @@ def test_the_crookedness_of_noisy_lines_is_that_of_two_normal_numbers(noise):
 @given(st.floats(0, 50), st.floats(-1e3, 1e3))
 def test_the_headroom_of_steady_values_is_their_fall(fall, start):
     values = np.concatenate([np.full(10, start), [np.nan, np.inf], np.full(400, start - fall)])
-    end, _ = jax.lax.scan(after_a_value, trend.no_trend(), values)
-    assert trend.headroom(end) == pytest.approx(fall, abs=1e-9)
+    end, _ = jax.lax.scan(after_a_value, descent.no_trend(), values)
+    assert descent.headroom(end) == pytest.approx(fall, abs=1e-9)
 
 
 def after_a_value(seen, value):
-    return trend.after_step(seen, value), None
+    return descent.after_value(seen, value), None
 
 
 def test_only_idle_periods_in_a_row_are_a_stall():

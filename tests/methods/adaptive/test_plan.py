@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+from types import SimpleNamespace
 
 import chex
 import jax
@@ -10,39 +11,63 @@ import numpy as np
 import pytest
 
 from stp_jax import adaptive
+from stp_jax._evaluation.evaluator import Batch
+from stp_jax._evaluation.points import Point
 from stp_jax._methods.adaptive import plan as plans
-from stp_jax._methods.adaptive.metrics.full import Full
-from stp_jax._methods.adaptive.noise import FixedMonitor
-from stp_jax._methods.adaptive.schedule import Restarts
+from stp_jax._methods.adaptive.metrics import Full
+from stp_jax._methods.adaptive.noise import FixedMonitor, Monitor
+from stp_jax._methods.adaptive.on_lines import OnLines
+from stp_jax._methods.adaptive.restarts import Restarts
+from stp_jax._methods.adaptive.schedule import Schedule
 from stp_jax._methods.adaptive.search import AdaptivePlan
-from stp_jax._methods.adaptive.strategies.population import Population
+from stp_jax._methods.adaptive.strategies.evolution_strategy import EvolutionStrategy
+from stp_jax._methods.adaptive.strategies.population import Population, Selection, choose
+from stp_jax._methods.adaptive.strategies.pursuit import Pursuit
+from stp_jax._methods.adaptive.strategies.spsa import Spsa
 from stp_jax._methods.adaptive.strategies.sweep import Sweep
-from stp_jax._methods.adaptive.strategy import LOCAL, POPULATION, Proposal, Strategy
+from stp_jax._methods.adaptive.strategy import (
+    LOCAL,
+    POPULATION,
+    SCAN,
+    Noise,
+    Proposal,
+    Searched,
+    Strategy,
+)
 from stp_jax._step.optimizer import stepper_of
+from stp_jax._transforms.chains import select
 from tests.support import KEY, bowl, trajectory
 
 
 def described(strategy):
-    lines = getattr(getattr(strategy, "pursuit", strategy), "lines", strategy)
+    lines = getattr(strategy, "lines", strategy)
     metric = type(lines.metric).__name__ if hasattr(lines, "metric") else ""
-    return f"{strategy.name} {metric} {'low-rank' * getattr(lines, 'low_rank', False)}".strip()
+    rank = "low-rank" * getattr(lines, "low_rank", False)
+    return f"{type(strategy).__name__} {metric} {rank}".strip()
+
+
+def training(lines):
+    return [f"{name} {lines}" for name in ("Pursuit", "Spsa", "EvolutionStrategy")]
+
+
+SEPARABLE = "SeparablePopulation Diagonal"
 
 
 @pytest.mark.parametrize(
     ("shapes", "fixed", "expected"),
     [
-        ([200], True, ["sweep Full", "population Full", "scan"]),
-        ([200], False, ["sweep Full", "population Full"]),
-        ([201], True, ["pursuit Diagonal", "population Diagonal", "sweep LimitedMemory"]),
-        ([10**5 - 1, 1], True, ["pursuit Diagonal", "sweep LimitedMemory"]),
-        ([(20, 20), 20], True, ["pursuit Diagonal", "population Diagonal"]),
-        ([201], False, ["training Diagonal", "population Diagonal"]),
-        ([200, 1], False, ["training PerLeaf", "population Diagonal"]),
-        ([8193], False, ["training Diagonal"]),
-        ([(96, 96), 96], True, ["pursuit PerLeaf low-rank"]),
-        ([(96, 96)], False, ["training PerLeaf low-rank"]),
-        ([(1000, 1000)], True, ["pursuit Diagonal"]),
-        ([10**6 + 1], True, ["pursuit PerLeaf"]),
+        ([200], True, ["Sweep Full", "Population Full", "Scan"]),
+        ([200], False, ["Sweep Full", "Population Full"]),
+        ([201], True, ["Pursuit Diagonal", SEPARABLE, "SmoothSweep LimitedMemory"]),
+        ([10**5 - 1, 1], True, ["Pursuit Diagonal", "SmoothSweep LimitedMemory"]),
+        ([(20, 20), 20], True, ["Pursuit Diagonal", SEPARABLE]),
+        ([201], False, [*training("Diagonal"), SEPARABLE]),
+        ([200, 1], False, [*training("PerLeaf"), SEPARABLE]),
+        ([8193], False, training("Diagonal")),
+        ([(96, 96), 96], True, ["Pursuit PerLeaf low-rank"]),
+        ([(96, 96)], False, training("PerLeaf low-rank")),
+        ([(1000, 1000)], True, ["Pursuit Diagonal"]),
+        ([10**6 + 1], True, ["Pursuit PerLeaf"]),
     ],
 )
 def test_the_plan_is_that_of_the_manual(shapes, fixed, expected):
@@ -95,7 +120,7 @@ def test_a_strategy_that_is_active_in_no_chain_is_not_run(chains, monkeypatch):
 class Leaps(Strategy):
     """Probes the first axis 10, 20, 30, … away, and adds up what that has gained."""
 
-    name, role = "leaps", POPULATION
+    name, role = "leaps", SCAN
 
     def init(self, space, scales):
         return {"leaps": jnp.zeros(()), "gain": jnp.zeros(())}
@@ -114,18 +139,76 @@ class Leaps(Strategy):
         return memory | {"leaps": jnp.zeros(())}
 
 
-def test_a_new_strategy_needs_only_a_place_in_the_plan(monkeypatch):
+class LeapsAfterSweeps(Restarts):
+    def _next_role(self, noise, old, weighed, outcome):
+        return jnp.where(old["active"] == LOCAL, SCAN, LOCAL)
+
+
+def test_a_new_strategy_needs_only_a_place_in_the_plan_and_a_turn(monkeypatch):
     def plan(space, tau, fixed):
         strategies = Sweep(tau, Full(space.size)), Leaps(tau)
-        return AdaptivePlan(fixed, strategies, FixedMonitor(), Restarts(fixed, alternates=True))
+        return OnLines(strategies, FixedMonitor(), LeapsAfterSweeps(fixed=fixed))
 
     def two_wells(x):
         return jnp.minimum(x @ x + 7, (x[0] + 20) ** 2 + (x[1] - 1) ** 2)
 
     monkeypatch.setattr(plans, "_with_full_metric", plan)
     path, states = trajectory(adaptive(), two_wells, np.ones(2, np.float32), 60)
-    leaping = 1 + np.flatnonzero(states.memory["schedule"]["active"] == POPULATION)[:3]
+    leaping = 1 + np.flatnonzero(states.memory["schedule"]["active"] == SCAN)[:3]
     np.testing.assert_array_equal(states.stepsize[leaping], [10, 20, 30])
     np.testing.assert_allclose(path[leaping], [[0, 0], [-20, 0], [-20, 0]], atol=0.01)
     assert states.memory["strategies"]["leaps"]["gain"][-1] == pytest.approx(7 - 1, abs=0.02)
     np.testing.assert_allclose(path[-1], [-20, 1], atol=1e-3)  # The sweeps have taken over again.
+
+
+@dataclasses.dataclass(frozen=True)
+class InOneCall(AdaptivePlan):
+    """Evaluates all points of its one strategy, a population, in one batch."""
+
+    def search(self, setting):
+        portfolio, step = setting.portfolio, setting.context.step
+        learned = setting.memory["strategies"]
+        generation, _ = portfolio.propose(learned, lambda points, _: points)
+
+        def point(index):
+            return step.space.shift(step.centre.x, generation.way_to(step.space, index))
+
+        points = jax.vmap(point)(jnp.arange(2 * self.local.tau + 1, dtype=jnp.int32))
+        found = step.evaluate.batch(Batch(points, jnp.array(True), lean=False, mesh=None))
+        chosen = choose(generation, found, step.centre.evaluation, noisy=False)
+        end = select(chosen < 0, step.centre, Point(point(chosen), found.at(chosen)))
+        learned = portfolio.learn(learned, None, Selection(generation, found.value, chosen, end.x))
+        return Searched({"strategies": learned}, end, generation.stepsize(), found, end)
+
+
+@pytest.mark.slow
+def test_a_population_takes_the_same_path_whether_its_points_come_in_one_call_or_in_several(
+    monkeypatch, x64
+):
+    def path(optimizer):
+        def step(pair, _):
+            pair = optimizer.update(KEY, *pair, bowl)
+            return pair, pair[0]
+
+        state = optimizer.init(x := jnp.arange(5.0), value=bowl(x))
+        state.memory.get("schedule", {})["active"] = jnp.int32(POPULATION)
+        return jax.lax.scan(step, (x, state), length=30)[1]
+
+    def plan(space, tau, fixed):
+        return InOneCall((Population(4, Full(space.size)),), Monitor(), Schedule(fixed=fixed))
+
+    in_several = path(adaptive(tau=2))
+    monkeypatch.setattr(plans, "_with_full_metric", plan)
+    np.testing.assert_allclose(path(adaptive()), in_several, rtol=1e-9)
+    assert bowl(in_several[-1]) < bowl(in_several[0]) / 10
+
+
+def test_the_schedule_gives_a_noisy_step_to_the_descent_that_suits_the_roughness():
+    def active(count, noisy, crooked):
+        memory = {"strategies": {"pursuit": {"roughness": {"short": crooked, "long": crooked}}}}
+        step = SimpleNamespace(count=jnp.int32(count))
+        return Schedule(fixed=False, trains=True).active(step, memory, Noise(present=noisy))
+
+    assert active(5, False, 0.0) == active(5, False, 0.5) == Pursuit.role
+    assert active(5, True, 0.0) == active(0, False, 0.0) == Spsa.role
+    assert active(5, True, 0.5) == EvolutionStrategy.role

@@ -10,11 +10,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import rankdata
 
-from stp_jax._methods.adaptive import convergence
-from stp_jax._methods.adaptive.metrics.full import Full
+from stp_jax._methods.adaptive import restarts
+from stp_jax._methods.adaptive.metrics import Diagonal, Full
 from stp_jax._methods.adaptive.noise import FixedMonitor
-from stp_jax._methods.adaptive.strategies.population import Population
-from stp_jax._methods.adaptive.strategies.recombination import weights_by_rank
+from stp_jax._methods.adaptive.strategies.population import (
+    Population,
+    Ranking,
+    SeparablePopulation,
+    weights_by_rank,
+)
 from stp_jax._methods.adaptive.strategy import Restart
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -44,11 +48,14 @@ def test_equal_values_teach_nothing():
     ],
 )
 def test_returns_to_a_minimum_are_evidence_and_other_minima_are_not(ends, converged):
-    seen = convergence.no_evidence()
+    seen, standing = restarts._no_evidence(), {"size": 1.0}
     for count, end in enumerate(map(jnp.array, ends), 1):
-        seen, record = convergence.after_step(seen, end + 10), jnp.array(min(ends[:count]))
-        found = convergence.compared(seen, end, record, fixed=True)
-        seen = convergence.after_restart(seen, found, record, counts=1, confirms=True, last=False)
+        seen, record = seen | {"top": end + 10}, jnp.array(min(ends[:count]))
+        found = restarts._compared(seen, end, record, fixed=True)
+        seen = restarts._after_restart(seen, found, record, standing, counts=1, wide=True)
+
+    def has_converged(evidence):
+        return restarts.Restarts(fixed=True).converged({"evidence": evidence})
 
     def checked(change):
         best, finish = (
@@ -57,9 +64,9 @@ def test_returns_to_a_minimum_are_evidence_and_other_minima_are_not(ends, conver
         )
         return FixedMonitor().learn(None, {"evidence": seen}, best, finish)["evidence"]
 
-    assert not convergence.has_converged(seen)  # The best point has yet to be checked.
-    assert convergence.has_converged(checked(0)) == converged
-    assert not convergence.has_converged(checked(1e-4))
+    assert not has_converged(seen)  # The best point has yet to be checked.
+    assert has_converged(checked(0)) == converged
+    assert not has_converged(checked(1e-4))
 
 
 @pytest.mark.parametrize(
@@ -71,8 +78,28 @@ def test_only_a_population_stuck_on_a_plateau_hands_its_shape_on(idle, longest, 
         "axes": jnp.diag(longest * lengths),
         "idle": jnp.float64(idle),
     }
-    restart = Restart(seed=None, length=3.0, axes=jnp.eye(20), inherits=False, size=jnp.float64(4))
+    restart = Restart(
+        None, None, 3.0, jnp.eye(20), inherits=False, size=jnp.float64(4), leaves=False
+    )
     expected = np.diag(6 * lengths) if kept else 3 * np.eye(20)
     np.testing.assert_allclose(
         strategy.restarted(None, ended, restart)["axes"], expected, rtol=1e-6
     )
+
+
+@pytest.mark.parametrize(
+    "strategy", [Population(10, Full(5)), SeparablePopulation(10, Diagonal(5))]
+)
+def test_ranks_teach_it_the_inverse_hessian(strategy):
+    metric, hessian = strategy.metric, np.array([1.0, 1, 100, 100, 100])
+
+    def generation(axes, word):
+        directions = metric.sample((word, np.uint32(2)), 10, jitter=jnp.bool_(False))
+        ranks = jnp.argsort(jnp.argsort(metric.apply(axes, directions) ** 2 @ hessian))
+        weights = (4.5 - ranks.astype(float)) / 1000
+        return strategy.covariance_update(
+            axes, Ranking(directions, weights, jnp.zeros(5), 0.0, 1.0)
+        ), None
+
+    axes, _ = jax.lax.scan(generation, metric.identity(), jnp.arange(1000, dtype=jnp.uint32))
+    assert np.linalg.cond(metric.apply(axes, jnp.eye(5)) * hessian[None] ** 0.5) < 1.5  # From 10.

@@ -127,6 +127,7 @@ def in_any_order(x, key, index, noise):
     return jax.lax.switch(index, kinds, x) + noise * jax.random.normal(key)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SUMS)
 def test_a_sum_in_another_order_is_no_noise(name, optimized):
     def run(noise, x0=(0.0,) * 5, **options):
@@ -141,6 +142,7 @@ def test_a_sum_in_another_order_is_no_noise(name, optimized):
         assert run(1e-3, steady.params, state=steady.state).status == Status.BUDGET_SPENT
 
 
+@pytest.mark.slow
 def test_a_fixed_sum_in_another_order_converges_with_no_warning():
     rng = np.random.default_rng(0)
 
@@ -196,6 +198,7 @@ def test_noise_that_was_not_declared_gets_one_warning_and_no_convergence(driver)
         driver(optimize.rosen)
 
 
+@pytest.mark.slow
 def test_a_diagonal_population_gets_past_a_wall():
     def fun(x):
         return jnp.where(x.mean() <= 0, bowl(x) / len(x), jnp.inf)

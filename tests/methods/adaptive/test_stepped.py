@@ -40,7 +40,7 @@ def train(network, params, steps, scale=1.0, wall=np.inf):
 
 
 def is_stepped(state):
-    return roughness.is_stepped(state.memory["strategies"]["training"]["pursuit"]["roughness"])
+    return roughness.is_stepped(state.memory["strategies"]["pursuit"]["roughness"])
 
 
 @pytest.mark.parametrize("name", ["Sign activations", *map(slow, list(stepped.NETWORKS)[1:])])
@@ -65,6 +65,7 @@ def backpropagated(teacher):
     return jax.lax.scan(step, (START, adam.init(START)), length=150)[0][0]
 
 
+@pytest.mark.slow
 def test_weights_that_backpropagation_has_trained_survive(lenient):
     straight_through = lambda x: jnp.tanh(x) + jax.lax.stop_gradient(jnp.sign(x) - jnp.tanh(x))  # noqa: E731
     params = backpropagated(stepped.Network(stepped.with_activation(straight_through)))
@@ -74,6 +75,7 @@ def test_weights_that_backpropagation_has_trained_survive(lenient):
         assert SIGNS.accuracy(train(SIGNS, params, steps)[0], TEST) > before - 0.02
 
 
+@pytest.mark.slow
 def test_trained_sign_weights_do_not_decay_beside_a_far_larger_leaf(lenient):
     signs = lambda w: w + jax.lax.stop_gradient(jnp.sign(w) / 8 - w)  # noqa: E731
     network = stepped.Network(quantize=signs)
@@ -101,6 +103,7 @@ def test_one_line_a_step_trains_a_stepped_network():
     assert SIGNS.accuracy(result.params, TEST) > 0.75
 
 
+@pytest.mark.slow
 def test_a_fixed_loss_that_ties_everywhere_moves_nothing_and_keeps_its_probes_near():
     start, tied = OPT.init(START, value=1.0), lambda params: 1 + 0 * SIGNS.loss(params, TEST)
     step = lambda _, pair: OPT.update(KEY, *pair, tied)  # noqa: E731
@@ -115,6 +118,7 @@ def test_a_loss_that_ties_everywhere_moves_nothing_and_keeps_its_probes_near():
     assert 1 < state.stepsize / optax.tree.norm(START) < 2000
 
 
+@pytest.mark.slow
 def test_a_move_to_a_value_that_is_not_finite_is_never_taken():
     wall = 2 * jnp.sum(START[1][0] ** 2)
     free, walled = (train(SIGNS, START, 600, wall=limit) for limit in (np.inf, wall))

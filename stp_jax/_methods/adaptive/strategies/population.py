@@ -1,38 +1,42 @@
 """For rough objectives: CMA-ES with mirrored sampling, in which a pair of points is one line.
 
-A step is one generation. Unlike in CMA-ES, a population of a larger `size` takes no more lines a
-step. It learns from each step only a share of what it would, and so averages over that many steps,
-while all shapes stay the same.
+A step is one generation. The mean moves toward the points that rank best, the covariance matrix
+takes the rank-one and the active rank-μ update, and the radius follows the evolution path.
+
+Unlike in CMA-ES, a population of a larger `size` takes no more lines a step. It learns from each
+step only a share of what it would, and so averages over that many steps, while all shapes stay the
+same. The covariance matrix is kept as a square root, so it is never factorized.
+
+References: Hansen, "The CMA evolution strategy: a tutorial", 2016. Ros and Hansen, "A simple
+modification in CMA-ES achieving linear time and space complexity", 2008.
 """
 
 import dataclasses
-from typing import Any, TypedDict
+import math
+from typing import Any, NamedTuple, TypedDict
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from stp_jax._arrays.vectors import Vector
+from stp_jax._arrays.vectors import Displacement, Scaled, Sum, Vector
+from stp_jax._evaluation.points import Evaluation, best_of, is_better
 from stp_jax._methods.adaptive.fold import widest_under_noise
-from stp_jax._methods.adaptive.generation import LEAST_LINES, Generation, num_singles
-from stp_jax._methods.adaptive.metrics.metric import Metric, Ranking, product
+from stp_jax._methods.adaptive.metrics import Metric, product
 from stp_jax._methods.adaptive.progress import least_clear, mean_of_roots
-from stp_jax._methods.adaptive.strategies.recombination import rates_of, weights_by_rank
-from stp_jax._methods.adaptive.strategy import (
-    POPULATION,
-    Context,
-    Feedback,
-    Noise,
-    Proposal,
-    Restart,
-    Strategy,
-)
-from stp_jax._methods.lines import Stored
+from stp_jax._methods.adaptive.strategy import POPULATION, Context, Noise, Restart, Strategy
 from stp_jax._space.space import Space
 from stp_jax._step.parabola import Parabola, fit_parabola
+from stp_jax._transforms.devices import row
 
+# Ranks need this many lines on one key.
+LEAST_LINES = 4
 # The largest `size`.
 MOST_SIZE = 256.0
+# A generation changes the length of an axis by at most this, on a log scale.
+_MOST_STRETCH = 0.7
+# Up to this many values, comparing all pairs is quicker than sorting.
+_MOST_COMPARED = 512
 # The change of the radius, on a log scale, if all values tie,
 _FLAT_GROWTH = 0.2
 # and if none is finite.
@@ -61,6 +65,71 @@ _MOST_DEFEATS = 8
 _WIN = 3
 
 
+class Generation(NamedTuple):
+    """Lines that cross at a mean, which need not be the centre.
+
+    Point 0 is the mean, and points 2i + 1 and 2i + 2 are the ends of line i.
+    """
+
+    mean: Array  # The way from the centre to the mean.
+    steps: Array  # The way from there along each line.
+    directions: Array  # The same before the metric was applied.
+    margin: Array  # Under noise, the mean is taken if it is no more than this above the centre.
+    present: Array  # Whether the step has a generation at all. If not, all the rest is 0.
+
+    @staticmethod
+    def none(n: int, tau: int) -> "Generation":
+        """No generation, with the shapes of one that has `tau` lines."""
+        lines = jnp.zeros((tau, n))
+        return Generation(jnp.zeros(n), lines, lines, jnp.zeros(()), jnp.bool_(False))
+
+    def stepsize(self) -> Array:
+        """The stepsize to report."""
+        return jnp.linalg.norm(self.steps[0])
+
+    def line_of(self, point: Array) -> tuple[Array, Array]:
+        """The line of a point, and the point's sign on it."""
+        sign = jnp.where(point == 0, 0.0, jnp.where(point & 1 == 1, 1.0, -1.0))
+        return row(self.steps, jnp.maximum(point - 1, 0) >> 1), sign
+
+    def way_to(self, space: Space, point: Array) -> Displacement:
+        """From the centre to a point."""
+        line, sign = self.line_of(point)
+        return self.from_mean(space, Scaled(space.layout.from_flat(line, space.x), sign))
+
+    def from_mean(self, space: Space, displacement: Displacement) -> Displacement:
+        """From the centre to where a displacement leads from the mean."""
+        return Sum(space.layout.from_flat(self.mean, space.x), displacement)
+
+
+class Selection(NamedTuple):
+    """What a generation has shown."""
+
+    generation: Generation
+    values: (
+        Array  # The value of each point. Only a population that averages noise reads the mean's.
+    )
+    chosen: Array  # The point that the step has ended at, or −1 for the centre.
+    end: Vector  # Where that is.
+
+
+def choose(generation: Generation, found: Evaluation, centre: Evaluation, noisy: Any) -> Array:
+    """The point to end at, or −1. Under noise the best is mostly luck, so it is the mean."""
+    point = jnp.where(noisy, 0, best_of(found))
+    to_beat = centre._replace(value=centre.value + jnp.where(noisy, generation.margin, 0.0))
+    return jnp.where(generation.present & is_better(found.at(point), to_beat), point, -1)
+
+
+class Ranking(NamedTuple):
+    """What a generation teaches the covariance matrix."""
+
+    directions: Array  # The direction of each line, as `Metric.sample` drew it.
+    weights: Array  # Each line's weight in the rank-μ update: positive if its points ranked well.
+    path: Array  # The evolution path.
+    path_weight: Array  # Its weight in the rank-one update.
+    size: Array  # The number of steps over which the population averages.
+
+
 class PopulationMemory(TypedDict):
     """All that a population keeps."""
 
@@ -80,40 +149,31 @@ class PopulationMemory(TypedDict):
 
 @dataclasses.dataclass(frozen=True)
 class Population(Strategy[PopulationMemory]):
-    """An evolution strategy on mirrored lines."""
+    """CMA-ES on `tau` mirrored lines, with a full covariance matrix."""
 
-    metric: Metric  # The kind of its covariance matrix.
+    metric: Metric  # The kind of that matrix's square root.
+    averages: bool = False  # Whether the objective may have noise that it is to average out.
     gives_way: bool = False  # Whether under noise it is done once the centre keeps beating it.
     # Whether one that is stuck on a plateau hands its unfinished metric on.
     keeps_shape: bool = False
-    # Whether its lines must have the type of bent ones, being their own twins.
-    lists_twins: bool = False
     name, role = "population", POPULATION
 
     def init(self, space: Space, scales: Vector) -> PopulationMemory:
         return self._around_the_centre(self.metric.identity(), 1.0)
 
-    def most_singles(self, count: Any) -> int:
-        return num_singles(self.tau)
-
-    def propose(self, context: Context, memory: PopulationMemory) -> Proposal:
-        count, steady = max(self.tau, LEAST_LINES), ~jnp.asarray(context.noise.present)
-        directions = self.metric.sample(context.seed, count, jitter=steady)
+    def propose(self, context: Context, memory: PopulationMemory) -> Generation:
+        steady = ~jnp.asarray(context.noise.present)
+        directions = self.metric.sample(context.seed, self.tau, jitter=steady)
         steps = self.metric.apply(memory["axes"], directions) * context.flat_scales()[None]
-        batch = context.as_lines(steps[-self.tau :], jnp.ones(self.tau))
-        if self.lists_twins:
-            batch = Stored(jax.tree.map(lambda v: jnp.concatenate([v, v]), batch.stack), self.tau)
-        generation = Generation(memory["mean"], steps, directions, -memory["lag"], jnp.bool_(True))
-        return Proposal(batch, jnp.linalg.norm(steps[0]), generation)
+        return Generation(memory["mean"], steps, directions, -memory["lag"], jnp.bool_(True))
 
     def learn(
-        self, context: Context, memory: PopulationMemory, feedback: Feedback
+        self, context: Context, memory: PopulationMemory, feedback: Selection
     ) -> PopulationMemory:
         """Moves the mean toward the better points, and adapts the metric and the size."""
-        assert feedback.selection is not None
-        (generation, found, chosen), step, noise = feedback.selection, context.step, context.noise
-        size, at_mean, ends = memory["size"], found.value[0], found.value[1:].reshape(-1, 2)
-        rates = rates_of(self.metric.size, len(ends), size, self.metric.speedup)
+        (generation, values, chosen, end), step, noise = feedback, context.step, context.noise
+        size, at_mean, ends = memory["size"], values[0], values[1:].reshape(-1, 2)
+        rates = rates_of(self.metric.size, len(ends), size, self.speedup)
         better, worse = weights_by_rank(ends)
         pull = better[:, 0] - better[:, 1]
         line, sign = generation.line_of(chosen)
@@ -124,7 +184,7 @@ class Population(Strategy[PopulationMemory]):
 
         growth = _growth(path, ends, rates.radius)
         new: Any = {**memory, **_progress(memory, ends), "mean": mean, "path": path}
-        if noise.present is not False:
+        if self.averages:
             growth, resized = _resized(memory, fit_parabola(at_mean, *ends.T), growth, noise)
             lag = _LAG_DECAY * (memory["lag"] + at_mean - step.centre.value)
             defeats = memory["idle"] + jnp.where(ends.min() < step.centre.value, -_WIN, 1.0)
@@ -135,20 +195,44 @@ class Population(Strategy[PopulationMemory]):
             }
         weights = (better - worse).sum(axis=1) * rates.rank_mu
         ranking = Ranking(generation.directions, weights, path, rates.rank_one, size)
-        axes = self.metric.covariance_update(memory["axes"], ranking) * jnp.exp(growth)
-        if noise.present is not False and step.space.box is not None:
-            widest = widest_under_noise(step, feedback.end.x, context.flat_scales())
+        axes = self.covariance_update(memory["axes"], ranking) * jnp.exp(growth)
+        if self.averages and step.space.box is not None:
+            widest = widest_under_noise(step, end, context.flat_scales())
             cuts = jnp.minimum(widest / self.metric.spreads(axes), 1)
             axes = self.metric.scaled(axes, jnp.where(noise.present, cuts, 1))
         return new | {"axes": axes}
+
+    @property
+    def speedup(self) -> float:
+        """How many times faster than a full covariance matrix its own may learn from ranks."""
+        return 1.0
+
+    def covariance_update(self, axes: Array, ranking: Ranking) -> Array:
+        """Stretches along the path and good lines, and shrinks along bad ones, as active CMA-ES."""
+        directions, weights, path, path_weight, size = ranking
+        squares, bases = (
+            jnp.sum(directions**2, axis=1),
+            math.ceil(len(directions) / self.metric.size),
+        )
+        # Orthogonal lines vary less than independent ones, so a small population can learn faster.
+        logs = weights * squares * (1 + 1 / size) / 2
+        stretches = jnp.expm1(jnp.clip(logs, -_MOST_STRETCH / bases, _MOST_STRETCH)) / squares
+        change = product(self.metric.apply(axes, directions).T, stretches[:, None] * directions)
+        # As one more of the lines, the path would make XLA's GPU compiler fail for many chains.
+        return axes + change + path_weight / 2 * (jnp.outer(product(axes, path), path) - axes)
+
+    @staticmethod
+    def has_contracted(memory: PopulationMemory, share: Any) -> Array:
+        """Whether the spread of its values has fallen to this share of their widest."""
+        return memory["spread"] < memory["widest"] * share
 
     def reached(self, memory: PopulationMemory, value: Array) -> Array:
         """The parameters follow a population only while it beats them."""
         return memory["best"]
 
     def is_done(self, context: Context, memory: PopulationMemory, record: Array) -> Array:
-        gap, spread = memory["best"] - record, memory["spread"]
-        contracted = spread < memory["widest"] * jnp.where(gap > 0, _CONTRACTED, _CONTRACTED**2)
+        share = jnp.where(memory["best"] - record > 0, _CONTRACTED, _CONTRACTED**2)
+        contracted = self.has_contracted(memory, share)
         beaten = (memory["idle"] >= _MOST_DEFEATS) & self.gives_way
         done = jnp.where(context.noise.present, beaten, contracted | self._idles(memory))
         return done | ~jnp.isfinite((memory["path"] + memory["mean"]).sum())
@@ -172,6 +256,60 @@ class Population(Strategy[PopulationMemory]):
 
     def _idles(self, memory: PopulationMemory) -> Array:
         return memory["idle"] > _PATIENCE[0] + _PATIENCE[1] * self.metric.size
+
+
+class SeparablePopulation(Population):
+    """CMA-ES with a diagonal covariance matrix, which takes n numbers and learns faster."""
+
+    @property
+    def speedup(self) -> float:
+        return (self.metric.size + 2) / 3
+
+    def covariance_update(self, axes: Array, ranking: Ranking) -> Array:
+        change = product(ranking.weights, ranking.directions**2)
+        change += ranking.path_weight * (ranking.path**2 - 1)
+        return axes * jnp.exp(change / 2)
+
+
+def weights_by_rank(values: Array) -> tuple[Array, Array]:
+    """Weights on the better half of the values and on the worse half. Each sums to 1, or is 0.
+
+    Equal values share their mean rank, so points beyond a wall are all in the worse half.
+    """
+    flat = values.ravel()
+    few = flat.size <= _MOST_COMPARED
+    ordered, method = (flat, "compare_all") if few else (jnp.sort(flat), "sort")
+    below, up_to = (jnp.searchsorted(ordered, flat, v, method=method) for v in ("left", "right"))
+    ranks = (below + up_to + 1).astype(float) / 2
+    merit = jnp.log((flat.size + 1) / 2 / ranks).reshape(values.shape)
+    better, worse = jnp.maximum(merit, 0), jnp.maximum(-merit, 0)
+    # With all ranks equal, the logarithms are 0 but for rounding.
+    return better / jnp.maximum(better.sum(), 1e-3), worse / jnp.maximum(worse.sum(), 1e-3)
+
+
+class Rates(NamedTuple):
+    """How much one step changes what a population knows."""
+
+    path: Array  # The weight of a step in the evolution path.
+    # The factor that gives a move of random ranks the length of a standard normal vector.
+    gain: float
+    # The change of the radius, on a log scale, for a path twice as long as by chance.
+    radius: Array
+    rank_one: Array  # The weight of the path in the metric.
+    rank_mu: Array  # The weight of the ranked points in the metric.
+
+
+def rates_of(n: int, lines: int, size: Array, speedup: float) -> Rates:
+    """The rates of a population of `size` steps with so many lines each, shared among the steps."""
+    weights = np.log((lines + 0.5) / np.arange(1, lines + 1))
+    few = float(weights.sum() ** 2 / np.sum(weights**2))
+    mirrored = few / (1 - (few - 1) / (2 * lines - 1))
+    mu = few * size
+    path = (mu + 2) / (n + mu + 5)
+    damping = 1 + path + 2 * jnp.maximum(jnp.sqrt((mu - 1) / (n + 1)) - 1, 0)
+    rank_one = speedup * 2 / ((n + 1.3) ** 2 + mu)
+    rank_mu = jnp.minimum(speedup * 2 * (mu - 1.75 + 1 / mu) / ((n + 2) ** 2 + mu), 1 - rank_one)
+    return Rates(path / size, mirrored**0.5, path / damping / size, rank_one / size, rank_mu / size)
 
 
 def _growth(path: Array, ends: Array, rate: Array) -> Array:

@@ -1,7 +1,9 @@
-"""Random directions under a diagonal metric: ±1 entries, or outer products of them on a network.
+"""What all strategies for many parameters share: random lines, their radius, and their metric.
 
-Such a direction shows only the mean curvature. So some steps probe single axes of the metric in its
-place, each an entry or a leaf, to learn their lengths.
+A direction has ±1 entries, or is an outer product of them on a network. It shows only the mean
+curvature. So some steps probe single axes of a diagonal metric in its place, each an entry or a
+leaf, to learn their lengths. The other steps tune the radius, which must be short for a true slope,
+and long to see past steps and rounding.
 
 An axis along which the objective looked flat is probed ever further, in case it matters at a larger
 scale. Other steps must not follow, or they would throw a parameter that the objective ignores far
@@ -10,94 +12,102 @@ away. Such an axis is marked by a negative length.
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from stp_jax._arrays import random_bits
+from stp_jax._arrays import random_bits, vectors
 from stp_jax._arrays.outer import OuterSum
 from stp_jax._arrays.random_bits import Seed
 from stp_jax._arrays.vectors import Scaled, Vector
+from stp_jax._evaluation.points import is_better
 from stp_jax._laws.dense import dense_direction
 from stp_jax._laws.low_rank import low_rank_direction, twin_seed
-from stp_jax._methods.adaptive.metrics.diagonal import Diagonal
-from stp_jax._methods.adaptive.strategies.roughness import short_length
-from stp_jax._methods.adaptive.strategy import Context
+from stp_jax._methods.adaptive.line_search import LineSearch
+from stp_jax._methods.adaptive.metrics import Diagonal
+from stp_jax._methods.adaptive.progress import least_clear
+from stp_jax._methods.adaptive.strategies import roughness
+from stp_jax._methods.adaptive.strategy import Context, Feedback, LocalSearch, Proposal, Recipe
 from stp_jax._methods.lines import BentLowRank, Lines, Stored, dense_lines, low_rank_lines
+from stp_jax._methods.probing import Probes
+from stp_jax._step.method import Step
+from stp_jax._step.parabola import REACH, is_flat
 from stp_jax._transforms.chains import select, when
+from stp_jax._transforms.devices import row
 
 # An axis' length stays within this factor of 1, which stops one that the objective ignores.
-_RANGE = 1e6
+_AXIS_RANGE = 1e6
 # Pixels, spikes and rectified units are never negative. So a factor's mean shifts a layer's outputs
 # for all examples alike, which bends a line more than anything else. This share of it is taken off.
 _CENTRING = 0.85
+# One step in this many probes axes of the metric,
+AXES_PERIOD = 2
+# and later one in this many, where such a step gains little in itself.
+_SELDOM = 10
+# The most that the radius changes in a step, on a log scale, is twice this.
+_RADIUS_RATE = 0.3
+# The radius stays within this factor of the initial stepsize.
+_RADIUS_RANGE = 1e18
+# The weight of a step in the running means of the slope and the curvature.
+_MEAN_RATE = 0.1
+# On a rough objective, lines grow until their mean curvature is this many slopes.
+_ROUGH_SHARE = 24.0
+# They also grow while more than this share of them is flat,
+MOST_FLAT = 0.5
+# up to this many times the length of the parameters.
+_MOST_SIZES = 1e3
 
 
-class Draw(NamedTuple):
-    """Which lines to draw."""
+class LinesMemory(TypedDict):
+    """The radius and the metric of random lines, and what they have shown."""
 
-    seed: Callable[[Any], Seed]  # From a line's index to its seed.
-    size: int  # The number of lines.
-    on_axes: Any  # Whether each is confined to an axis of the block that is due.
-    shares: Any  # Each axis' share of a whole line's effect. A confined line makes up for it.
-    bent: Any = False  # Whether the lines go back along twins. If plain False, they have none.
-    short: Any = False  # Whether the first line is a short one.
-    centred: Any = False  # Whether the factors of a low-rank line lose most of their mean.
+    radius: Array  # The length of a line, before the metric and the initial stepsizes.
+    slope: Array  # The running mean of |slope| along lines that move all axes.
+    curvature: Array  # The running mean of the curvature along them.
+    roughness: roughness.Readings
+    axes: Array  # The metric.
+    block: Array  # The axes to probe next.
+    probes: Array  # How often each axis has been probed.
+
+
+MemoryT = TypeVar("MemoryT", bound=LinesMemory)
+
+
+class Aim(NamedTuple):
+    """How the radius is tuned."""
+
+    share: float  # On a smooth objective, the share of the way to the vertex that a probe goes.
+    speed: Any  # The share of the usual rate at which the radius changes there.
+    longest: Any = jnp.inf  # The longest line, as a share of the parameters' length.
+    headroom: Any = jnp.inf  # On a rough objective, the most that probes may be above the centre.
+
+
+class Choices(NamedTuple):
+    """What a strategy has chosen for the lines of one step."""
+
+    aim: Aim  # How they are to tune the radius.
+    on_axes: Any = False  # Whether each is confined to an axis of the block that is due.
+    short: Any = False  # Whether the first is a short one, which measures the roughness.
+    bent: Any = False  # Whether they go back along twins.
+    most_rate: Any = jnp.inf  # The highest learning rate of a move against their slopes.
 
 
 @dataclasses.dataclass(frozen=True)
 class RandomLines:
-    """Draws lines, and visits the axes of `metric` in blocks of `tau`."""
+    """The source of a run's lines, which visit the axes of `metric` in blocks of `tau`."""
 
     metric: Diagonal
     tau: int
     low_rank: bool  # Whether directions are outer products on the layout's factored leaves.
     lean: bool  # Whether dense directions are too large to store.
+    trains: bool = False  # Whether stochastic descent draws them, which may bend or centre them.
 
-    def drawn(self, context: Context, memory: Any, draw: Draw) -> Lines:
-        """The lines, for a memory of a pursuit."""
-        space, x, seed = context.step.space, context.step.centre.x, draw.seed
-        size, bent = draw.size, draw.bent
-        axes, radius, places = memory["axes"], memory["radius"], self._places(memory["block"])
-        shortened = short_length(memory["roughness"]).astype(axes.dtype)
-
-        def lengths(line: Array) -> Vector:
-            alone = jnp.where(places == line % len(axes), jnp.abs(axes) * draw.shares**-0.5, 0)
-            own = jnp.where(draw.on_axes, alone, _usable_lengths(axes))
-            own = jnp.where(draw.short & (line == 0), shortened * own, own)
-            pairs = zip(self.metric.spreads_by_part(own, space), context.scales, strict=True)
-            return [length * scale.astype(length.dtype) for length, scale in pairs]
-
-        def dense(line: Array, seed: Seed) -> Scaled:
-            options = {"unit": False, "lean": self.lean}
-            signs = dense_direction(seed, x, space.layout, random_bits.to_sign, **options)
-            pairs = zip(signs.leaves, lengths(line % size), strict=True)
-            parts = [part * length.astype(part.dtype) for part, length in pairs]
-            return Scaled(parts, signs.scale).times(radius)
-
-        def low_rank(line: Array, *weights: Array) -> OuterSum:
-            signs = low_rank_direction(seed(line), x, space.layout, rank=1)
-            if weights:
-                twin = low_rank_direction(twin_seed(seed(line)), x, space.layout, rank=1)
-                signs = signs.mixed(twin, *weights)
-            if draw.centred is not False:
-                signs = _centred_if(draw.centred, signs)
-            return signs.weighted(lengths(line)).times(radius)
-
-        def either_seed(line: Array) -> Seed:
-            own = seed(line % size)
-            return select(bent & (line >= size), twin_seed(own), own)
-
-        if bent is False and self.low_rank:
-            return low_rank_lines(low_rank, size, space.size)
-        if bent is False:
-            return dense_lines(dense, seed, size, lean=self.lean)
-        if self.low_rank:
-            return BentLowRank(low_rank, size, space.size, bent)
-        both: Any = dense_lines(dense, either_seed, 2 * size, lean=False)
-        return Stored(both.stack, size)
+    @property
+    def bends(self) -> bool:
+        """Whether lines have twins. Those that are drawn for each use would cost twice as much."""
+        return self.trains and (self.low_rank or not self.lean)
 
     def length(self, axes: Array) -> Array:
         """That of a line which moves all axes, at a radius of 1 and in initial stepsizes."""
@@ -113,7 +123,7 @@ class RandomLines:
 
     def _of_the_block(self, block: Array, numbers: Array, otherwise: Any) -> Array:
         """For each axis, the number of the line that probed it, or `otherwise`."""
-        places = self._places(block)
+        places = self.places(block)
         found = numbers[0] if self.tau == 1 else numbers.at[places].get(mode="clip")
         return jnp.where(places < self.tau, found.astype(jnp.float32), otherwise)
 
@@ -127,12 +137,203 @@ class RandomLines:
         shares = jnp.where(changes > 0, shares, 0)
         common = jnp.sum(shares * jnp.log(jnp.abs(changes))) / jnp.maximum(shares.sum(), 1e-30)
         lengths = jnp.abs(axes * changes) * jnp.exp(-common)
-        return jnp.copysign(jnp.clip(lengths, 1 / _RANGE, _RANGE), changes)
+        return jnp.copysign(jnp.clip(lengths, 1 / _AXIS_RANGE, _AXIS_RANGE), changes)
 
-    def _places(self, block: Array) -> Array:
+    def places(self, block: Array) -> Array:
         """For each axis, which of the block's lines probes it: `tau` or more for none."""
         ahead = jnp.arange(self.metric.num_axes, dtype=jnp.int32) - block * self.tau
         return jnp.where(ahead < 0, ahead + self.metric.num_axes, ahead)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Draw(Recipe):
+    """Which random lines to draw."""
+
+    source: RandomLines = dataclasses.field(metadata={"static": True})
+    size: int = dataclasses.field(metadata={"static": True})  # The number of lines.
+    axes: Array  # The metric.
+    radius: Array  # The lines' length before it.
+    block: Array  # The block of axes that is due to be probed.
+    shares: Any = 1.0  # Each axis' share of a whole line's effect. A confined line makes up for it.
+    on_axes: Any = False  # Whether each line is confined to an axis of that block.
+    first: Any = 1.0  # The length of the first line, as a share of the others'.
+    bent: Any = False  # Whether the lines go back along twins.
+    centred: Any = False  # Whether the factors of a low-rank line lose most of their mean.
+    seeds: Array | None = None  # The two words of each line's seed, unless they are this step's.
+
+    def lines(self, context: Context) -> Lines:
+        source, size, axes, space = self.source, self.size, self.axes, context.step.space
+        x, places = context.step.centre.x, source.places(self.block)
+
+        def seed(line: Any) -> Seed:
+            if self.seeds is None:
+                return context.step.seed(line)
+            return row(self.seeds[0], line), row(self.seeds[1], line)
+
+        def lengths(line: Array) -> Vector:
+            alone = jnp.where(places == line % len(axes), jnp.abs(axes) * self.shares**-0.5, 0)
+            own = jnp.where(self.on_axes, alone, _usable_lengths(axes))
+            own = jnp.where(line == 0, self.first * own, own)
+            pairs = zip(source.metric.spreads_by_part(own, space), context.scales, strict=True)
+            return [length * scale.astype(length.dtype) for length, scale in pairs]
+
+        def dense(line: Array, seed: Seed) -> Scaled:
+            options = {"unit": False, "lean": source.lean}
+            signs = dense_direction(seed, x, space.layout, random_bits.to_sign, **options)
+            pairs = zip(signs.leaves, lengths(line % size), strict=True)
+            parts = [part * length.astype(part.dtype) for part, length in pairs]
+            return Scaled(parts, signs.scale).times(self.radius)
+
+        def low_rank(line: Array, *weights: Array) -> OuterSum:
+            signs = low_rank_direction(seed(line), x, space.layout, rank=1)
+            if weights:
+                twin = low_rank_direction(twin_seed(seed(line)), x, space.layout, rank=1)
+                signs = signs.mixed(twin, *weights)
+            if source.trains:
+                signs = _centred_if(self.centred, signs)
+            return signs.weighted(lengths(line)).times(self.radius)
+
+        def either_seed(line: Array) -> Seed:
+            own = seed(line % size)
+            return select(self.bent & (line >= size), twin_seed(own), own)
+
+        if not source.bends and source.low_rank:
+            return low_rank_lines(low_rank, size, space.size)
+        if not source.bends:
+            return dense_lines(dense, seed, size, lean=source.lean)
+        if source.low_rank:
+            return BentLowRank(low_rank, size, space.size, self.bent)
+        both: Any = dense_lines(dense, either_seed, 2 * size, lean=False)
+        return Stored(both.stack, size)
+
+
+@dataclasses.dataclass(frozen=True)
+class OnRandomLines(LocalSearch[MemoryT]):
+    """A local search along random lines. Those of one run share their radius and their metric."""
+
+    lines: RandomLines
+    name = "pursuit"
+    centres = False  # Whether the factors of its low-rank lines lose most of their mean.
+
+    def proposal(
+        self, context: Context, memory: MemoryT, choices: Choices, shares: Any
+    ) -> Proposal:
+        """The lines of this step, with the `choices` as their notes. `shares` are as in `Draw`."""
+        shortened = roughness.short_length(memory["roughness"]).astype(memory["axes"].dtype)
+        draw = dataclasses.replace(
+            self.draw(memory),
+            shares=shares,
+            on_axes=choices.on_axes,
+            first=jnp.where(choices.short, shortened, 1),
+            bent=choices.bent,
+        )
+        largest = vectors.stacked([scale.max() for scale in context.scales]).max()
+        return Proposal(draw, memory["radius"] * largest, choices)
+
+    def draw(self, memory: MemoryT) -> Draw:
+        """Straight lines along all axes, with the radius and the metric in the memory."""
+        learned = memory["axes"], memory["radius"], memory["block"]
+        return Draw(self.lines, self.tau, *learned, centred=self.centres)
+
+    def probes_axes(self, step: Step, seldom: Array) -> Array:
+        """Whether this step's lines lie along single axes."""
+        period = jnp.where(seldom, _SELDOM, AXES_PERIOD).astype(jnp.uint32)
+        return step.ends(period) & (self.lines.metric.num_axes > 1)
+
+    def with_rescaled_axes(self, memory: MemoryT, changes: Array, shares: Any) -> MemoryT:
+        """The memory after a step whose lines have asked for these changes to their axes."""
+        lines, block = self.lines, memory["block"]
+        axes = lines.rescaled(memory["axes"], block, changes, shares)
+        probes = memory["probes"] + min(self.tau / len(axes), 1)
+        new: Any = {**memory, "axes": axes, "block": lines.next_block(block), "probes": probes}
+        return new
+
+    def digested(
+        self, context: Context, memory: MemoryT, feedback: Feedback
+    ) -> tuple[Feedback, Any]:
+        """The feedback, and the memory as straight lines along all axes would have tuned it."""
+        unit = self.lines.length(memory["axes"])
+        return feedback, {**memory, **_tuned(context, memory, feedback, unit)}
+
+
+def first_radius() -> Any:
+    """The radius at the start and after a stall, with its means."""
+    return {"radius": jnp.ones(()), "slope": jnp.zeros(()), "curvature": jnp.zeros(())}
+
+
+def aimed_share(memory: LinesMemory, if_smooth: float) -> Array:
+    """The mean curvature that the lines should have, over their mean |slope|."""
+    return if_smooth + _ROUGH_SHARE * roughness.roughness(memory["roughness"])
+
+
+def to_the_end_of(weights: Array) -> LineSearch:
+    """One try, at the sum of the lines and their twins with these weights.
+
+    A search with more tries goes no further along any line than a parabola can be trusted. Further
+    out a network saturates. Its loss may be lower there, but it would never learn again.
+    """
+    furthest = jnp.maximum(REACH / jnp.abs(weights).max(), 1)
+    return LineSearch(weights, -weights.any().astype(float), jnp.int32(1), jnp.zeros(()), furthest)
+
+
+def without_twins(weights: Array) -> Array:
+    """The weights of lines in a first row, and zeros for their twins in a second."""
+    return jnp.concatenate([weights[None], jnp.zeros_like(weights)[None]])
+
+
+def to_the_best_probe(probes: Probes, bent: Any) -> Array:
+    """The weights of the lines and of their twins that lead to the best probe."""
+    best = jnp.arange(len(probes.plus.value), dtype=jnp.int32) == probes.index
+    behind = is_better(probes.minus, probes.plus)
+    side = jnp.arange(2)[:, None] == (behind & bent).astype(int)[None]
+    return jnp.where(side & best[None], jnp.where(behind, -1.0, 1.0)[None], 0.0)
+
+
+def _tuned(context: Context, memory: LinesMemory, feedback: Feedback, unit: Array) -> Any:
+    """The entries after straight lines that move all axes, and are `unit` long at a radius of 1.
+
+    The curvature keeps its sign, so noise in the values cancels and cannot shrink the radius. It is
+    held above the rounding of the values.
+    """
+    centre, readings, old = context.step.centre, memory["roughness"], memory["radius"]
+    lines, aim, short = feedback.probes.parabola(centre), feedback.notes.aim, feedback.notes.short
+    long, floor = roughness.long_lines(short, len(lines.known)), least_clear(centre.value)
+    flats = is_flat(lines.slope, lines.curvature) & lines.known
+    slope, curvature, known, flat = (
+        v.astype(float).mean(where=long)
+        for v in (jnp.abs(lines.slope), lines.curvature, lines.known, flats)
+    )
+    rate = jnp.where(memory["slope"] + jnp.abs(memory["curvature"]) > 0, _MEAN_RATE, 1.0)
+    mean_slope = memory["slope"] + rate * (slope - memory["slope"])
+    mean_curvature = memory["curvature"] + rate * (curvature - memory["curvature"])
+
+    # A read of the centre that the move does not wait for would make XLA copy donated weights.
+    sizes = old * unit / _length_of(feedback.end.x, context)
+    share = jnp.fmin(aimed_share(memory, aim.share), aim.share + 2 * aim.headroom / mean_slope)
+    push = (share * slope + floor - curvature) / (share * mean_slope + abs(mean_curvature) + floor)
+    # Far enough out, a bounded loss levels off, and its curvature no longer holds the lines back.
+    room = jnp.log(aim.longest / sizes) / _RADIUS_RATE
+    push = jnp.clip(jnp.fmin(push, room), -2, 2) * known - 2 * (1 - known)
+    push = jnp.maximum(push, jnp.minimum(2 * flat / MOST_FLAT - 2, 1))
+    speed = jnp.maximum(aim.speed, roughness.roughness(readings))
+    most = jnp.where(flat > MOST_FLAT, _MOST_SIZES / sizes, jnp.inf)
+    change = jnp.fmin(jnp.exp(_RADIUS_RATE * speed * push), most)
+    radius = jnp.clip(old * change, 1 / _RADIUS_RANGE, _RADIUS_RANGE)
+    means = {"slope": mean_slope * radius / old, "curvature": mean_curvature * (radius / old) ** 2}
+    before = {"radius": old, "slope": memory["slope"], "curvature": memory["curvature"]}
+    new = select(long.any(), {"radius": radius} | means, before)
+    # With no finite value yet, the way out may be near or far.
+    anywhere = 10 ** (3 * random_bits.to_uniform(context.seed[0] ^ context.seed[1]).astype(float))
+    new["radius"] = jnp.where(feedback.end.value < jnp.inf, new["radius"], anywhere)
+    return new | {"roughness": roughness.after_step(readings, lines, memory["curvature"], short)}
+
+
+def _length_of(x: vectors.Vector, context: Context) -> Array:
+    """In initial stepsizes, and at least 1."""
+    pairs = zip(x, context.scales, strict=True)
+    squares = [jnp.sum((part.astype(float) / scale.astype(float)) ** 2) for part, scale in pairs]
+    return jnp.fmax(vectors.stacked(squares).sum(), 1) ** 0.5
 
 
 def _centred_if(wanted: Array, signs: OuterSum) -> OuterSum:

@@ -2,6 +2,14 @@
 
 A sweep takes a three-point step along each axis, which measures the slope and the curvature there.
 Its last step updates the model from these readings, and searches along the Newton direction.
+
+Values may carry errors far above their rounding, from a fine ripple or from digits that were cut.
+Moré and Wild call that computational noise. Here it is called the error, as it does not change from
+one evaluation to the next. How well the readings fit the model tells error and kinks from the shape
+of a smooth objective.
+
+Reference: Coope, "A conjugate direction implementation of the BFGS algorithm with automatic
+scaling", 1989.
 """
 
 import dataclasses
@@ -14,15 +22,14 @@ from jax import Array
 from stp_jax._arrays import random_bits, vectors
 from stp_jax._arrays.vectors import Scaled
 from stp_jax._methods.adaptive import progress
-from stp_jax._methods.adaptive.line_search import LineSearch, tries_at
-from stp_jax._methods.adaptive.metrics.metric import Metric, Quadratic
-from stp_jax._methods.adaptive.strategies import model_fit
-from stp_jax._methods.adaptive.strategies.model_fit import MOST_GROWTH, Fit, Readings
+from stp_jax._methods.adaptive.line_search import MOST_TRIES, LineSearch
+from stp_jax._methods.adaptive.metrics import Metric, Quadratic
 from stp_jax._methods.adaptive.strategy import (
     SWEEPING,
     Context,
     Feedback,
     LocalSearch,
+    Probed,
     Proposal,
     Restart,
     flat_scales,
@@ -31,7 +38,7 @@ from stp_jax._methods.lines import Lines, Stored
 from stp_jax._methods.probing import Probes
 from stp_jax._space.space import Space
 from stp_jax._step.method import Step
-from stp_jax._step.parabola import is_flat
+from stp_jax._step.parabola import REACH, is_flat
 from stp_jax._transforms.chains import select, when_or_anyway
 
 # The probes' second differences are this share of the last gain an axis, to see between kinks.
@@ -53,6 +60,52 @@ _PATIENCE = 2
 # Before its first gain it waits for this many, while axes shrink from a wall or cross a plateau.
 _BLIND_PATIENCE = 12
 
+# An axis grows by at most this in a sweep, and that is how fast one on a plateau grows.
+_MOST_GROWTH = 10.0
+# The model's curvature stays within this factor of each reading, or its searches would all fail.
+_MOST_DISAGREEMENT = 1e2
+# An axis whose probes were not finite is taken to be this many times as stiff as the target.
+_WALL = 16.0
+# A curvature fits if it is within this range of the model's. It falls fast into a flat minimum.
+_FITTING = (0.03, 3.0)
+# On a smooth objective at least this share of the curvatures fits, and between kinks hardly any.
+_SMOOTH_SHARE = 0.35
+# A restart inherits the metric only if this share has fitted throughout.
+_TRUSTED_SHARE = 0.6
+# The metric is taken to hold beyond its own minimum if this share has.
+_GLOBAL_SHARE = 0.88
+# Curvatures are kept this many times above the error in the values.
+_CLEAR_OF_ERROR = 10.0
+# The share of the error that is remembered a sweep later.
+_ERROR_DECAY = 0.8
+# Fine structure can be mistaken for error. So when a sweep gains less than this many errors,
+_SMALL_GAIN_IN_ERRORS = 30.0
+# the estimate falls to this share, and the probes shrink.
+_ERROR_SHRINK = 0.2
+# Above this share of the value, bumps belong to the landscape and are no error.
+_MOST_ERROR = 0.3
+# A sweep that does not fit is crawling if it gains less than this share of the recent peak.
+_CRAWL = 1e-3
+# After this many misfits, and this many more for each axis, it must double that peak.
+_MOST_MISFITS = (20, 8)
+
+
+class Readings(TypedDict):
+    """What this sweep has measured so far, with an entry for each axis."""
+
+    slopes: Array  # The slope at the point where the axis' step ended.
+    curvatures: Array  # The curvature, or +inf if a probe was not finite.
+    moved: Array  # The way from the point where the last sweep measured its slopes.
+
+
+class Fit(TypedDict):
+    """How well the model has fitted since the restart."""
+
+    sweeps: Array  # How many sweeps had a model to compare with.
+    fits: Array  # The sum of their shares of curvatures that fitted it.
+    latest: Array  # That share in the last one.
+    error: Array  # The least curvature that is clear of the errors in the values, over the value.
+
 
 class SweepMemory(TypedDict):
     """All that sweeps keep. The model's slopes are those of the last whole sweep."""
@@ -69,7 +122,7 @@ class Sweep(LocalSearch[SweepMemory]):
 
     metric: Metric
     name = "sweep"
-    searches_from_best = True
+    moves_from_best = True
     # Whether it leaves rough objectives to another strategy, and so believes all that it reads.
     smooth = False
 
@@ -82,9 +135,9 @@ class Sweep(LocalSearch[SweepMemory]):
         """Starts on the coordinates, where scales differ most and bounds lie."""
         return self.on(self.metric.scaled(self.metric.identity(), flat_scales(space, scales)))
 
-    def most_singles(self, count: Any) -> Any:
+    def moves_on(self, count: Any) -> Any:
         """Only a sweep's last step searches."""
-        return tries_at(count) * (count % self.period == self.period - 1).astype(jnp.int32)
+        return (count % self.period == self.period - 1).astype(jnp.int32)
 
     def propose(self, context: Context, memory: SweepMemory) -> Proposal:
         columns = self.metric.columns(memory["model"]["axes"], self._indices(context.step))
@@ -92,11 +145,11 @@ class Sweep(LocalSearch[SweepMemory]):
         jitter = 1 + _JITTER * random_bits.to_uniform(words).astype(float)
         return Proposal(context.as_lines(columns, jitter), jitter[0] * jnp.linalg.norm(columns[0]))
 
-    def line_search(
-        self, context: Context, memory: SweepMemory, lines: Lines, probes: Probes
+    def move(
+        self, context: Context, memory: SweepMemory, probed: Probed
     ) -> tuple[LineSearch, SweepMemory]:
         """Notes the readings. At the end of a sweep, heads for the new model's minimum."""
-        step = context.step
+        step, (lines, probes, *_) = context.step, probed
         memory = {**memory, "readings": self._read(step, memory["readings"], lines, probes)}
 
         def update(before: tuple[SweepMemory, Array, Array]) -> tuple[SweepMemory, Array, Array]:
@@ -109,7 +162,7 @@ class Sweep(LocalSearch[SweepMemory]):
         memory, direction, slope = when_or_anyway(step.ends(self.period), update, nothing)
         line = Stored.single(Scaled(context.as_vector(direction), 1.0))
         slack, furthest = jnp.zeros(()), jnp.full((), jnp.inf, float)
-        return LineSearch(line, slope, tries_at(step.count), slack, furthest), memory
+        return LineSearch(line, slope, jnp.int32(MOST_TRIES), slack, furthest), memory
 
     def learn(self, context: Context, memory: SweepMemory, feedback: Feedback) -> SweepMemory:
         """Counts the gain. At the end of a sweep, prepares the next."""
@@ -131,10 +184,10 @@ class Sweep(LocalSearch[SweepMemory]):
         return self.on(self.metric.scaled(axes, restart.length * context.flat_scales()))
 
     def learned_metric(self, context: Context, memory: SweepMemory, first: Array) -> Any:
-        return self._in_stepsizes(context, memory), model_fit.is_worth_keeping(memory["fit"], first)
+        return self._in_stepsizes(context, memory), is_worth_keeping(memory["fit"], first)
 
     def has_fitted(self, memory: SweepMemory) -> Any:
-        return model_fit.has_fitted(memory["fit"])
+        return has_fitted(memory["fit"])
 
     def on(self, axes: Array) -> SweepMemory:
         """The memory before a first sweep along these axes."""
@@ -143,7 +196,7 @@ class Sweep(LocalSearch[SweepMemory]):
             model=self.metric.first_model(axes),
             readings=Readings(slopes=slopes, curvatures=curvatures, moved=moved),
             progress=progress.no_progress(),
-            fit=model_fit.no_fit(),
+            fit=no_fit(),
         )
 
     def _in_stepsizes(self, context: Context, memory: SweepMemory) -> Array:
@@ -174,9 +227,9 @@ class Sweep(LocalSearch[SweepMemory]):
     def _modelled(self, context: Context, memory: SweepMemory, value: Array) -> SweepMemory:
         """The model after a whole sweep. `moved` then holds the Newton step."""
         old, readings, floor = memory["model"], memory["readings"], _floor(context, value)
-        error = model_fit.error_in(old, readings, value, floor)
+        error = error_in(old, readings, value, floor)
         error = jnp.where((memory["progress"]["peak"] > 0) & (not self.smooth), error, 0.0)
-        curvatures, target = model_fit.modelled_curvatures(old, readings, floor, self.smooth)
+        curvatures, target = modelled_curvatures(old, readings, floor, self.smooth)
         # A change of 0 or NaN makes no update.
         comparable = (old["target"] > 0) & jnp.isfinite(readings["curvatures"]).all()
         change = jnp.where(comparable, readings["slopes"] - old["slopes"], 0.0)
@@ -190,24 +243,24 @@ class Sweep(LocalSearch[SweepMemory]):
         newton = jnp.where(error > 0, 0.0, self.metric.newton_step(model))
         # Readings that show only the errors in the values teach the model nothing.
         model = select(error > 0, {**old, "slopes": jnp.full_like(newton, jnp.nan)}, model)
-        fit = model_fit.after_sweep(memory["fit"], old, readings, error)
+        fit = after_sweep(memory["fit"], old, readings, error)
         return {**memory, "model": model, "readings": {**readings, "moved": newton}, "fit": fit}
 
     def _next_sweep(self, context: Context, memory: SweepMemory, feedback: Feedback) -> SweepMemory:
         """Gives each axis the length at which its curvature is the new target."""
         old, readings, end, fit = memory["model"], memory["readings"], feedback.end, memory["fit"]
         gain, unread = memory["progress"]["gain"], jnp.isnan(old["slopes"]).all()
-        fit = select(unread, fit, model_fit.after_gain(fit, gain, end.value))
+        fit = select(unread, fit, after_gain(fit, gain, end.value))
         shortest, longest = self._limits(context, old["axes"], end.x)
         flat = (is_flat(readings["slopes"], readings["curvatures"]) & (longest > 1)).any()
         walled = jnp.isinf(readings["curvatures"]).any()
 
         # On a plateau, shorter probes would see even less.
-        least, most = jnp.where(flat, old["target"], 0), old["target"] * MOST_GROWTH**2
+        least, most = jnp.where(flat, old["target"], 0), old["target"] * _MOST_GROWTH**2
         target = jnp.clip(_PROBE_SHARE * gain / self.metric.num_axes, least, most)
         floor = jnp.fmax(_floor(context, end.value), fit["error"] * jnp.abs(end.value))
         target = jnp.maximum(target, floor)
-        growth = jnp.where(unread, _MOST_LEAP, MOST_GROWTH)
+        growth = jnp.where(unread, _MOST_LEAP, _MOST_GROWTH)
         lengths = jnp.minimum(jnp.sqrt(target / old["curvatures"]), growth)
         lengths = jnp.minimum(jnp.maximum(lengths, shortest), longest)
         model: Any = {
@@ -228,13 +281,13 @@ class Sweep(LocalSearch[SweepMemory]):
         """A sweep is idle if it crawls, or gains no more than luck would."""
         old, fit, value = memory["progress"], memory["fit"], feedback.end.value
         luck = _LUCK * context.noise.level * self.period
-        crawl = model_fit.crawl(fit, old["peak"], self.metric.num_axes)
-        least = jnp.maximum(crawl, feedback.negligible) + luck
+        crawling = crawl(fit, old["peak"], self.metric.num_axes)
+        least = jnp.maximum(crawling, feedback.negligible) + luck
         # Around a minimum at 0, neither the parameters nor the values ever run out of digits.
         longest = jnp.abs(self._in_stepsizes(context, memory)).max()
         least = jnp.where(longest < float(jnp.finfo(longest.dtype).eps) ** 2, jnp.inf, least)
 
-        patience = jnp.where(model_fit.fits_now(fit), _PATIENCE, _PATIENCE + 1)
+        patience = jnp.where(fits_now(fit), _PATIENCE, _PATIENCE + 1)
         patience = jnp.where(old["gain"] < luck, 1, patience)
         patience = jnp.where(blind & (old["peak"] == 0), _BLIND_PATIENCE, patience)
         broken = ~jnp.isfinite(memory["model"]["axes"]).all() | ~(value < jnp.inf)
@@ -254,7 +307,7 @@ class SmoothSweep(Sweep):
 
     role, smooth = SWEEPING, True
 
-    def keeps_probes(self, context: Context, memory: SweepMemory) -> Any:
+    def keeps_probes(self, memory: SweepMemory) -> Any:
         """All slopes must belong to one point, as a limited memory never sees through errors."""
         return jnp.bool_(False)
 
@@ -268,3 +321,101 @@ class SmoothSweep(Sweep):
 def _floor(context: Context, value: Array) -> Array:
     """The least curvature that is clear of rounding and noise."""
     return jnp.maximum(progress.least_clear(value), _CLEAR_OF_NOISE * context.noise.level)
+
+
+def no_fit() -> Fit:
+    """Nothing seen yet."""
+    sweeps, fits, latest, error = (jnp.zeros(()) for _ in range(4))
+    return Fit(sweeps=sweeps, fits=fits, latest=latest, error=error)
+
+
+def modelled_curvatures(
+    model: Quadratic, readings: Readings, floor: Array, smooth: bool = False
+) -> tuple[Array, Array]:
+    """The curvature to assume along each axis, and the target. Below `floor` none can be read.
+
+    On an objective that is taken to be `smooth`, each reading replaces the last.
+    """
+    slopes, measured, old = jnp.abs(readings["slopes"]), readings["curvatures"], model["curvatures"]
+    flat, walled = is_flat(readings["slopes"], measured), jnp.isinf(measured)
+    # Where a line curves down, the minimum lies as far ahead as a parabola can be trusted.
+    seen = jnp.maximum(jnp.abs(measured), jnp.where(measured > 0, 0, slopes / REACH))
+    seen = jnp.maximum(seen, floor / 8)
+
+    first, telling = model["target"] == 0, ~flat & ~walled
+    mean = jnp.exp(jnp.mean(jnp.log(seen), where=telling))
+    target = jnp.where(first, jnp.where(telling.any(), mean, floor), model["target"])
+    # A kink can fake a high curvature but not a low one. So after the first sweep a reading
+    # softens the model, halfway on a log scale, and stiffening is left to the secant.
+    softened = jnp.minimum(old, jnp.sqrt(old) * jnp.sqrt(seen))
+    softened = jnp.clip(softened, seen / _MOST_DISAGREEMENT, seen * _MOST_DISAGREEMENT)
+    # Between two kinks a line is straight, which says nothing of how far off the next kink is.
+    straight, unmoved = jnp.abs(measured) < floor, jnp.minimum(old, jnp.maximum(slopes, floor))
+    curvatures = jnp.where(first | smooth, seen, jnp.where(straight, unmoved, softened))
+    curvatures = jnp.where(flat, target / _MOST_GROWTH**2, curvatures)
+    return jnp.where(walled, _WALL * target, curvatures), target
+
+
+def error_in(model: Quadratic, readings: Readings, value: Array, floor: Array) -> Array:
+    """The `error` that a sweep's readings show, or 0 if they show the objective's shape.
+
+    They show error if a line that had a slope has turned flat, or bends down far more than the
+    model bends up. Kinks in a convex objective do neither.
+    """
+    curvatures, target = readings["curvatures"], model["target"]
+    flat = is_flat(readings["slopes"], curvatures) & (jnp.abs(model["slopes"]) > floor)
+    down = curvatures < -_FITTING[1] * jnp.maximum(model["curvatures"], floor)
+    seen = jnp.max(jnp.abs(curvatures), where=curvatures < jnp.inf, initial=0.0)
+    error = _CLEAR_OF_ERROR * jnp.maximum(seen, _CLEAR_OF_ERROR * target) / jnp.abs(value)
+    shows = (flat | down).any() & (_share_that_fits(model, readings) < _SMOOTH_SHARE)
+    return jnp.where(shows & (target > 0) & (error < _MOST_ERROR), error, 0.0)
+
+
+def after_sweep(fit: Fit, model: Quadratic, readings: Readings, error: Array) -> Fit:
+    """Holds a sweep's readings against the model, unless they showed only this `error`."""
+    share = _share_that_fits(model, readings)
+    counts = ((model["target"] > 0) & (error == 0)).astype(float)
+    return Fit(
+        sweeps=fit["sweeps"] + counts,
+        fits=fit["fits"] + counts * share,
+        latest=share,
+        error=jnp.where(error > 0, error, _ERROR_DECAY * fit["error"]),
+    )
+
+
+def after_gain(fit: Fit, gain: Array, value: Array) -> Fit:
+    """Lowers the error if the long probes that it asks for have led to so small a gain."""
+    doubted = gain < _SMALL_GAIN_IN_ERRORS * fit["error"] * jnp.abs(value)
+    return {**fit, "error": jnp.where(doubted, _ERROR_SHRINK, 1) * fit["error"]}
+
+
+def _share_that_fits(model: Quadratic, readings: Readings) -> Array:
+    least, most = (factor * model["curvatures"] for factor in _FITTING)
+    return ((readings["curvatures"] > least) & (readings["curvatures"] < most)).astype(float).mean()
+
+
+def fits_now(fit: Fit) -> Any:
+    """Whether the model fitted the last sweep."""
+    return fit["latest"] >= _SMOOTH_SHARE
+
+
+def has_fitted(fit: Fit) -> Any:
+    """Whether the model has fitted from first to last, with no error in the values."""
+    return (fit["fits"] >= _TRUSTED_SHARE * fit["sweeps"]) & fits_now(fit) & (fit["error"] == 0)
+
+
+def is_worth_keeping(fit: Fit, first: Array) -> Array:
+    """Whether the metric has fitted well enough for a restart to begin with it.
+
+    A model that fits now but missed often on the way has the shape of one minimum among many. That
+    would keep the `first` population from seeing the others.
+    """
+    share = jnp.where(first & fits_now(fit), _GLOBAL_SHARE, _TRUSTED_SHARE)
+    return fit["fits"] >= share * fit["sweeps"]
+
+
+def crawl(fit: Fit, peak: Array, num_axes: int) -> Array:
+    """The gain up to which a sweep counts as idle, given the `peak` of the recent ones."""
+    misfits = fit["sweeps"] - fit["fits"] / _SMOOTH_SHARE
+    lost = misfits > _MOST_MISFITS[0] + _MOST_MISFITS[1] * num_axes
+    return jnp.where(fits_now(fit), 0.0, jnp.where(lost, 2.0, _CRAWL) * peak)

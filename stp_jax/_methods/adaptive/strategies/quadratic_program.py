@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
-from stp_jax._methods.adaptive.metrics.metric import product
+from stp_jax._methods.adaptive.metrics import product
 from stp_jax._transforms.chains import select
 from stp_jax._transforms.shard_types import while_loop
 

@@ -1,0 +1,259 @@
+"""The augmented Lagrangian: a merit under constraints, for strategies that see one number.
+
+A constraint's penalty is as stiff as makes it matter to a probe about as much as the Lagrangian
+does, so no units play a part. The multipliers then follow the violations, a little on each step.
+
+An iterate meets the constraints only in the limit. A population leaves the rest to a trust region
+method. With too many parameters for that, a *restoration* comes every so often: steps that seek
+nothing but feasibility, and so give the run a point that it can return. They minimize the squared
+distance to the constraints, each measured in what a probe changes it by.
+
+Reference: Nocedal and Wright, "Numerical optimization", 2006, chapter 17.
+"""
+
+import dataclasses
+import functools
+from typing import Any, TypedDict
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from stp_jax._evaluation.form import Form
+from stp_jax._evaluation.points import Evaluation, Point
+from stp_jax._methods.adaptive.merit import Merit
+from stp_jax._methods.adaptive.strategies.population import Population
+from stp_jax._methods.adaptive.strategy import POPULATION, Context, Noise, Searched
+from stp_jax._step.method import Memory
+from stp_jax._transforms.chains import select, when_or_anyway
+
+# A probe changes the penalties of the binding constraints by this share of the Lagrangian's change.
+_SHARE = 0.7
+# The weight of a batch of probes in the running means.
+_MEAN_RATE = 0.1
+# Whatever the multipliers, a violation settles below this many probes for each binding constraint.
+_FAR = 3.0
+# A generation moves the multipliers by this share of the classical update.
+_GENERATION_RATE = 0.1
+# A step on random lines moves them by this share, if it has a line for each binding constraint.
+_LINE_RATE = 0.2
+# A restoration takes at most this many lines for each parameter, and for each binding constraint.
+_MOST_LINES = (2.0, 100.0)
+# The next begins after this many steps, or this many times as many as it took.
+_LEAST_WAIT, _WAIT_SHARE = 30, 2
+
+
+class Multipliers(TypedDict):
+    """The multipliers, and the sizes that set the stiffness of the penalties."""
+
+    values: Array  # The multiplier of each constraint.
+    squares: Array  # The running mean of the square of each constraint's change over a probe.
+    effect: Array  # The running mean of the size of the Lagrangian's change over a probe.
+
+
+class Restoration(TypedDict):
+    """Where the restorations stand."""
+
+    active: Array  # Whether one is under way.
+    steps: Array  # How many steps it has taken if so, and how many are left before the next if not.
+
+
+@dataclasses.dataclass(frozen=True)
+class PopulationPenalty(Merit):
+    """The merit of a population's points. It begins anew with each population."""
+
+    form: Form
+
+    def init(self) -> Memory:
+        return {"multipliers": _no_multipliers(self.form)}
+
+    def of_point(self, memory: Memory, noise: Noise, found: Evaluation) -> Evaluation:
+        return _penalized(self.form, memory["multipliers"], found)
+
+    def after_step(
+        self, context: Context, memory: Memory, start: Point, searched: Searched
+    ) -> Searched:
+        """The mean of the generation stands for the iterate."""
+        form, found = self.form, searched.batch
+
+        def updated(_: Multipliers) -> Multipliers:
+            alive = found.value < jnp.inf
+            terms = found.terms.mean(axis=0, where=alive[:, None])
+            mean = Evaluation(found.value.mean(where=alive), terms)
+            new = _after_probes(form, memory["multipliers"], mean, found)
+            rate = _GENERATION_RATE / memory["strategies"][Population.name]["size"]
+            return _with_new_values(form, new, form.split(terms)[2], rate)
+
+        populated = memory["schedule"]["active"] == POPULATION
+        new = {"multipliers": when_or_anyway(populated, updated, _no_multipliers(form))}
+        return searched._replace(memory=searched.memory | new, end=_unpenalized(form, searched.end))
+
+
+@dataclasses.dataclass(frozen=True)
+class LinePenalty(Merit):
+    """The merit of a search along `tau` random lines a step, with its restorations."""
+
+    form: Form
+    tau: int
+
+    def init(self) -> Memory:
+        # A start that is infeasible is restored after one step.
+        restoration = Restoration(active=jnp.array(False), steps=jnp.ones(()))
+        return {"multipliers": _no_multipliers(self.form), "restoration": restoration}
+
+    def of_point(self, memory: Memory, noise: Noise, found: Evaluation) -> Evaluation:
+        known = memory["multipliers"]
+        usual = _penalized(self.form, known, found, self._margin(known, noise))
+        return select(_is_restoring(memory, noise), _distance(self.form, known, found), usual)
+
+    def of_lines(
+        self, context: Context, memory: Memory, plus: Evaluation, minus: Evaluation
+    ) -> tuple[Evaluation, Evaluation]:
+        known, noise = memory["multipliers"], context.noise
+        usual = functools.partial(_penalized, self.form, known, margin=self._margin(known, noise))
+
+        def of_line(*ends: Evaluation) -> Any:
+            distances = _distances_on_a_line(
+                self.form, known, context.step.centre.evaluation, *ends
+            )
+            return tuple(select(_is_restoring(memory, noise), distances, list(map(usual, ends))))
+
+        return jax.vmap(of_line)(plus, minus)
+
+    def after_step(
+        self, context: Context, memory: Memory, start: Point, searched: Searched
+    ) -> Searched:
+        """A restoration teaches neither the strategies nor the multipliers."""
+        form, step, noise, old = self.form, context.step, context.noise, memory["multipliers"]
+        restoring, binding = _is_restoring(memory, noise), _num_active(form, old)
+        end = _unpenalized(form, searched.end)
+        # The first probes only show how stiff the penalties must be.
+        begun = old["squares"].any() | (step.count > 0)
+        further = restoring & (_distance(form, old, end.evaluation).value > step.centre.value)
+        end = select(begun & ~further & (end.value < jnp.inf), end, start)
+
+        probes, terms = jax.vmap(form.evaluation)(searched.batch.terms), end.evaluation.terms
+        new = _after_probes(form, old, start.evaluation, probes)
+        rate = jnp.where(begun & ~restoring, _LINE_RATE * jnp.minimum(self.tau / binding, 1), 0)
+        constraints = form.split(terms)[2] + self._margin(old, noise)
+        sizes = step.space.size, binding, self.tau
+        kept = {
+            "multipliers": _with_new_values(form, new, constraints, rate),
+            "strategies": select(restoring, memory["strategies"], searched.memory["strategies"]),
+            "restoration": _next_restoration(
+                memory["restoration"], form.is_feasible(terms), *sizes
+            ),
+        }
+        return searched._replace(memory=kept, end=end)
+
+    def _margin(self, known: Multipliers, noise: Noise) -> Array:
+        """Under noise the iterate never rests, so it keeps one move clear of inequalities."""
+        margin = (1 + self.tau**0.5) * known["squares"] ** 0.5
+        return jnp.where(jnp.asarray(noise.present) & ~self.form.is_equality, margin, 0)
+
+
+def _is_restoring(memory: Memory, noise: Noise) -> Array:
+    return memory["restoration"]["active"] & ~jnp.asarray(noise.present)
+
+
+def _unpenalized(form: Form, point: Point) -> Point:
+    """A point with the objective's value in place of its merit."""
+    found = form.evaluation(point.evaluation.terms)
+    return point._replace(evaluation=select(point.value < jnp.inf, found, point.evaluation))
+
+
+def _no_multipliers(form: Form) -> Multipliers:
+    """The multipliers before the first probes."""
+    values, squares = jnp.zeros(form.constraints), jnp.zeros(form.constraints)
+    return Multipliers(values=values, squares=squares, effect=jnp.zeros(()))
+
+
+def _num_active(form: Form, memory: Multipliers) -> Array:
+    """The constraints that bind, but at least 1."""
+    return jnp.sum((memory["values"] > 0) | form.is_equality).astype(float).clip(min=1)
+
+
+def _stiffness(form: Form, memory: Multipliers) -> Array:
+    effect = jnp.where(memory["effect"] > 0, memory["effect"], 1) / _num_active(form, memory)
+    return jnp.where(memory["squares"] > 0, _SHARE * effect / memory["squares"], 0)
+
+
+def _binding(form: Form, memory: Multipliers, constraints: Array) -> Array:
+    """The constraints, with each inequality no lower than where it stops to matter."""
+    least = jnp.where(memory["values"] > 0, -memory["values"] / _stiffness(form, memory), 0)
+    return jnp.where(form.is_equality, constraints, jnp.maximum(constraints, least))
+
+
+def _penalized(form: Form, memory: Multipliers, found: Evaluation, margin: Any = 0.0) -> Evaluation:
+    """The evaluation with the augmented Lagrangian as its value."""
+    off = _binding(form, memory, form.split(found.terms)[2] + margin)
+    penalty = jnp.sum(off * (memory["values"] + _stiffness(form, memory) * off / 2))
+    return found._replace(
+        value=jnp.where(found.value < jnp.inf, found.value + penalty, found.value)
+    )
+
+
+def _after_probes(
+    form: Form, memory: Multipliers, centre: Evaluation, probes: Evaluation
+) -> Multipliers:
+    """The memory with what a batch of probes has shown of the terms' sizes."""
+    changes = jax.vmap(lambda terms: form.split(terms - centre.terms)[2])(probes.terms)
+    rises = probes.value - centre.value
+    effects = rises + jnp.sum(changes * memory["values"][None], axis=1)
+    known = jnp.isfinite(effects)
+    # No more than the value's own, or multipliers that are too large would feed on themselves.
+    effect = jnp.minimum(*(jnp.abs(v).mean(where=known) for v in (effects, rises)))
+    seen = {"effect": effect, "squares": jnp.mean(changes**2, axis=0, where=known[:, None])}
+
+    def mean(old: Array, new: Array) -> Array:
+        return jnp.where(new > 0, jnp.where(old > 0, old + _MEAN_RATE * (new - old), new), old)
+
+    new: Any = {name: mean(memory[name], new) for name, new in seen.items()}  # type: ignore[literal-required]
+    return memory | new
+
+
+def _with_new_values(
+    form: Form, memory: Multipliers, constraints: Array, rate: Array
+) -> Multipliers:
+    """The memory after a step to these constraints. A `rate` of 1 is the classical update."""
+    # A violation that is many probes large is on its way down, and says nothing of the multiplier.
+    far = constraints**2 / memory["squares"] / (_FAR * _num_active(form, memory)) ** 2
+    constraints /= 1 + jnp.where(form.violations(constraints) != 0, far, 0)
+    values = memory["values"] + rate * _stiffness(form, memory) * constraints
+    values = jnp.where(form.is_equality, values, jnp.maximum(values, 0))
+    return {**memory, "values": jnp.where(jnp.isfinite(values), values, memory["values"])}
+
+
+def _distance(form: Form, known: Multipliers, found: Evaluation) -> Evaluation:
+    """The evaluation with its squared distance to the constraints as its value."""
+    return _summed(known, found, form.violations(form.split(found.terms)[2]) ** 2)
+
+
+def _distances_on_a_line(
+    form: Form, known: Multipliers, centre: Evaluation, *ends: Evaluation
+) -> list[Evaluation]:
+    """Probes reach far beyond a small violation, so they get their values from its parabola."""
+    middle, ahead, behind = (form.split(found.terms)[2] for found in (centre, *ends))
+    off = form.violations(middle)
+    slopes = jnp.where((off != 0) | form.is_equality, ahead - behind, 0) / 2
+    bends = jnp.abs(off * (ahead + behind - 2 * middle))
+    pairs = zip(ends, (off + slopes, off - slopes), strict=True)
+    modelled = [_summed(known, end, straight**2 + bends) for end, straight in pairs]
+    return select(jnp.isfinite(slopes).all(), modelled, [_distance(form, known, v) for v in ends])
+
+
+def _summed(known: Multipliers, found: Evaluation, squares: Array) -> Evaluation:
+    total = jnp.sum(squares / known["squares"], where=known["squares"] > 0)
+    return found._replace(value=jnp.where(found.value < jnp.inf, total, found.value))
+
+
+def _next_restoration(
+    old: Restoration, feasible: Array, n: int, binding: Array, tau: int
+) -> Restoration:
+    """The restoration after a step of `tau` lines among n parameters and `binding` constraints."""
+    steps = old["steps"] + jnp.where(old["active"], 1.0, -1.0)
+    most = _LEAST_WAIT + (_MOST_LINES[0] * n + _MOST_LINES[1] * binding) / tau
+    wait = jnp.where(old["active"], _WAIT_SHARE * steps, steps)
+    wait = jnp.where(old["active"] | feasible, jnp.maximum(wait, _LEAST_WAIT), wait)
+    active = jnp.where(old["active"], ~feasible & (steps < most), wait <= 0)
+    return Restoration(active=active, steps=jnp.where(active, jnp.maximum(steps, 0), wait))

@@ -1,1 +1,0 @@
-"""The metrics: linear maps that give a search its scale and its shape."""

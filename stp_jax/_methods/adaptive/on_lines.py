@@ -1,0 +1,301 @@
+"""The plan that spares evaluations: a step is a batch of lines, and then single points.
+
+The single points are repeats of an earlier point, the rest of a population's generation, and a line
+search. They share one loop, so that the objective is compiled once for all of them.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from stp_jax._arrays.vectors import Displacement, Vector
+from stp_jax._evaluation.evaluator import Singles, in_turn
+from stp_jax._evaluation.points import Evaluation, Point, gain_between, is_better, nan_as_worst
+from stp_jax._methods.adaptive.fold import Folds
+from stp_jax._methods.adaptive.line_search import (
+    MOST_TRIES,
+    LineSearch,
+    no_search,
+    searching,
+    tries_at,
+)
+from stp_jax._methods.adaptive.merit import Merit
+from stp_jax._methods.adaptive.noise import MOST_REPEATS, Repeat
+from stp_jax._methods.adaptive.search import AdaptivePlan, Setting
+from stp_jax._methods.adaptive.strategies import population
+from stp_jax._methods.adaptive.strategies.population import Generation, Selection
+from stp_jax._methods.adaptive.strategy import (
+    POPULATION,
+    SMOOTH_DESCENT,
+    Context,
+    Feedback,
+    LastMove,
+    LocalSearch,
+    Probed,
+    Proposal,
+    Recipe,
+    Searched,
+    Strategy,
+)
+from stp_jax._methods.lines import Lines, Stored
+from stp_jax._methods.probing import Probes, probe
+from stp_jax._space.space import Space
+from stp_jax._step.method import Memory
+from stp_jax._step.parabola import Parabola, fit_parabola
+from stp_jax._transforms.chains import select
+
+
+@dataclasses.dataclass(frozen=True)
+class OnLines(AdaptivePlan):
+    """The batch has as many lines as the first strategy proposes."""
+
+    # Whether a step may end at a probe at all. One of low rank would have to be made in full.
+    keeps_probes: bool = True
+
+    def init(self, space: Space, scales: Vector) -> Memory:
+        memory = super().init(space, scales)
+        if len(memory["strategies"]) > 1:  # Random lines alone do not care for a fold's side.
+            memory["mirrored"] = [jnp.zeros_like(leaf, bool) for leaf in space.leaves]
+        return memory
+
+    def search(self, setting: Setting) -> Searched:
+        context, portfolio, memory, best, *_ = setting
+        learned = memory["strategies"]
+        proposed, local = portfolio.propose(learned, functools.partial(self._arranged, context))
+        averaging = context.noise.present & (self.schedule.stored_role(memory) == POPULATION)
+        folds = Folds.of(context.step, context.scales, memory.get("mirrored"), averaging=averaging)
+        trials = _Trials(setting, folds, self.merit, proposed)
+        batch = trials.batch(portfolio.keeps_probes(learned) if self.keeps_probes else None)
+
+        last_move = (move := portfolio.last_move(learned)) and trials.along(move)
+        probed = Probed(proposed.lines, batch.probes, last_move, local.notes)
+        search, learned = portfolio.move(
+            learned, probed, lambda own: own.among(probed.lines), lambda: no_search(probed.lines)
+        )
+        populated = proposed.generation and proposed.generation.present
+        repeat = self.monitor.repeat(context, memory, best, populated)
+        finish = trials.finish(batch, search, repeat, from_best=self.local.moves_from_best)
+
+        end, negligible = finish.end, self.schedule.negligible(memory, best, finish.end)
+        gain = gain_between(context.step.centre, end)
+        feedback = Feedback(batch.probes, end, finish.length, negligible, gain, local.notes)
+        new: Memory = {"strategies": portfolio.learn(learned, feedback, finish.selection)}
+        if finish.mirrored is not None:
+            new["mirrored"] = context.step.space.unpack(finish.mirrored)
+        return Searched(
+            memory=new,
+            end=end,
+            stepsize=proposed.stepsize,
+            batch=jax.tree.map(
+                lambda *ends: jnp.concatenate(ends), batch.probes.plus, batch.probes.minus
+            ),
+            best=batch.probes.best,
+            repeats=finish.repeats,
+        )
+
+    def spare_evals(self, count: Any, memory: Memory) -> Any:
+        role = self.schedule.stored_role(memory)
+        most = self.monitor.most_repeats(memory) + sum(
+            (role == s.role).astype(jnp.int32) * self._most_singles(s, count)
+            for s in self.strategies
+        )
+        # The last move is probed only on steps whose search has as many points to spare.
+        last_move = 2 * any(s.role == SMOOTH_DESCENT for s in self.strategies)
+        return MOST_TRIES + last_move - most.clip(max=MOST_TRIES)
+
+    def _most_singles(self, strategy: Strategy[Any], count: Any) -> Any:
+        if isinstance(strategy, LocalSearch):
+            return tries_at(count) * strategy.moves_on(count)
+        return _outside_the_batch(strategy.tau, self.local.tau) * (strategy.role == POPULATION)
+
+    def _arranged(self, context: Context, points: Proposal | Generation, first: Any) -> "_Proposed":
+        """Any strategy's points in one type, which is that of the `first` strategy's."""
+        tau = self.local.tau
+        if isinstance(points, Generation):
+            lines = context.as_lines(points.steps[-tau:], jnp.ones(tau))
+            if len(first.lines.stack.scale) > tau:  # These lines are their own twins.
+                lines = Stored(jax.tree.map(lambda v: jnp.concatenate([v, v]), lines.stack), tau)
+            return _Proposed(lines, points.stepsize(), points)
+        n = context.step.space.size
+        none = (Generation.none(n, s.tau) for s in self.strategies if s.role == POPULATION)
+        drawn = points.lines.lines(context) if isinstance(points.lines, Recipe) else points.lines
+        return _Proposed(drawn, points.stepsize, next(none, None))
+
+
+def _outside_the_batch(lines: int, tau: int) -> int:
+    """The points of a generation that a batch of `tau` lines leaves over, with the mean."""
+    return 1 + 2 * (lines - tau)
+
+
+class _Proposed(NamedTuple):
+    """The lines of the batch. If a generation is present, they are its last ones."""
+
+    lines: Lines
+    stepsize: Array
+    generation: Generation | None
+
+
+class _Batch(NamedTuple):
+    """What the lines found, with a length of 0 unless their best point was taken, and where to."""
+
+    probes: Probes
+    best: Point
+
+
+class _Finish(NamedTuple):
+    """What the single points have led to."""
+
+    end: Point
+    mirrored: Vector | None
+    length: Array
+    selection: Selection | None
+    repeats: Array | None
+
+
+class _Visits(NamedTuple):
+    """The evaluations of the repeats and then of a generation's points, and the next one's slot."""
+
+    found: Evaluation
+    slot: Array
+
+
+class _Trials:
+    """Evaluates the points of a step. Here a point's `x` is a place as `Folds.shifted` takes it."""
+
+    def __init__(self, setting: Setting, folds: Folds, merit: Merit, proposed: _Proposed) -> None:
+        self._setting, self._folds, self._merit, self._proposed = setting, folds, merit, proposed
+        self._context, self._step = setting.context, setting.context.step
+        self._centre = self._step.centre._replace(x=(self._step.centre.x, folds.mirrored))
+
+    def batch(self, keeps: Any) -> _Batch:
+        """Evaluates the lines, and takes a better probe if the step `keeps` one. None is never."""
+        step, centre, (lines, _, generation) = self._step, self._centre, self._proposed
+
+        def place(way: Displacement) -> Any:
+            way = way if generation is None else generation.from_mean(step.space, way)
+            return self._folds.shifted(centre.x, way)
+
+        probes = probe(
+            step,
+            lines,
+            1.0,
+            lambda way: place(way)[0],
+            self._setting.mesh,
+            kept=keeps is not None,
+            merit=functools.partial(self._merit.of_lines, self._context, self._setting.memory),
+        )
+        if keeps is None:
+            return _Batch(probes._replace(length=jnp.zeros_like(probes.length)), centre)
+        best = probes.best._replace(x=place(lines.along(probes.index, probes.length)))
+        taken = is_better(best.evaluation, self._setting.to_beat) & keeps
+        probes = probes._replace(length=jnp.where(taken, probes.length, 0.0))
+        return _Batch(probes, select(taken, best, centre))
+
+    def along(self, move: LastMove) -> Parabola:
+        """Probes a move both ways, if that is due. If not, the parabola is not `known`."""
+
+        def point(carry: tuple[Array, Array, Array]) -> Vector:
+            line = move.recipe.lines(self._context).with_twins(*(move.stretch * move.weights))
+            way = line.along(0, jnp.where(carry[0] == 2, 1.0, -1.0))
+            return self._folds.shifted(self._centre.x, way)[0]
+
+        def tell(carry: tuple[Array, Array, Array], found: Evaluation) -> Any:
+            return carry[0] - 1, carry[2], found.value
+
+        ends = Singles(2, lambda carry: carry[0] > 0, point, tell, kept=False)
+        unknown, left = self._centre.value + jnp.nan, 2 * move.due.astype(jnp.int32)
+        _, plus, minus = self._singles(ends, (left, unknown, unknown))
+        slope, curvature, known = fit_parabola(self._centre.value, plus, minus)
+        return Parabola(slope / move.stretch, curvature / move.stretch**2, known)
+
+    def finish(
+        self, batch: _Batch, search: LineSearch, repeat: Repeat | None, *, from_best: bool
+    ) -> _Finish:
+        """Evaluates the single points, and chooses where the step ends."""
+        step, centre, generation = self._step, self._centre, self._proposed.generation
+        origin = batch.best if from_best else centre
+
+        def on_the_line(length: Array) -> Any:
+            return self._folds.shifted(origin.x, search.line.along(0, length))
+
+        search = search._replace(tries=jnp.minimum(search.tries, tries_at(step.count)))
+        singles, bracket = searching(search, origin.evaluation, lambda t: on_the_line(t)[0])
+        repeats = None
+        if repeat is None:
+            bracket = self._singles(singles, bracket)
+        else:
+            first, visits = self._visiting(repeat)
+            both = in_turn(first, singles)
+            if step.space.layout.factored:
+                # A choice between two points has no low rank. But here only the centre is repeated,
+                # and that lies on the line.
+                both = both._replace(
+                    point=lambda c: on_the_line(jnp.where(first.goes_on(c[0]), 0, c[1].length))[0]
+                )
+            visits, bracket = self._singles(both, (visits, bracket))
+            repeats = visits.found.value[:MOST_REPEATS]
+        length, so_far = bracket.best.length, batch.best.evaluation
+        taken = (length > 0) & is_better(bracket.best.evaluation, search.to_beat(so_far))
+        end = select(taken, Point(on_the_line(length), bracket.best.evaluation), batch.best)
+        if generation is None:
+            return _Finish(end._replace(x=end.x[0]), end.x[1], length, None, repeats)
+
+        outside = visits.found.at(slice(MOST_REPEATS, None))
+        found = jax.tree.map(_in_order, outside, batch.probes.plus, batch.probes.minus)
+        chosen = population.choose(
+            generation, found, centre.evaluation, self._context.noise.present
+        )
+        index = jnp.maximum(chosen, 0)
+        member = Point(self._in_the_generation(index), found.at(index))
+        end = select(generation.present, select(chosen < 0, centre, member), end)
+        selection = Selection(generation, found.value, chosen, end.x[0])
+        return _Finish(end._replace(x=end.x[0]), end.x[1], length, selection, repeats)
+
+    def _singles(self, singles: Singles, carry: Any) -> Any:
+        def tell(carry: Any, found: Evaluation) -> Any:
+            merit = self._merit.of_point(self._setting.memory, self._context.noise, found)
+            return singles.tell(carry, merit)
+
+        return self._step.evaluate.singles(singles._replace(tell=tell), carry)
+
+    def _visiting(self, repeat: Repeat) -> tuple[Singles, _Visits]:
+        """The repeats and the generation's single points, and the first carry of their loop."""
+        (lines, _, generation), centre = self._proposed, self._centre.evaluation
+        count = 0 if generation is None else _outside_the_batch(len(generation.steps), lines.size)
+        slots = jnp.arange(MOST_REPEATS + count, dtype=jnp.int32)
+        end = MOST_REPEATS + (0 if generation is None else jnp.where(generation.present, count, 0))
+        # A mean that lies at the centre has its evaluation already.
+        known = generation is not None and ~generation.mean.any()
+
+        def next_unknown(slot: Array) -> Array:
+            return slot + ((slot == MOST_REPEATS) & known).astype(jnp.int32)
+
+        def tell(visits: _Visits, found: Evaluation) -> _Visits:
+            found = jax.vmap(select, (0, None, 0))(slots == visits.slot, found, visits.found)
+            return _Visits(found, next_unknown(visits.slot + 1))
+
+        def point(visits: _Visits) -> Vector:
+            if generation is None:
+                return repeat.x
+            place = self._in_the_generation(visits.slot - MOST_REPEATS)
+            return select(visits.slot < MOST_REPEATS, repeat.x, place[0])
+
+        ends = centre._replace(value=nan_as_worst(centre.value)), centre.failed()
+        found = jax.vmap(select, (0, None, None))((slots == MOST_REPEATS) & known, *ends)
+        singles = Singles(MOST_TRIES, lambda visits: visits.slot < end, point, tell)
+        return singles, _Visits(found, next_unknown(MOST_REPEATS - repeat.times))
+
+    def _in_the_generation(self, point: Array) -> Any:
+        assert self._proposed.generation is not None
+        way = self._proposed.generation.way_to(self._step.space, point)
+        return self._folds.shifted(self._centre.x, way)
+
+
+def _in_order(first: Array, plus: Array, minus: Array) -> Array:
+    """A generation's points outside the batch, and then both ends of each line of the batch."""
+    ends = jnp.concatenate([plus[:, None], minus[:, None]], axis=1)
+    return jnp.concatenate([first, ends.reshape(-1, *first.shape[1:])])

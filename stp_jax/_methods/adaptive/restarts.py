@@ -1,0 +1,524 @@
+"""Restarts: which strategy follows one that is done, how it begins, and when a run has converged.
+
+A local search goes first, as it is the quickest wherever its model fits. When it stalls, a
+population takes over. From then on they alternate, much as in BIPOP-CMA-ES: each population is
+larger than the last, and local searches get a share of its evaluations.
+
+A restart that comes back to the best minimum is evidence for it. One that ends elsewhere is
+evidence that there are more. Enough evidence, with a population among it, is convergence.
+
+Reference: Hansen, "Benchmarking a BI-population CMA-ES on the BBOB-2009 function testbed", 2009.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple, TypedDict, cast
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from stp_jax._arrays import random_bits, vectors
+from stp_jax._evaluation.points import Point
+from stp_jax._methods.adaptive.portfolio import Portfolio
+from stp_jax._methods.adaptive.progress import is_a_change, least_clear
+from stp_jax._methods.adaptive.schedule import Schedule, Turn
+from stp_jax._methods.adaptive.strategies.population import MOST_SIZE, Population
+from stp_jax._methods.adaptive.strategies.scan import Scan
+from stp_jax._methods.adaptive.strategies.trust_region import TrustRegion
+from stp_jax._methods.adaptive.strategy import (
+    LOCAL,
+    POPULATION,
+    SCAN,
+    Context,
+    LocalSearch,
+    Noise,
+    Restart,
+    Searched,
+)
+from stp_jax._space.space import Space
+from stp_jax._step.method import Memory
+from stp_jax._transforms.chains import select, when_or_anyway
+
+# Each population is this many times as large as the last.
+_GROWTH = 4.0
+# The other strategies may then spend this share of the evaluations that it took.
+_LOCAL_SHARE = 1 / 3
+# The score that is convergence. A return to the best minimum adds 1, and a miss takes 1 off.
+_ENOUGH = 5.0
+# Two restarts have found the same minimum if their values differ by this share of the last's fall.
+_SAME = 1e-10
+# A restart that is above the record need not polish its minimum beyond this share of the gap.
+_NEGLIGIBLE = 1e-3
+
+# The first population's radius. All lengths here are in initial stepsizes.
+_FIRST_RADIUS = 1.5
+# The range of the later populations' radii.
+_RADII = (1.0, 3.0)
+# The radius of a population under noise, unless it inherits one.
+_NOISY_RADIUS = 0.6
+# The range of how far a local search starts from the best point, in each entry.
+_DISTANCES = (1.0, 4.0)
+# The range of a local search's first step while no value is finite.
+_BLIND_LENGTHS = (0.03, 1e4)
+# The length of its first steps when a local search polishes what a scan has found.
+_POLISHING_LENGTH = 0.01
+# With each return to the best minimum, the next local search starts this many times as far off.
+_DISTANCE_GROWTH = 1.3
+# A metric that was learned under noise is inherited if the value fell by this many noise levels.
+_CLEAR_FALL = 100.0
+
+# Before the first population, trust region searches may take this many evaluations a parameter.
+_FIRST_CREDIT = 100.0
+# The range of how far a trust region search starts from the best point, in each entry.
+_NEAR_DISTANCES = (0.3, 4.0)
+# Where models fit, a search takes over from a population whose spread has fallen to this share.
+_CONTRACTED = 1e-5
+
+
+class Standing(TypedDict):
+    """Where the sequence of restarts stands."""
+
+    active: Array  # The role of the active strategy.
+    size: Array  # The size of the last population, or 0 before the first.
+    credit: Array  # The evaluations that are left before the next population.
+
+
+class Evidence(TypedDict):
+    """What the restarts have shown. The first search of a run counts as one."""
+
+    record: Array  # The best value when this restart began.
+    top: Array  # The highest value of this restart.
+    first_fall: Array  # How far the first restart that gained anything fell from its highest value.
+    fall: Array  # The furthest that any has.
+    score: Array  # The returns to the best minimum, less the misses.
+    confirmed: Array  # Whether a wide search has found that minimum.
+    due: Array  # Whether the best point is to be evaluated again on this step.
+    unsteady: Array  # Whether its value has ever changed when it was.
+
+
+class Comparison(NamedTuple):
+    """Where a restart has ended, beside the record before it. If neither, it ended higher."""
+
+    better: Array
+    same: Array
+    fall: Array  # How far it has fallen from its own highest value.
+    tolerance: Array  # How far apart two values of one minimum may lie.
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Restarts(Schedule):
+    """Restarts from the best point whenever the active strategy is done.
+
+    Under noise a population stays active. After each restart, the best point is evaluated again.
+    """
+
+    alternates: bool = True  # Whether there is a population. If not, one strategy restarts alone.
+    # Whether a population waits for the local search to stall under noise too.
+    awaits_stall: bool = True
+
+    def init(self, space: Space, strategies: Memory) -> Memory:
+        standing = Standing(active=jnp.int32(LOCAL), size=jnp.zeros(()), credit=jnp.zeros(()))
+        return super().init(space, strategies) | {"schedule": standing, "evidence": _no_evidence()}
+
+    def stored_role(self, memory: Memory) -> Any:
+        return memory["schedule"]["active"]
+
+    def resumed(self, memory: Memory) -> Memory:
+        """A changing objective may be another by now, so its convergence must be checked again."""
+        if self.fixed:
+            return memory
+        seen = memory["evidence"]
+        return memory | {"evidence": seen | {"due": seen["due"] | _has_converged(seen)}}
+
+    def converged(self, memory: Memory) -> Any:
+        # A reward that has never changed may still be noisy off its plateau.
+        has_moved = self.fixed or memory["evidence"]["fall"] > 0
+        return _has_converged(memory["evidence"]) & has_moved
+
+    def found_noise(self, memory: Memory) -> Any:
+        return self.fixed and memory["evidence"]["unsteady"]
+
+    def is_at_a_minimum(self, local: LocalSearch[Any], memory: Memory) -> bool:
+        """It is if the first search has not stalled yet, if a population has found the same, or if
+        the local search's model has fitted to the end.
+        """
+        if not self.fixed or not _has_held(seen := memory["evidence"]):
+            return False
+        if seen["record"] == np.inf or seen["confirmed"]:
+            return True
+        undisputed = memory["schedule"]["size"] <= 1 and seen["score"] == 0
+        return bool(undisputed and local.has_fitted(memory["strategies"][local.name]))
+
+    def _with_next_strategy(
+        self, context: Context, portfolio: Portfolio, memory: Memory, best: Point, end: Point
+    ) -> tuple[Memory, Turn]:
+        old, seen, strategies = memory["schedule"], memory["evidence"], memory["strategies"]
+        populated, reached = old["active"] == POPULATION, portfolio.reached(strategies, end.value)
+        spent = jnp.asarray(context.step.evaluate.num_evals, float)
+        done = self._is_done(context, portfolio, memory, best)
+        if self.alternates and not self.fixed:
+            # A population has shrunk too far to follow an objective that begins to change.
+            untried = (old["size"] == 0) & (not self.awaits_stall)
+            done |= context.noise.began & (populated | untried)
+        credit = old["credit"] + jnp.where(populated, _LOCAL_SHARE, -1.0) * spent
+        top = jnp.where(reached < jnp.inf, jnp.maximum(seen["top"], reached), seen["top"])
+        entries = {"schedule": old | {"credit": credit}, "evidence": seen | {"top": top}}
+        entries, leaves = when_or_anyway(
+            done,
+            lambda before: self._restarted(context, portfolio, before[0], best, end),
+            (entries | {"strategies": strategies}, jnp.array(False)),
+            reads=context.step.space.size,
+        )
+        return memory | entries, Turn(done, leaves)
+
+    def _is_done(
+        self, context: Context, portfolio: Portfolio, memory: Memory, best: Point
+    ) -> Array:
+        done = portfolio.is_done(memory["strategies"], best.value)
+        return done & portfolio.local.can_restart(context.step)
+
+    def _restarted(
+        self, context: Context, portfolio: Portfolio, memory: Memory, best: Point, end: Point
+    ) -> tuple[Memory, Array]:
+        """The entries for the next restart, and whether that leaves the best point."""
+        old = memory["schedule"]
+        new, outcome = self._weighed(context, portfolio, memory, best, end)
+        role = self._next_role(context.noise, old, new, outcome)
+        # While no value is finite, a population would have no ranks.
+        active = jnp.where(best.value < jnp.inf, role, LOCAL)
+        least = (old["size"] == 0) | context.noise.present
+        size = jnp.where(least, 1.0, jnp.minimum(old["size"] * _GROWTH, MOST_SIZE))
+        standing = new["schedule"] | {
+            "active": active.astype(jnp.int32),
+            "size": jnp.where(active == POPULATION, size, old["size"]),
+            "credit": jnp.where(active == POPULATION, 0.0, old["credit"]),
+        }
+        new |= {"schedule": standing}
+        restart = self._restart(context, portfolio.local, (memory, new), outcome, best)
+        new["strategies"] = portfolio.restarted(memory["strategies"], active, restart)
+        return new, restart.leaves
+
+    def _weighed(
+        self, context: Context, portfolio: Portfolio, memory: Memory, best: Point, end: Point
+    ) -> tuple[Memory, Comparison]:
+        """The entries once the strategy that is done has been counted, and where it has ended."""
+        old, seen = memory["schedule"], memory["evidence"]
+        populated = old["active"] == POPULATION
+        reached = portfolio.reached(memory["strategies"], end.value)
+        outcome = _compared(seen, reached, best.value, fixed=self.fixed)
+        # A population goes idle when its gains are lost in rounding, which is short of the minimum.
+        short = context.step.space.size**0.5 * least_clear(best.value)
+        near = populated & ~outcome.better & _is_within(short, reached, seen["record"])
+        outcome = outcome._replace(same=outcome.same | near)
+        wide = populated if self.alternates else True
+        counts = old["active"] != SCAN  # A scan moves too few entries at once.
+        evidence = _after_restart(seen, outcome, best.value, old, counts=counts, wide=wide)
+        return {"schedule": old, "evidence": evidence}, outcome
+
+    def _next_role(self, noise: Noise, old: Memory, weighed: Memory, outcome: Comparison) -> Array:
+        """The role that follows an `old` standing, given the entries that `_weighed` has made."""
+        if not self.alternates:
+            return jnp.int32(LOCAL)
+        score = weighed["evidence"]["score"]
+        again = (outcome.same & ~jnp.asarray(noise.present)) | self._has_credit(old)
+        again &= (old["size"] > 0) & (score < _ENOUGH)
+        populates = (old["active"] == LOCAL) & ~again
+        return jnp.where(populates | noise.began, POPULATION, LOCAL)
+
+    def _has_credit(self, standing: Memory) -> Any:
+        """Whether another local search is due, wherever the last has ended."""
+        return False
+
+    def _distance(self, n: int, share: Array, score: Array) -> Array:
+        """How far off a local search on n parameters starts, for a `share` from 0 to 1."""
+        return _between(_DISTANCES, share) * n**0.5 * _DISTANCE_GROWTH ** score.clip(0, _ENOUGH)
+
+    def _restart(
+        self,
+        context: Context,
+        local: LocalSearch[Any],
+        memories: tuple[Memory, Memory],
+        outcome: Comparison,
+        best: Point,
+    ) -> Restart:
+        """The restart that leads from an old schedule and evidence to new ones."""
+        old, new = memories
+        was, active = old["schedule"]["active"], new["schedule"]["active"]
+        first, steady = old["schedule"]["size"] == 0, ~jnp.asarray(context.noise.present)
+        axes, sound = local.learned_metric(context, old["strategies"][local.name], first & steady)
+        longest = jnp.linalg.norm(jnp.atleast_2d(axes), axis=0).max()
+        clear = (outcome.fall > _CLEAR_FALL * context.noise.level) & (was == LOCAL)
+        inherits = jnp.where(steady, first | outcome.same, clear) & sound
+        inherits &= (longest > 0) & (longest < jnp.inf)
+
+        seed = random_bits.branch(context.seed, jnp.uint32(random_bits.METHOD_STREAM))
+        share = (random_bits.to_uniform(seed[0] ^ seed[1]).astype(float) + 1) / 2
+        radius = jnp.where(first, _FIRST_RADIUS, _between(_RADII, share))
+        radius = jnp.where(steady, radius, jnp.where(inherits, longest, _NOISY_RADIUS))
+        distance = self._distance(context.step.space.size, share, new["evidence"]["score"])
+        polishes = (was == SCAN) & outcome.better
+        distance = jnp.where(polishes, _POLISHING_LENGTH, distance)
+        distance = jnp.where(best.value < jnp.inf, distance, _between(_BLIND_LENGTHS, share))
+        length = jnp.where(active == POPULATION, radius, distance)
+        length = jnp.maximum(length, _least_length(context))
+        size, leaves = new["schedule"]["size"], (active == LOCAL) & ~polishes
+        return Restart(best.x, seed, length, axes / longest, inherits, size, leaves)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class BasinHopping(Restarts):
+    """Restarts whose local searches leave the best point, and start further and further off.
+
+    A scan follows a population once the restarts have found different minima.
+    """
+
+    roams: bool = True
+    opens: bool = False  # Whether the run may begin with the scan's opening.
+
+    def init(self, space: Space, strategies: Memory) -> Memory:
+        memory, opening = super().init(space, strategies), Scan.is_opening(strategies[Scan.name])
+        memory["schedule"]["active"] = jnp.where(opening, jnp.int32(SCAN), LOCAL)
+        return memory
+
+    def negligible(self, memory: Memory, best: Point, end: Point) -> Any:
+        """0 if the restart has beaten the record."""
+        seen = memory["evidence"]
+        tolerance, gap = _tolerance(seen, end.value), end.value - seen["record"]
+        gain = jnp.where(gap > -tolerance, jnp.maximum(_NEGLIGIBLE * gap, tolerance / 100), 0.0)
+        return jnp.where(jnp.isfinite(gain), gain, 0.0)
+
+    def _with_next_strategy(
+        self, context: Context, portfolio: Portfolio, memory: Memory, best: Point, end: Point
+    ) -> tuple[Memory, Turn]:
+        scanning = self.stored_role(memory) == SCAN
+        opened = scanning & Scan.has_opened(memory["strategies"][Scan.name])
+        memory, turn = super()._with_next_strategy(context, portfolio, memory, best, end)
+        if self.opens:  # The first local search goes on from the opening as from a start.
+            memory["schedule"]["active"] = jnp.where(opened, LOCAL, self.stored_role(memory))
+        return memory, turn
+
+    def _next_role(self, noise: Noise, old: Memory, weighed: Memory, outcome: Comparison) -> Array:
+        scans = (old["active"] == POPULATION) & (weighed["evidence"]["score"] < 0)
+        return jnp.where(scans, SCAN, super()._next_role(noise, old, weighed, outcome))
+
+    def _has_credit(self, standing: Memory) -> Any:
+        return standing["credit"] > 0
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class PolishedRestarts(Restarts):
+    """Restarts of a trust region method, which also finishes the work of each population.
+
+    A population ranks its points by a merit, and may end slightly infeasible. So it counts as
+    evidence only together with the search that goes on from it. Searches from random points are
+    cheap, so they come first, unless no model has fitted. Under noise, one search goes on for good.
+
+    The standing has two more entries. `wide` says whether a population has led to the search at
+    hand, and `smooth` whether a model has fitted at the best minimum.
+    """
+
+    roams: bool = True
+
+    def init(self, space: Space, strategies: Memory) -> Memory:
+        memory = super().init(space, strategies)
+        credit = jnp.full((), _FIRST_CREDIT * space.size, float)
+        memory["schedule"] |= {
+            "credit": credit,
+            "wide": jnp.array(False),
+            "smooth": jnp.array(False),
+        }
+        return memory
+
+    def converged(self, memory: Memory) -> Any:
+        return _has_converged(memory["evidence"]) & self.form.is_feasible(memory[self.form.name])
+
+    def is_at_a_minimum(self, local: LocalSearch[Any], memory: Memory) -> bool:
+        """It is if a model has fitted there, or a population has led there."""
+        return self.fixed and bool(memory["schedule"]["smooth"] | memory["evidence"]["confirmed"])
+
+    def _best(self, best: Point, found: Searched) -> Point:
+        return found.best
+
+    def _with_next_strategy(
+        self, context: Context, portfolio: Portfolio, memory: Memory, best: Point, end: Point
+    ) -> tuple[Memory, Turn]:
+        populated = self.stored_role(memory) == POPULATION
+        memory, turn = super()._with_next_strategy(context, portfolio, memory, best, end)
+        # The best point is not evaluated again. If the objective changes, each step does that.
+        score = jnp.where(context.noise.present, 0.0, memory["evidence"]["score"])
+        seen = memory["evidence"] | {"score": score, "due": jnp.array(False)}
+        return memory | {"evidence": seen}, Turn(returns=turn.returns & ~populated)
+
+    def _is_done(
+        self, context: Context, portfolio: Portfolio, memory: Memory, best: Point
+    ) -> Array:
+        old, strategies = memory["schedule"], memory["strategies"]
+        contracted = Population.has_contracted(strategies[Population.name], _CONTRACTED)
+        # A merit cannot be compared with the record, so a population never counts as having that.
+        done = portfolio.is_done(strategies, jnp.array(-jnp.inf))
+        return done | ((old["active"] == POPULATION) & old["smooth"] & contracted)
+
+    def _weighed(
+        self, context: Context, portfolio: Portfolio, memory: Memory, best: Point, end: Point
+    ) -> tuple[Memory, Comparison]:
+        old, seen = memory["schedule"], memory["evidence"]
+        local = cast(TrustRegion, portfolio.local)
+        model = memory["strategies"][local.name]
+        reached, record = (
+            jnp.where(self.form.infeasibility(point.evaluation) == 0, point.value, jnp.inf)
+            for point in (end, best)
+        )
+        # Any point of the search may have set the record, and not only its last.
+        lowest = jnp.where(record < seen["record"], record, reached)
+        leeway = local.leeway(model, best.evaluation)
+        outcome = _compared(seen, lowest, record, fixed=self.fixed, leeway=leeway)
+        fitted = local.has_fitted(model) & _is_within(outcome.tolerance, reached, record)
+        standing = old | {"smooth": fitted | (old["smooth"] & ~outcome.better)}
+        evidence = _after_restart(seen, outcome, record, old, counts=True, wide=old["wide"])
+        polished = {"schedule": standing | {"wide": jnp.array(False)}, "evidence": evidence}
+        unpolished = {"schedule": old | {"wide": jnp.array(True)}, "evidence": seen}
+        return select(old["active"] == POPULATION, unpolished, polished), outcome
+
+    def _next_role(self, noise: Noise, old: Memory, weighed: Memory, outcome: Comparison) -> Array:
+        new, seen = weighed["schedule"], weighed["evidence"]
+        due = (old["credit"] <= 0) | (~new["smooth"] & (old["size"] == 0))
+        due |= (seen["score"] >= _ENOUGH - 1) & ~seen["confirmed"]
+        # A population is polished, and a search from a random point comes before the next.
+        due &= ~new["wide"] & ~old["wide"]
+        return jnp.where(due & ~jnp.asarray(noise.present), POPULATION, LOCAL)
+
+    def _distance(self, n: int, share: Array, score: Array) -> Array:
+        return _between(_NEAR_DISTANCES, share) * n**0.5
+
+    def _restart(
+        self,
+        context: Context,
+        local: LocalSearch[Any],
+        memories: tuple[Memory, Memory],
+        outcome: Comparison,
+        best: Point,
+    ) -> Restart:
+        """After a population, the search begins at its mean, unless noise has cut that short."""
+        old, restart = memories[0], super()._restart(context, local, memories, outcome, best)
+        populated = self.stored_role(old) == POPULATION
+        mean = jnp.nan_to_num(old["strategies"][Population.name]["mean"])
+        return restart._replace(
+            origin=select(populated, context.step.centre.x, best.x),
+            leaves=~populated,
+            way=jnp.where(context.noise.present, 0.0, mean),
+        )
+
+
+def _no_evidence() -> Evidence:
+    """The evidence at the start."""
+    return Evidence(
+        record=jnp.full((), jnp.inf, float),
+        top=jnp.full((), -jnp.inf, float),
+        first_fall=jnp.zeros(()),
+        fall=jnp.zeros(()),
+        score=jnp.zeros(()),
+        confirmed=jnp.array(False),
+        due=jnp.array(False),
+        unsteady=jnp.array(False),
+    )
+
+
+def _has_held(evidence: Evidence) -> Any:
+    """Whether the best value has stayed the same whenever it was due to be evaluated again."""
+    return ~evidence["due"] & ~evidence["unsteady"]
+
+
+def _has_converged(evidence: Evidence) -> Any:
+    """Whether going on is useless."""
+    return (evidence["score"] >= _ENOUGH) & evidence["confirmed"] & _has_held(evidence)
+
+
+def after_check(evidence: Evidence, changed: Array) -> Evidence:
+    """The evidence once the best point has been evaluated again."""
+    return {**evidence, "due": jnp.array(False), "unsteady": evidence["unsteady"] | changed}
+
+
+def fallen_to(evidence: Evidence, value: Array) -> Array:
+    """How far the run has fallen to `value`, or 0.
+
+    A restart may land far higher than the run began, so only the first search counts.
+    """
+    first = evidence["first_fall"]
+    fall = jnp.where(first > 0, first, evidence["top"] - value)
+    return jnp.where(jnp.isfinite(fall), jnp.maximum(fall, 0), 0)
+
+
+def _tolerance(evidence: Evidence, value: Array) -> Array:
+    """How far from `value` another counts as the same minimum."""
+    fall, first = evidence["top"] - value, evidence["first_fall"]
+    return _SAME * jnp.where(first > 0, jnp.minimum(fall, first + _SAME * fall), fall)
+
+
+def _compared(
+    evidence: Evidence, reached: Array, record: Array, *, fixed: bool, leeway: Any = 0.0
+) -> Comparison:
+    """How a restart that ends at `reached` has done, in a run whose best is now `record`.
+
+    The values at one minimum may differ by `leeway` for reasons other than rounding.
+    """
+    tolerance = jnp.maximum(least_clear(record), _tolerance(evidence, reached)) + leeway
+    if not fixed:  # The best point is evaluated on each step, and may round in another way.
+        gap = jnp.abs(reached - evidence["record"])
+        changed = is_a_change(reached, evidence["record"], fallen_to(evidence, reached))
+        tolerance += jnp.where(changed | ~jnp.isfinite(gap), 0, 2 * gap)
+    better = reached < evidence["record"] - tolerance
+    same = ~better & _is_within(tolerance, reached, evidence["record"])
+    return Comparison(better, same, evidence["top"] - reached, tolerance)
+
+
+def _is_within(tolerance: Array, reached: Array, record: Array) -> Array:
+    return (reached <= record + tolerance) & (reached < jnp.inf)
+
+
+def _after_restart(
+    evidence: Evidence,
+    end: Comparison,
+    record: Array,
+    standing: Standing,
+    *,
+    counts: Any,
+    wide: Any,
+) -> Evidence:
+    """The evidence for the next restart.
+
+    Args:
+        evidence: The evidence of the restart that ends.
+        end: Where it has ended.
+        record: The best value now.
+        standing: The standing in which it began.
+        counts: Whether its return to the best minimum would add to the score.
+        wide: Whether it has searched widely enough to confirm a minimum.
+    """
+    # Among countless minima few searches come back, so the largest population decides.
+    last = wide & (standing["size"] == MOST_SIZE) & (record < jnp.inf)
+    score = evidence["score"] + jnp.where(end.same, jnp.asarray(counts, float), -1)
+    fall = jnp.fmax(evidence["top"] - record, evidence["fall"])
+    return Evidence(
+        record=record,
+        top=jnp.full((), -jnp.inf, float),
+        first_fall=jnp.where(evidence["first_fall"] > 0, evidence["first_fall"], fall),
+        fall=fall,
+        score=jnp.where(end.better, evidence["score"].clip(max=0), jnp.where(last, _ENOUGH, score)),
+        confirmed=jnp.where(end.better, wide, evidence["confirmed"] | (wide & end.same) | last),
+        due=jnp.array(True),
+        unsteady=evidence["unsteady"],
+    )
+
+
+def _between(ends: tuple[float, float], share: Array) -> Array:
+    """The number that lies this share of the way between the ends, on a log scale."""
+    return ends[0] * (ends[1] / ends[0]) ** share
+
+
+def _least_length(context: Context) -> Array:
+    """In initial stepsizes, a step that changes half of the largest entry's digits."""
+    lengths = [
+        float(jnp.finfo(part.dtype).eps) ** 0.5 * jnp.max(jnp.abs(part.astype(float)) / scale)
+        for part, scale in zip(context.step.centre.x, context.scales, strict=True)
+    ]
+    return vectors.stacked(lengths).max()

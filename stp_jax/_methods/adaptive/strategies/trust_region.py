@@ -1,0 +1,616 @@
+"""A trust region method on models of all terms: SQP under constraints, Gauss–Newton on residuals.
+
+A step estimates the Jacobian by finite differences if that is due, minimizes the model within the
+trust region, and accepts the trial step if it gains enough of what the model has predicted.
+
+- With residuals alone the trial step is that of Levenberg and Marquardt. With constraints it has
+  the two parts of Byrd and Omojokun: first find how nearly the region lets the constraints be met,
+  and then minimize without meeting them any less. So they may even contradict each other.
+- A pair of probes on an axis also shows each term's curvature. That sets the next probes' length,
+  and takes the bias out of later slopes, which can therefore do with one probe an axis.
+- After a good step the Jacobian takes Broyden's update in place of new probes. The Hessian of the
+  Lagrangian takes Powell's damped BFGS update. It leaves out the residuals, whose part the Jacobian
+  gives.
+- A step that fails only for the constraints' curvature gets a second-order correction.
+
+Reference: Nocedal and Wright, "Numerical optimization", 2006, chapters 4, 10 and 18.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple, TypedDict
+
+import jax.numpy as jnp
+from jax import Array
+
+from stp_jax._arrays import random_bits
+from stp_jax._arrays.vectors import Vector
+from stp_jax._evaluation.form import Form
+from stp_jax._evaluation.points import Evaluation
+from stp_jax._methods.adaptive import fold
+from stp_jax._methods.adaptive.metrics import product
+from stp_jax._methods.adaptive.strategies.quadratic_program import (
+    Program,
+    epsilon,
+    precision,
+    solved,
+)
+from stp_jax._methods.adaptive.strategy import Context, LocalSearch, Restart
+from stp_jax._space.space import Space
+from stp_jax._transforms.chains import select, when, when_or_anyway
+from stp_jax._transforms.devices import uncut
+
+# Thresholds on the ratio of the actual gain to the predicted one.
+_ACCEPT_ABOVE = 0.01
+_SHRINK_BELOW = 0.1
+_GROW_ABOVE = 0.7
+# Both gains count this many errors higher, so that a step which is lost in the errors is good.
+_SLACK = 2.0
+# When the radius shrinks and when it grows, it becomes this many times the step's length.
+_SHRINK, _GROW = 0.5, 3.0
+# A part of the penalty function matters if it is this share of the predicted gain.
+_MATTERS = 0.25
+# A search is done after this many failures, with no clear gain between them.
+_MOST_FAILURES = 3
+# A gain is clear if it is this many errors.
+_CLEAR = 100.0
+# Values that seem flat are taken to have errors of this share.
+_FEW_DIGITS = 1e-3
+# Probes are repeated if a rejected step finds that their lengths were off by this factor.
+_UNFIT = 30.0
+# The share of the radius that may go to meeting the constraints.
+_NORMAL_SHARE = 0.9
+# A violation costs this many times what its multiplier, or the rise in the value, makes it worth.
+_MARGIN = 1.5
+# A probe is at least this many roundings of its entry long.
+_LEAST_ROUNDINGS = 16.0
+# A probe is at most this share of its entry's size, or of the initial stepsize if that is more.
+_MOST_SHARE = 0.3
+# An update of the Hessian keeps at least this share of the curvature along its way.
+_KEPT = 0.2
+
+
+class Jacobian(TypedDict):
+    """What is known of the terms near the iterate. Matrices have a row for each term."""
+
+    slopes: Array  # The slope along each axis.
+    curvatures: Array  # The curvature along each axis.
+    errors: Array  # Each term's noise or other error, as far as it is more than rounding.
+    lengths: Array  # The lengths of the last probes.
+
+
+class Lagrangian(TypedDict):
+    """The Hessian of the Lagrangian, and what its next update compares with."""
+
+    hessian: Array  # In initial stepsizes.
+    multipliers: Array  # The multipliers of the last step from the point of the last probes.
+    gradient: Array  # The gradient at that point, with those multipliers.
+    way: Array  # From that point to the iterate.
+
+
+class Model(TypedDict):
+    """All that the search keeps beside its iterate."""
+
+    known: Jacobian
+    lagrangian: Lagrangian
+    offsets: Array  # For a second-order correction, how far each term was from its model.
+    radius: Array  # The radius of the trust region.
+    probes: Array  # How many probes the next step takes on each axis: 0, 1 or 2.
+    failures: Array  # How often new slopes have shown no gain, or a wrong one.
+    smooth: Array  # Whether the last failure came at a minimum of a model that fits.
+    last_move: Array  # The last step that was accepted.
+    turns: Array  # How often a move that was lost in the noise has gone against the one before.
+    start: Array  # After a restart, the way to where the search is to begin. Else 0.
+    accepted: Array  # Whether the iterate has moved to the last trial point.
+
+
+class Stencil(NamedTuple):
+    """The probes of a step, along each axis from the centre."""
+
+    ways: Array  # The way to the first probe on each axis, and in a second row to the other.
+    rows: Array  # How many of those rows are wanted.
+    lengths: Array  # The lengths that suit a central difference.
+
+
+class Differences(NamedTuple):
+    """What the probes have shown."""
+
+    stencil: Stencil  # With the ways as the parameters have rounded them.
+    # For each row of ways, how each term has changed along each axis. NaN where that is not known.
+    changes: Array
+
+
+class TrialStep(NamedTuple):
+    """A step to try, and what the model predicts of it."""
+
+    way: Array  # From the centre.
+    multipliers: Array  # The multiplier of each constraint.
+    weights: Array  # The weight of each constraint in the penalty function.
+    change: Array  # The predicted change of each term.
+
+    @staticmethod
+    def blind(form: Form, way: Array) -> "TrialStep":
+        """A step that no model has chosen."""
+        sizes = form.constraints, form.constraints, form.size
+        return TrialStep(way, *map(jnp.zeros, sizes))
+
+
+class _Place(NamedTuple):
+    """The centre and what limits the steps from it, as n numbers each."""
+
+    x: Array
+    scales: Array
+    lower: Array
+    upper: Array
+    roundings: Array  # The machine epsilon of each entry.
+
+
+class _Verdict(NamedTuple):
+    """What a trial step has shown."""
+
+    accepted: Array  # Whether the iterate moves there.
+    poor: Array  # Whether the region should shrink.
+    good: Array  # Whether the region should grow.
+    again: Array  # Whether the step is worth a second-order correction.
+    more: Array  # Whether the same slopes promise another gain.
+    clear: Array  # Whether it has gained far more than the errors.
+    idle: Array  # Whether there was nothing to gain.
+    lost: Array  # Whether the errors could hide all that was predicted.
+    missed: Array  # How far each term was from a linear model.
+
+
+@dataclasses.dataclass(frozen=True)
+class TrustRegion(LocalSearch[Model]):
+    """The method for n parameters and terms of this `form`."""
+
+    form: Form
+    n: int
+    name = "model"
+
+    def init(self, space: Space, scales: Vector) -> Model:
+        return self._first_model()
+
+    def propose(self, context: Context, memory: Model) -> Stencil:
+        centre, place = context.step.centre, _place_of(context)
+        known = self._under_noise(context, memory)["known"]
+        count = jnp.where(centre.value < jnp.inf, memory["probes"], 0)
+        lengths = _probe_lengths(known, place, centre.evaluation.terms[:-1])
+        reach = jnp.where(count == 1, _one_sided(known, place, lengths), lengths)
+        words = random_bits.bits(context.seed, jnp.arange(self.n, dtype=jnp.uint32))
+        ways = _probe_ways(place, reach, random_bits.to_sign(words).astype(float))
+        return Stencil(jnp.stack(ways), count, lengths)
+
+    def move(self, context: Context, memory: Model, probed: Differences) -> tuple[TrialStep, Model]:
+        """Updates the model from the probes, and finds its minimum within the trust region."""
+        place, (stencil, changes) = _place_of(context), probed
+
+        def remodelled(old: Model) -> Model:
+            known = _measured({**old["known"], "lengths": stencil.lengths}, stencil.ways, changes)
+            new = _updated_hessian(self.form, old["lagrangian"], known, place.scales)
+            return {**old, "known": known, "lagrangian": new}
+
+        model = when_or_anyway(stencil.rows > 0, remodelled, self._under_noise(context, memory))
+        trial = _trial_step(self.form, model, place, context.step.centre.evaluation.terms)
+        start = TrialStep.blind(self.form, model["start"])
+        return select(_begins(context, model), start, trial), model
+
+    def learn(
+        self, context: Context, memory: Model, feedback: tuple[TrialStep, Evaluation]
+    ) -> Model:
+        """Accepts or rejects the trial step, and says what the next step is to probe."""
+        (trial, found), row = feedback, context.step.centre.evaluation.terms
+        terms = jnp.where(found.value < jnp.inf, found.terms[:-1], jnp.nan)
+        place, noisy = _place_of(context), context.noise.present
+        begun: Any = {
+            "start": jnp.zeros(self.n),
+            "probes": jnp.int32(2),
+            "failures": jnp.where(found.value < jnp.inf, memory["failures"], _MOST_FAILURES),
+            "accepted": jnp.array(True),
+        }
+        new = _after_trial(self.form, memory, place, row, trial, terms, noisy)
+        return select(_begins(context, memory), memory | begun, new)
+
+    def is_done(self, context: Context, memory: Model, record: Array) -> Array:
+        return memory["failures"] >= _MOST_FAILURES
+
+    def restarted(self, context: Context, memory: Model, restart: Restart) -> Model:
+        """A search that does not begin at the origin spends its first step on going elsewhere."""
+        words = random_bits.bits(restart.seed, jnp.arange(self.n, dtype=jnp.uint32))
+        way = random_bits.to_normal(words).astype(float) * restart.length / self.n**0.5
+        way = jnp.where(
+            restart.leaves, way * uncut(context.flat_scales()).astype(float), restart.way
+        )
+        start = context.as_flat(fold.moved(context, restart.origin, way))
+        start -= context.as_flat(restart.origin)
+        probes = jnp.where(start.any(), 0, 2).astype(jnp.int32)
+        return {**self._first_model(), "start": start, "probes": probes}
+
+    def has_fitted(self, memory: Model) -> Any:
+        return memory["smooth"]
+
+    def leeway(self, memory: Model, best: Evaluation) -> Array:
+        """How much the best point may gain from lying at the edge of the constraints' tolerance."""
+        return 2 * jnp.abs(memory["lagrangian"]["multipliers"]).sum() * best.terms[-1]
+
+    def _first_model(self) -> Model:
+        n, terms = self.n, self.form.size
+        return Model(
+            known=Jacobian(
+                slopes=jnp.zeros((terms, n)),
+                curvatures=jnp.zeros((terms, n)),
+                errors=jnp.zeros(terms),
+                lengths=jnp.zeros(n),
+            ),
+            lagrangian=Lagrangian(
+                hessian=jnp.zeros((n, n)),
+                multipliers=jnp.zeros(self.form.constraints),
+                gradient=jnp.zeros(n),
+                way=jnp.zeros(n),
+            ),
+            offsets=jnp.zeros(terms),
+            radius=jnp.ones(()),
+            probes=jnp.int32(2),
+            failures=jnp.int32(0),
+            smooth=jnp.array(False),
+            last_move=jnp.zeros(n),
+            turns=jnp.zeros(()),
+            start=jnp.zeros(n),
+            accepted=jnp.array(False),
+        )
+
+    def _under_noise(self, context: Context, memory: Model) -> Model:
+        """The model with each term's noise as its errors. It starts over when noise begins."""
+        # A budget has allowed only for the probes that were due.
+        blank: Model = {**self._first_model(), "probes": memory["probes"]}
+        model = select(context.noise.began, blank, memory)
+        errors = jnp.where(context.noise.present, context.noise.errors, model["known"]["errors"])
+        return {**model, "known": {**model["known"], "errors": errors}}
+
+
+def _begins(context: Context, model: Model) -> Array:
+    """Whether a step only evaluates its start. A centre that has failed is evaluated again."""
+    return model["start"].any() | ~(context.step.centre.value < jnp.inf)
+
+
+def _place_of(context: Context) -> _Place:
+    x, given = context.step.centre.x, context.step.space.box
+    box = given or [[jnp.full(part.shape, far) for part in x] for far in (-jnp.inf, jnp.inf)]
+    roundings = [jnp.full(part.shape, float(jnp.finfo(part.dtype).eps)) for part in x]
+    scales = uncut(context.flat_scales()).astype(float)
+    return _Place(context.as_flat(x), scales, *map(context.as_flat, (*box, roundings)))
+
+
+def _units(place: _Place) -> Array:
+    """The size of each entry, in which the trust region and the probes are measured."""
+    return jnp.maximum(jnp.abs(place.x), place.scales)
+
+
+def _trial_step(form: Form, model: Model, place: _Place, row: Array) -> TrialStep:
+    """The minimum of the model within the trust region, from a point with this row of terms."""
+    terms, unit, known = row[:-1], model["radius"] * _units(place), model["known"]["slopes"]
+    # A constraint that holds wherever a step leads has only rounding errors for slopes.
+    reach = jnp.abs(terms) + product(jnp.abs(known), place.scales)
+    flat = (jnp.arange(form.size) > form.residuals) & (reach <= row[-1])
+    root = _root_of(model["lagrangian"]) * (unit / place.scales)[None]
+    held = place.lower == place.upper
+    lower = jnp.where(held, -jnp.inf, (place.lower - place.x) / unit)
+    upper = jnp.where(held, jnp.inf, (place.upper - place.x) / unit)
+    scaled = jnp.where(flat[:, None], 0, known * unit[None])
+    region = _Region(terms + model["offsets"], scaled, root, lower, upper)
+    d, multipliers, weights = _best_step(form, region, _caution(model))
+    return TrialStep(d * unit, multipliers, weights, model["offsets"] + _modelled_change(region, d))
+
+
+def _caution(model: Model) -> Array:
+    """Kesten's rule: under noise, moves shrink as they keep turning, and so average it out."""
+    return 1 + model["turns"]
+
+
+def _after_trial(
+    form: Form, model: Model, place: _Place, row: Array, trial: TrialStep, found: Array, noisy: Any
+) -> Model:
+    """The model after a trial step that has `found` these terms."""
+    verdict, known, way = _judged(form, model, place, row, trial, found), model["known"], trial.way
+    fresh, length = ~model["lagrangian"]["way"].any(), jnp.linalg.norm(way / _units(place))
+    # A model that fails within its own probes shows the errors in the terms.
+    near = jnp.linalg.norm(way / known["lengths"]) <= 1
+    wrong = fresh & near & ~verdict.accepted & ~verdict.again
+    errors = _errors(known, verdict, wrong, way, found / row[:-1])
+    # Probes that have changed nothing may have been too short for values with few digits.
+    unmoved = (~known["slopes"].any(axis=0) & (place.lower < place.upper)).any()
+    blind = verdict.idle & (unmoved | ~known["slopes"][: 1 + form.residuals].any())
+    errors = jnp.where(blind, _FEW_DIGITS * jnp.abs(row[:-1]), errors)
+    secant = _secant(model, place, way, jnp.where(fresh, 2, 1) * verdict.missed)
+    known = {
+        **known,
+        "slopes": known["slopes"] + jnp.where(verdict.accepted & ~near, secant, 0),
+        "errors": jnp.where(noisy, known["errors"], errors),
+    }
+
+    shrinks = verdict.poor & fresh & ~verdict.again
+    radius = jnp.where(shrinks, _SHRINK * jnp.minimum(length, model["radius"]), model["radius"])
+    radius = jnp.where(verdict.good, jnp.maximum(radius, _GROW * length), radius)
+    radius = jnp.where(wrong, _GROW**2 * jnp.linalg.norm(known["lengths"] / _units(place)), radius)
+
+    fails = wrong | verdict.idle
+    failures = jnp.where(verdict.clear | noisy, 0, model["failures"] + fails.astype(jnp.int32))
+    wanted = _probe_lengths(known, place, row[:-1]) / known["lengths"]
+    unfit = (
+        ~verdict.accepted & (model["probes"] > 0) & (jnp.maximum(wanted, 1 / wanted).max() > _UNFIT)
+    )
+    goes_on = jnp.where(verdict.accepted, verdict.good & verdict.more, fresh)
+    probes = jnp.where(fails | unfit, 2, jnp.where(goes_on, 0, jnp.where(failures > 0, 2, 1)))
+
+    old = model["lagrangian"]
+    new = select(fresh, _anchored(form, old, model["known"], trial.multipliers), old)
+    turned = verdict.accepted & (jnp.sum(way * model["last_move"] / place.scales**2) < 0)
+    fits = ~wrong & ~errors.any() & ~blind
+    return Model(
+        known=known,
+        lagrangian={**new, "way": old["way"] + jnp.where(verdict.accepted, way, 0)},
+        offsets=jnp.where(verdict.again & (probes == 0), _offsets(form, trial, verdict.missed), 0),
+        radius=jnp.clip(radius, epsilon() ** 2, epsilon() ** -2),
+        probes=probes.astype(jnp.int32),
+        failures=failures,
+        smooth=jnp.where(fails, fits, model["smooth"]),
+        last_move=jnp.where(verdict.accepted, way, model["last_move"]),
+        turns=jnp.where(
+            noisy & verdict.lost, model["turns"] + turned.astype(float), model["turns"] / 2
+        ),
+        start=model["start"],
+        accepted=verdict.accepted,
+    )
+
+
+def _judged(
+    form: Form, model: Model, place: _Place, row: Array, trial: TrialStep, found: Array
+) -> _Verdict:
+    terms, known, penalty = row[:-1], model["known"], _Penalty(form, trial.weights)
+    error = penalty.error(terms, _errors_of(known, place, terms))
+    expected, gain = penalty.gain(terms, trial.change), penalty.gain(terms, found - terms)
+    ratio = (gain + _SLACK * error) / (jnp.maximum(expected, 0) + _SLACK * error)
+    lost = expected <= _SLACK * error
+    missed = found - terms - product(known["slopes"], trial.way)
+    missed = jnp.where(jnp.isfinite(missed).all(), missed, 0)
+
+    first = ~model["lagrangian"]["way"].any() & ~model["offsets"].any()
+    poor, length = ~(ratio >= _SHRINK_BELOW), jnp.linalg.norm(trial.way / _units(place))
+    if_straight = penalty.gain(terms, found - terms - _offsets(form, trial, missed))
+    again = poor & first & ~lost & (if_straight > _MATTERS * expected)
+    accepted = (ratio > _ACCEPT_ABOVE) & ~again
+
+    def left(terms: Array) -> Array:
+        return jnp.sum(form.split(terms)[1] ** 2) + penalty.violation(terms)
+
+    falls = (left(found) < left(terms) / 2) & (left(terms) > _MATTERS * expected)
+    most = 1 - _SHRINK_BELOW
+    restores = penalty.violation(terms + trial.change) < most * penalty.violation(terms)
+    # A trial step that only the slack has let pass would be repeated for ever.
+    in_vain = (expected <= error) | ((gain <= error) & ~poor & ~(ratio > _GROW_ABOVE))
+    nothing = in_vain & (form.is_feasible(row) | ~restores)
+    return _Verdict(
+        accepted=accepted,
+        poor=poor,
+        good=ratio > _GROW_ABOVE,
+        again=again,
+        more=((length > most * model["radius"]) | falls) & ~lost,
+        clear=accepted & (gain > _CLEAR * error),
+        # Around a minimum at 0, neither the parameters nor the terms ever run out of digits.
+        idle=first & (nothing | (length <= epsilon() ** 2)),
+        lost=lost,
+        missed=missed,
+    )
+
+
+def _offsets(form: Form, trial: TrialStep, missed: Array) -> Array:
+    """The constraints' curvature over a step. It comes off the value, whose model has it too."""
+    bends = form.split(missed)[2]
+    of_value = -jnp.sum(trial.multipliers * bends)
+    return jnp.concatenate([of_value[None], jnp.zeros(form.residuals), bends])
+
+
+def _errors(known: Jacobian, verdict: _Verdict, wrong: Array, way: Array, ratios: Array) -> Array:
+    """The errors of an objective that shows no noise. They fall with the terms, as digits do."""
+    seen = jnp.abs(verdict.missed - product(known["curvatures"], way**2) / 2) / 2
+    faded = jnp.where(verdict.clear, jnp.fmin(jnp.abs(ratios), 1), 1)
+    return jnp.where(wrong, jnp.maximum(known["errors"], seen), faded * known["errors"])
+
+
+def _secant(model: Model, place: _Place, way: Array, changes: Array) -> Array:
+    """Broyden's update for these changes of the slopes along `way`. Across it, the Hessian's."""
+    scaled = way / place.scales
+    dual = scaled / place.scales / jnp.sum(scaled**2)
+    pushed = product(model["lagrangian"]["hessian"], scaled) / place.scales
+    update = jnp.outer(changes, dual).at[0].add(pushed - jnp.sum(pushed * way) * dual)
+    return jnp.where(jnp.isfinite(update).all(), update, 0)
+
+
+# The subproblem.
+
+
+class _Region(NamedTuple):
+    """A model, in units in which the trust region is the unit ball."""
+
+    terms: Array  # Each term at the centre.
+    slopes: Array  # A row for each.
+    root: Array  # The Hessian of the Lagrangian, less the part from the residuals, is rootᵀ·root.
+    lower: Array
+    upper: Array
+
+
+class _Penalty(NamedTuple):
+    """The exact penalty function that judges one step: the value plus a norm of the violations."""
+
+    form: Form
+    weights: Array  # The weight of each constraint in the norm.
+
+    def violation(self, terms: Array) -> Array:
+        """The weighted norm of the violations."""
+        return jnp.linalg.norm(self.weights * self.form.violations(self.form.split(terms)[2]))
+
+    def gain(self, terms: Array, change: Array) -> Array:
+        """By how much the penalty function falls if the terms change."""
+        rise = _rise(self.form, terms, change) + self.violation(terms + change)
+        return self.violation(terms) - rise
+
+    def error(self, terms: Array, errors: Array) -> Array:
+        """The error of the penalty function, from the errors of the terms."""
+        _, residuals, constraints = self.form.split(terms)
+        of_value, of_residuals, of_constraints = self.form.split(errors)
+        of_squares = (2 * jnp.abs(residuals) + of_residuals) * of_residuals
+        near = self.form.is_equality | (constraints > -of_constraints)
+        of_norm = jnp.where(near, self.weights * of_constraints, 0)
+        return of_value + jnp.linalg.norm(of_squares) + jnp.linalg.norm(of_norm)
+
+
+def _rise(form: Form, terms: Array, change: Array) -> Array:
+    residuals, (value, more, _) = form.split(terms)[1], form.split(change)
+    return value + jnp.sum((2 * residuals + more) * more)
+
+
+def _best_step(form: Form, region: _Region, caution: Array) -> tuple[Array, Array, Array]:
+    """The step, the constraints' multipliers, and their weights in a `_Penalty` that it lowers.
+
+    The model's curvature counts `caution` times.
+    """
+    _, residuals, constraints = form.split(region.terms)
+    gradient, jacobian, normals = form.split(region.slopes)
+    lengths = jnp.linalg.norm(normals, axis=1)
+    inverse = jnp.where(lengths > 0, 1 / lengths, 0)
+    rows = inverse[:, None] * normals
+    limits = jnp.where((lengths > 0) | form.is_equality, -constraints * inverse, jnp.inf)
+    # A constraint that is far out of reach pulls no harder than one that is just within it.
+    softness = jnp.maximum(jnp.abs(form.violations(-limits)), 1)
+    box = region.lower, region.upper
+    nothing = jnp.zeros((0, len(gradient))), jnp.zeros_like(gradient)
+    nearest = Program(*nothing, rows, limits, form.is_equality, *box, softness)
+    reachable, normal = _reachable(form, nearest)
+
+    root = jnp.concatenate([2**0.5 * jacobian, region.root]) * caution**0.5
+    root = jnp.linalg.qr(root, mode="r") if form.residuals else root
+    gradient += 2 * product(residuals, jacobian)
+    size = jnp.linalg.norm(gradient) + jnp.linalg.norm(product(product(root, normal), root))
+    size = jnp.where(size > 0, size, 1)
+    d, pulls = solved(
+        Program(root / size**0.5, gradient / size, rows, reachable, form.is_equality, *box)
+    )
+
+    weights, change = inverse * softness**-0.5, _modelled_change(region, d)
+    unit = _Penalty(form, weights)
+    met = unit.violation(region.terms) - unit.violation(region.terms + change)
+    cost = jnp.where(met > 0, _rise(form, region.terms, change) / met, 0)
+    price = _MARGIN * jnp.maximum(size * jnp.linalg.norm(pulls).clip(min=precision()), cost)
+    return d, size * pulls * inverse, price * weights
+
+
+def _modelled_change(region: _Region, d: Array) -> Array:
+    """The predicted change of each term. The value's has the constraints' curvature in it."""
+    return product(region.slopes, d).at[0].add(jnp.sum(product(region.root, d) ** 2) / 2)
+
+
+def _reachable(form: Form, nearest: Program) -> tuple[Array, Array]:
+    """The limits that a short step can meet, and that step."""
+    limits, none = nearest.limits, jnp.zeros_like(nearest.gradient)
+    if not form.constraints:
+        return limits, none
+    # In a ball that suits the violations, so that they fall by many digits however small they are.
+    worst = jnp.abs(form.violations(-limits)).max()
+    radius = jnp.minimum(worst * precision() ** -0.5, _NORMAL_SHARE)
+    sides = {name: getattr(nearest, name) / radius for name in ("limits", "lower", "upper")}
+    normal = when(worst > 0, lambda _: radius * solved(nearest._replace(**sides))[0], none)
+    reached = product(nearest.rows, normal)
+    return jnp.where(form.is_equality, reached, jnp.maximum(limits, reached)), normal
+
+
+# The Jacobian.
+
+
+def _errors_of(known: Jacobian, place: _Place, terms: Array) -> Array:
+    """The error to expect in each term, with its own rounding and that of the point."""
+    moved = product(jnp.abs(known["slopes"]), place.roundings * jnp.abs(place.x))
+    return known["errors"] + place.roundings.min() * jnp.abs(terms) + moved
+
+
+def _probe_lengths(known: Jacobian, place: _Place, terms: Array) -> Array:
+    """The lengths at which truncation and errors spoil a central difference about equally."""
+    errors, sizes = _errors_of(known, place, terms), _units(place)
+    spans = jnp.abs(terms) + product(jnp.abs(known["slopes"]), sizes)
+    relative = jnp.fmax(known["errors"].sum() / spans.sum(), place.roundings)
+    share = jnp.minimum(relative ** (1 / 3), _MOST_SHARE)
+    bends = jnp.where(errors[:, None] > 0, known["curvatures"] / errors[:, None], 0)
+    lengths = jnp.fmin(share * sizes, (share * jnp.abs(bends).mean(axis=0)) ** -0.5)
+    return jnp.maximum(lengths, _least_lengths(place))
+
+
+def _least_lengths(place: _Place) -> Array:
+    return _LEAST_ROUNDINGS * place.roundings * (jnp.abs(place.x) + place.roundings * place.scales)
+
+
+def _one_sided(known: Jacobian, place: _Place, lengths: Array) -> Array:
+    """The lengths of single probes. The curvatures may be old, so on exact terms they are short."""
+    shorter = jnp.maximum(lengths * place.roundings ** (1 / 2 - 1 / 3), _least_lengths(place))
+    return jnp.where(known["errors"].any(), lengths, shorter)
+
+
+def _probe_ways(place: _Place, lengths: Array, signs: Array) -> tuple[Array, Array]:
+    """The way along each axis to a first probe and a second. Near a bound both go inward."""
+    above, below = place.upper - place.x, place.x - place.lower
+    signs = jnp.where(jnp.minimum(above, below) < lengths, jnp.where(above > below, 1, -1), signs)
+    ahead, behind = jnp.where(signs > 0, above, below), jnp.where(signs > 0, below, above)
+    first = signs * jnp.minimum(lengths, ahead)
+    return first, jnp.where(
+        behind >= lengths, -first, jnp.where(ahead >= 2 * lengths, 2, 0.5) * first
+    )
+
+
+def _measured(known: Jacobian, ways: Array, changes: Array) -> Jacobian:
+    """The slopes after probes. An axis on which they have failed keeps what it had.
+
+    `ways` has a row for the first probes and one for the second. `changes` has each term's change
+    for each of them, which is NaN for a probe that has failed or was not made.
+    """
+    a, b = ways[:, None, :]
+    one, other = changes / ways[:, None, :]
+    has_one, has_other = (jnp.isfinite(v).all(axis=0, keepdims=True) for v in (one, other))
+    both = has_one & has_other & (a != b)
+    curvatures = jnp.where(both, 2 * (one - other) / (a - b), known["curvatures"])
+    slopes = jnp.where(has_one, one - curvatures * a / 2, other - curvatures * b / 2)
+    slopes = jnp.where(has_one | has_other, slopes, known["slopes"])
+    return {**known, "slopes": slopes, "curvatures": curvatures}
+
+
+# The Hessian of the Lagrangian.
+
+
+def _combined(form: Form, rows: Array, multipliers: Array) -> Array:
+    value, _, constraints = form.split(rows)
+    return value + product(multipliers, constraints)
+
+
+def _anchored(form: Form, old: Lagrangian, known: Jacobian, multipliers: Array) -> Lagrangian:
+    """The Lagrangian after a step from the point of the probes has shown these multipliers."""
+    gradient = _combined(form, known["slopes"], multipliers)
+    return {**old, "multipliers": multipliers, "gradient": gradient}
+
+
+def _updated_hessian(form: Form, old: Lagrangian, known: Jacobian, scales: Array) -> Lagrangian:
+    """Powell's damped BFGS update between two sets of probes. It starts from their curvatures."""
+    diagonal = jnp.abs(_combined(form, known["curvatures"], old["multipliers"])) * scales**2
+    begun = old["gradient"].any() & old["hessian"].any()
+    hessian, way = jnp.where(begun, old["hessian"], jnp.diag(diagonal)), old["way"] / scales
+
+    change = (_combined(form, known["slopes"], old["multipliers"]) - old["gradient"]) * scales
+    pushed = product(hessian, way)
+    expected, found = jnp.sum(way * pushed), jnp.sum(way * change)
+    share = jnp.where(found < _KEPT * expected, (1 - _KEPT) * expected / (expected - found), 1)
+    change = share * change + (1 - share) * pushed
+    new = hessian + jnp.outer(change, change / jnp.sum(way * change))
+    new -= jnp.where(expected > 0, jnp.outer(pushed, pushed / expected), 0)
+    # Over less than a probe's length, the change is mostly the slopes' errors.
+    sound = (jnp.linalg.norm(old["way"] / known["lengths"]) > 1) & jnp.isfinite(new).all()
+    return {**old, "hessian": jnp.where(sound, new, hessian), "way": jnp.zeros_like(way)}
+
+
+def _root_of(lagrangian: Lagrangian) -> Array:
+    """A matrix R for which the Hessian is RᵀR. Rounding may have left it slightly indefinite."""
+    sizes, axes = jnp.linalg.eigh(lagrangian["hessian"])
+    return jnp.abs(sizes)[:, None] ** 0.5 * axes.T

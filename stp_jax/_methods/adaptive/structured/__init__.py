@@ -1,1 +1,0 @@
-"""`adaptive` for objectives that return `Terms`."""
