@@ -103,6 +103,7 @@ compare: $(VENV)/has-compare ## Count evaluations beside other solvers. Results 
 	$(BIN)/python -m examples.benchmarks.cutting $(LCBENCH)
 	$(BIN)/python -m examples.benchmarks.lanes
 	$(BIN)/python -m examples.benchmarks.ablation
+	$(BIN)/python -m examples.benchmarks.ablation_terms
 
 docs: $(VENV)/has-docs ## Build the manual into site/
 	$(BIN)/mkdocs build --strict

@@ -20,9 +20,9 @@ def test_a_benchmark_imports_and_has_the_main_that_it_names(name, lenient):
 
 
 def test_each_ablation_replaces_something_that_exists():
-    from examples.benchmarks import ablation
+    from examples.benchmarks import ablation, ablation_terms
 
-    tables = [bed.variants for bed in ablation.BEDS.values()]
+    tables = [bed.variants for bed in [*ablation.BEDS.values(), *ablation_terms.BEDS.values()]]
     tables += [ablation.ON_A_NETWORK, ablation.ON_STEPPED_NETWORKS, ablation.ON_ROUNDED_FITS]
     for variant in (variant for table in tables for variant in table.values()):
         for place, replacement in variant.items():
@@ -45,6 +45,7 @@ def test_mean_ranks_are_those_of_all_pairings():
     np.testing.assert_allclose(tuning.mean_ranks(best), np.mean(ranks, axis=0))
 
 
+@pytest.mark.slow
 def test_the_benchmark_beside_inference_runs(tmp_path, lenient):
     from examples.benchmarks import inference
 
@@ -71,6 +72,7 @@ def test_the_comparison_counts_up_to_the_target(solver):
     assert all(5 < evals < 2000 for evals, _ in runs)
 
 
+@pytest.mark.slow
 def test_the_rough_beds_score_a_run_on_the_sphere():
     from examples.benchmarks import coco, noise
 
