@@ -31,8 +31,8 @@ demo: $(VENV)/has-demo ## Train a spiking network on real digits, with no gradie
 fine-tune: $(VENV)/has-language ## Fine-tune distilgpt2 with forward passes only. Downloads 350 MB
 	$(BIN)/python -m examples.fine_tune
 
-test: $(VENV)/has-test ## Run the tests, the docs' code among them
-	$(BIN)/$(SUITE) -m "not slow"
+test: $(VENV)/has-test ## Run the tests, the docs' code among them. With SLOW=1, the slow ones too
+	$(BIN)/$(SUITE) $(if $(SLOW),,-m "not slow")
 
 test-slow: $(VENV)/has-test ## Run the slow ones that it leaves out
 	$(BIN)/$(SUITE) -m slow
@@ -44,7 +44,8 @@ test-newest: $(NEWEST)/has-newest ## Run them all on the newest JAX, which needs
 	$(NEWEST)/bin/$(SUITE)
 
 test-newest-quick: $(NEWEST)/has-newest ## Run on it the promises, the docs' code and what leans on JAX's insides
-	$(NEWEST)/bin/$(SUITE) tests/test_promises.py tests/test_docs.py tests/factors tests/transforms
+	$(NEWEST)/bin/$(SUITE) -k "not slow or test_promises" \
+	  tests/test_promises.py tests/test_docs.py tests/factors tests/transforms
 
 # Never made as a file, so that each run looks for a newer JAX.
 $(NEWEST)/has-newest:
