@@ -49,7 +49,7 @@ def collectives(function, *args):
 
 
 @explicit_first
-@pytest.mark.parametrize(("chains", "opt"), [(3, QUICK), (16, None)])
+@pytest.mark.parametrize(("chains", "opt"), [(3, QUICK), slow(16, None)])
 def test_chains_on_a_mesh(kind, chains, opt, x64):
     options = {"key": KEY, "optimizer": opt, "max_steps": 9, "history": True}
     starts = np.random.default_rng(0).normal(size=(chains, 3))
@@ -120,6 +120,7 @@ def test_sharded_parameters_stay_sharded(kind, name, rows, x64, monkeypatch):
 
 
 @explicit_first
+@pytest.mark.slow
 def test_small_leaves_keep_their_sharding_and_a_large_one_among_them_is_not_gathered(kind):
     mesh, opt = mesh_of(kind), stp_jax.adaptive(lower=-9.0)
     specs = [*[PartitionSpec("a"), PartitionSpec()] * 8, PartitionSpec("a")]
@@ -141,7 +142,7 @@ def shifted(x, centre):
 
 
 @explicit_first
-@pytest.mark.parametrize(("n", "how"), [slow(20, "set_mesh"), (300, "args"), (300, "closure")])
+@pytest.mark.parametrize(("n", "how"), [slow(20, "set_mesh"), slow(300, "args"), (300, "closure")])
 def test_directions_on_a_mesh_that_is_in_use(kind, n, how):
     mesh, centre = mesh_of(kind), np.linspace(0, 1, n, dtype=np.float32)
 
@@ -160,7 +161,7 @@ STARTS = np.linspace(-3, 3, 16, dtype=np.float32).reshape(8, 2)
 
 
 @explicit_first
-@pytest.mark.parametrize("name", ["sphere", "adaptive", slow("dds")])
+@pytest.mark.parametrize("name", ["sphere", slow("adaptive"), slow("dds")])
 @pytest.mark.parametrize("how", ["vmap", "multistart", "shard_map"])
 def test_chains_that_the_user_has_spread(kind, name, how):
     mesh = mesh_of(kind)

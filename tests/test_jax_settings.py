@@ -11,7 +11,7 @@ from scipy import optimize
 
 import stp_jax
 from stp_jax import directions, host, minimize, multistart
-from tests.support import KEY, OPTIMIZERS, QUICK, bowl, every_method, slow, trajectory
+from tests.support import KEY, METHODS, OPTIMIZERS, QUICK, bowl, only, slow, trajectory
 
 X0 = np.array([1.5, -2.0], np.float32)
 OPT = stp_jax.adaptive(lower=-9.0)
@@ -50,7 +50,8 @@ NO_JIT = (jax.debug_nans, jax.disable_jit)
 @pytest.mark.parametrize(
     ("driver", "flags", "opt"),
     [
-        *[pytest.param(d, CHECKS, OPT, id=f"checks-{d}") for d in DRIVERS],
+        *[pytest.param(d, CHECKS, OPT, id=f"checks-{d}") for d in DRIVERS if d != "update"],
+        slow("update", CHECKS, OPT, id="checks-update"),
         *[slow(d, NO_JIT, OPT, id=f"no_jit-{d}") for d in DRIVERS],
         *[pytest.param(d, NO_JIT, QUICK, id=f"no_jit-stp-{d}") for d in ("update", "multistart")],
     ],
@@ -63,7 +64,7 @@ def test_debugging_flags_leave_a_finite_objective_alone(driver, flags, opt):
     assert bowl(found) < (1e-6 if opt is OPT else bowl(X0))
 
 
-@every_method
+@pytest.mark.parametrize("name", only(set(METHODS) - {"adaptive"}, METHODS))
 def test_without_jit_the_objective_sees_numbers(name):
     seen = []
 

@@ -177,7 +177,7 @@ def assert_opens_whole_and_gains_as_the_release_did(run, file):
     [
         slow(1, "network_changing"),
         (1, "large_changing"),
-        *[slow(2, name) if name in VARIANTS else (2, name) for name in SINCE_FORMAT_2],
+        *[slow(2, name) for name in SINCE_FORMAT_2],
         *[slow(3, name) for name in RUNS],
     ],
 )

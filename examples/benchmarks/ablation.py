@@ -59,6 +59,10 @@ def on_a_batch(exact: Any, x: jax.Array, key: jax.Array) -> jax.Array:
     return exact(x - jax.random.normal(key, x.shape))
 
 
+def with_an_offset(exact: Any, x: jax.Array, key: jax.Array) -> jax.Array:
+    return exact(x) + jax.random.normal(key)
+
+
 def with_own_noise(relative: float, additive: float) -> Any:
     """Noise that the points of a step do not share, though they have one key."""
 
@@ -104,6 +108,7 @@ NOISY = {
     "1-norm, additive 0.1": (LOCAL["1-norm"], with_own_noise(0, 0.1)),
     "bowl, minibatch": (lambda x, z: jnp.sum(z**2), on_a_batch),
 }
+WIDE_STEPS = {"wide steps": (lambda x, z: jnp.sum(jnp.round(z / 60 + 3) ** 2), with_an_offset)}
 MANY_NOISY = {
     "bowl": (lambda x, z: jnp.sum(z**2), on_a_batch),
     "scales": (lambda x, z: jnp.sum(weights(x, 2) * x**2) / 20, on_a_batch),
@@ -129,7 +134,7 @@ class Bed(NamedTuple):
 
 
 def at_the_centre(schedule: Any, step: Any, *_: Any) -> Any:
-    return step.centre, step.centre.evaluation
+    return step.centre, False
 
 
 FIXED_RADIUS = {"strategies.random_lines._RADIUS_RATE": 0.0}
@@ -151,7 +156,6 @@ BEDS = {
         "all on": {},
         "no population": {"restarts.BasinHopping._next_role": lambda *_: jnp.int32(0)},
         "no shape from ranks": {"strategies.population.rates_of": unranked},
-        "no widening on ties": {"strategies.population._FLAT_GROWTH": 0.0},
         "populations of one size": {"restarts._GROWTH": 1.0},
         "any minimum's shape handed on": {"strategies.sweep._GLOBAL_SHARE": 0.6},
         "no step uphill": {"schedule.Schedule.start": at_the_centre},
@@ -168,6 +172,10 @@ BEDS = {
         "metric not handed on": {"restarts._CLEAR_FALL": np.inf},
         "population not grown": {"strategies.population._MATTERS": np.inf},
         "luckiest point taken": {"strategies.population.choose": luckiest},
+    }, noisy=True),
+    "ties": Bed(WIDE_STEPS, 5, 20, {
+        "all on": {},
+        "no widening on ties": {"strategies.population._FLAT_GROWTH": 0.0},
     }, noisy=True),
     "pursuit": Bed(MANY, 250, 5, {
         "all on": {},

@@ -172,7 +172,6 @@ class Bed(NamedTuple):
     variants: dict[str, dict[str, Any]]
     noise: float = 0.0
     budgets: tuple[int, int] = (20, 200)  # In evaluations for each parameter.
-    float64: bool = True
 
 
 def in_the_region(**replacements: Any) -> dict[str, Any]:
@@ -206,10 +205,6 @@ BEDS = {
         "populations run to their end": {"restarts._CONTRACTED": 0.0},
         "no multipliers for a population": {"augmented_lagrangian._GENERATION_RATE": 0.0},
     }, budgets=(500, 2000)),
-    "few, in float32": Bed(SMOOTH, 5, 20, {
-        "all on": {},
-        "no least probe": in_the_region(_LEAST_ROUNDINGS=0.0),
-    }, float64=False),
     "few, noisy": Bed(SMOOTH, 5, 20, {
         "all on": {},
         "no longest probe": in_the_region(_MOST_SHARE=np.inf),
@@ -276,7 +271,7 @@ def ends(name: str, variant: str) -> list[Any]:
         problem, rng = problems[index], np.random.default_rng(seed)
         lower, upper = (np.broadcast_to(np.array(side, float), bed.n) for side in problem.box)
         x0 = np.clip(problem.start + problem.spread * rng.uniform(-1, 1, bed.n), lower, upper)
-        tolerance = max(problem.tolerance, 3 * bed.noise, 0 if bed.float64 else 1e-4)
+        tolerance = max(problem.tolerance, 3 * bed.noise)
         args = np.int32(index), np.float64(problem.digits or 0), np.float64(tolerance)
         row, spent = run(x0, seed, {"lower": lower, "upper": upper}, args, calls * bed.n)
         value, residuals, inequalities, equalities = np.split(np.asarray(row), FIRSTS)
@@ -284,7 +279,7 @@ def ends(name: str, variant: str) -> list[Any]:
         feasible = max(*inequalities, *abs(equalities)) <= 2 * tolerance
         return float(total) if feasible and total < np.inf else np.inf, int(spent)
 
-    with jax.enable_x64(bed.float64), replaced(bed.variants[variant]):
+    with jax.enable_x64(True), replaced(bed.variants[variant]):
         return [
             [[end(index, seed, calls) for calls in bed.budgets] for seed in range(bed.runs)]
             for index in range(len(problems))

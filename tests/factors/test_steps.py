@@ -149,7 +149,8 @@ def test_a_batch_in_pieces_takes_the_same_step(room, monkeypatch):
     ("opt", "value", "decays"),
     [
         slow(weighted(32), None, True),
-        (stp_jax.adaptive(tau=32), None, False),  # XLA would share a decay's sums with the step's.
+        # XLA would share a decay's sums with the step's.
+        slow(stp_jax.adaptive(tau=32), None, False),
         slow(stp_jax.adaptive(tau=32), None, True),
         slow(stp_jax.adaptive(tau=32), 1.0, False),
         slow(stp_jax.stp(0.1, LAW), 1.0, True),

@@ -11,7 +11,7 @@ from stp_jax._arrays.vectors import Scaled
 from stp_jax._evaluation import evaluator
 from stp_jax._evaluation.points import Evaluation
 from stp_jax._methods.lines import Stored
-from tests.support import OPTIMIZERS, only, rugged, trajectory
+from tests.support import OPTIMIZERS, only, rugged, slow, trajectory
 
 
 @pytest.mark.parametrize(
@@ -22,7 +22,7 @@ from tests.support import OPTIMIZERS, only, rugged, trajectory
         "finite_difference",
         "pstp_mean",
         "pstp_weighted",
-        "adaptive_parallel",
+        slow("adaptive_parallel"),
     ],
 )
 def test_redrawn_directions_give_the_same_run(name, monkeypatch, x64, optimized):

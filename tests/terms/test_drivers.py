@@ -99,7 +99,7 @@ def test_ask_tell_goes_on_from_its_best_point_under_other_bounds(x64):
     np.testing.assert_allclose(search.value, truth.fun, atol=1e-5)
 
 
-@pytest.mark.parametrize("kind", [None, slow(AxisType.Auto), AxisType.Explicit])
+@pytest.mark.parametrize("kind", [None, slow(AxisType.Auto), slow(AxisType.Explicit)])
 def test_chains(kind):
     mesh = kind and jax.make_mesh((min(jax.device_count(), 4),), ("a",), axis_types=(kind,))
     starts = X0 + np.linspace(0, 0.3, 6)[:, None] * [1, -1, -2, 1]
@@ -139,6 +139,7 @@ def test_scipys_three_forms(form):
     np.testing.assert_allclose(found.fun, truth.fun, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_scipy_has_no_success_without_a_feasible_point():
     found = with_scipy(
         optimize.LinearConstraint([[1, 1, 1, 1], [1, 0, 0, 0]], [21, -np.inf], [21, 9]), maxfev=200

@@ -59,7 +59,7 @@ def test_a_network_on_minibatches_keeps_to_a_budget(lenient):
     assert fun(params, test).value < 0.6
 
 
-@pytest.mark.parametrize("name", ["sphere", "ngd", "dds", "adaptive", slow("pstp_weighted")])
+@pytest.mark.parametrize("name", ["sphere", "ngd", "dds", slow("adaptive"), slow("pstp_weighted")])
 def test_residuals_that_no_model_takes_are_added_up(name):
     options = {"key": KEY, "optimizer": OPTIMIZERS[name](N), "max_steps": 4}
     terms = stp_jax.minimize(lambda x: Terms(x[0], residuals=x - 1), jnp.zeros(N), **options)

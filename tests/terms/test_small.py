@@ -7,7 +7,7 @@ import pytest
 
 import stp_jax
 from stp_jax import Status, Terms, adaptive
-from tests.support import KEY, Recorder, slow
+from tests.support import KEY, Recorder
 from tests.terms.problems import HS71, TRUTH, TermsMenu, decay, hs71
 
 pytestmark = pytest.mark.device
@@ -151,7 +151,8 @@ def test_values_that_are_cut_to_few_digits_lengthen_the_probes(x64):
     np.testing.assert_allclose(result.params, TRUTH, atol=0.01)
 
 
-@pytest.mark.parametrize("n", [30, slow(200)])
+@pytest.mark.parametrize("n", [30, 200])
+@pytest.mark.slow
 def test_weights_that_sum_to_one_and_are_not_negative(n, optimized):
     aim = np.linspace(-1, 1, n, dtype=np.float32)
 

@@ -105,6 +105,15 @@ class Comparison(NamedTuple):
     tolerance: Array  # How far apart two values of one minimum may lie.
 
 
+class Transition(NamedTuple):
+    """The end of one restart and the choice of the next, as entries of the method's memory."""
+
+    old: Memory  # The schedule, the evidence and the strategies as the restart has left them.
+    new: Memory  # The schedule and the evidence for the next restart.
+    outcome: Comparison  # Where the restart has ended.
+    best: Point  # The best point of the run.
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Restarts(Schedule):
     """Restarts from the best point whenever the active strategy is done.
@@ -194,7 +203,7 @@ class Restarts(Schedule):
             "credit": jnp.where(active == POPULATION, 0.0, old["credit"]),
         }
         new |= {"schedule": standing}
-        restart = self._restart(context, portfolio.local, (memory, new), outcome, best)
+        restart = self._restart(context, portfolio.local, Transition(memory, new, outcome, best))
         new["strategies"] = portfolio.restarted(memory["strategies"], active, restart)
         return new, restart.leaves
 
@@ -233,16 +242,9 @@ class Restarts(Schedule):
         """How far off a local search on n parameters starts, for a `share` from 0 to 1."""
         return _between(_DISTANCES, share) * n**0.5 * _DISTANCE_GROWTH ** score.clip(0, _ENOUGH)
 
-    def _restart(
-        self,
-        context: Context,
-        local: LocalSearch[Any],
-        memories: tuple[Memory, Memory],
-        outcome: Comparison,
-        best: Point,
-    ) -> Restart:
-        """The restart that leads from an old schedule and evidence to new ones."""
-        old, new = memories
+    def _restart(self, context: Context, local: LocalSearch[Any], change: Transition) -> Restart:
+        """How the next strategy is to begin."""
+        old, new, outcome, best = change
         was, active = old["schedule"]["active"], new["schedule"]["active"]
         first, steady = old["schedule"]["size"] == 0, ~jnp.asarray(context.noise.present)
         axes, sound = local.learned_metric(context, old["strategies"][local.name], first & steady)
@@ -390,20 +392,13 @@ class PolishedRestarts(Restarts):
     def _distance(self, n: int, share: Array, score: Array) -> Array:
         return _between(_NEAR_DISTANCES, share) * n**0.5
 
-    def _restart(
-        self,
-        context: Context,
-        local: LocalSearch[Any],
-        memories: tuple[Memory, Memory],
-        outcome: Comparison,
-        best: Point,
-    ) -> Restart:
+    def _restart(self, context: Context, local: LocalSearch[Any], change: Transition) -> Restart:
         """After a population, the search begins at its mean, unless noise has cut that short."""
-        old, restart = memories[0], super()._restart(context, local, memories, outcome, best)
+        old, restart = change.old, super()._restart(context, local, change)
         populated = self.stored_role(old) == POPULATION
         mean = jnp.nan_to_num(old["strategies"][Population.name]["mean"])
         return restart._replace(
-            origin=select(populated, context.step.centre.x, best.x),
+            origin=select(populated, context.step.centre.x, change.best.x),
             leaves=~populated,
             way=jnp.where(context.noise.present, 0.0, mean),
         )

@@ -15,7 +15,7 @@ from jax import Array
 
 from stp_jax._arrays.vectors import Vector, filled_like
 from stp_jax._evaluation.form import Form
-from stp_jax._evaluation.points import Evaluation, Point, is_better
+from stp_jax._evaluation.points import Point, is_better
 from stp_jax._methods.adaptive.portfolio import Portfolio
 from stp_jax._methods.adaptive.strategies.pursuit import Pursuit
 from stp_jax._methods.adaptive.strategies.roughness import is_stepped
@@ -80,10 +80,10 @@ class Schedule:
         descent = jnp.where(stepped, STEPPED_DESCENT, SMOOTH_DESCENT)
         return jnp.where(noisy & (role == LOCAL), descent, role)
 
-    def start(self, step: Step, memory: Memory, noise: Noise) -> tuple[Point, Evaluation]:
-        """The point that a step starts from, and what a probe must beat to be taken."""
+    def start(self, step: Step, memory: Memory, noise: Noise) -> tuple[Point, Any]:
+        """The point that a step starts from, and whether the step is taken even if it is worse."""
         if not self.roams:
-            return step.centre, step.centre.evaluation
+            return step.centre, False
         iterate, space, best = memory["iterate"], step.space, step.centre
         parts = space.layout.pack(iterate["x"])
         x = [part.astype(like.dtype) for part, like in zip(parts, best.x, strict=True)]
@@ -91,7 +91,7 @@ class Schedule:
         if space.box is not None:  # The bounds may have changed since the last step.
             away &= space.box.holds(x)
         centre = select(away, Point(x, self.form.evaluation(iterate["value"].astype(float))), best)
-        return centre, select(iterate["leaving"], centre.evaluation.failed(), centre.evaluation)
+        return centre, iterate["leaving"]
 
     def negligible(self, memory: Memory, best: Point, end: Point) -> Any:
         """A gain that is of no interest after a step that has ended at `end`."""

@@ -18,6 +18,7 @@ from stp_jax._methods.adaptive.strategy import (
 )
 from stp_jax._space.space import Space
 from stp_jax._step.method import Memory, Outcome, Plan, Step, safe_stepsize
+from stp_jax._transforms.chains import select
 
 
 class Setting(NamedTuple):
@@ -63,11 +64,11 @@ class AdaptivePlan(Plan, abc.ABC):
         """Takes a step from where the search stands, and keeps the best point."""
         best, noise = step.centre, self.monitor.sense(step, memory)
         active = self.schedule.active(step, memory, noise)
-        start, to_beat = self.schedule.start(step, memory, noise)
+        start, leaving = self.schedule.start(step, memory, noise)
         centre = Point(start.x, self.merit.of_point(memory, noise, start.evaluation))
         context = Context(step._replace(centre=centre), scales, noise, step.seed(0))
         portfolio = Portfolio(self.strategies, context, active)
-        to_beat = self.merit.of_point(memory, noise, to_beat)
+        to_beat = select(leaving, centre.evaluation.failed(), centre.evaluation)
 
         searched = self.search(Setting(context, portfolio, memory, best, to_beat, mesh))
         searched = self.merit.after_step(context, memory, start, searched)

@@ -33,6 +33,7 @@ def test_it_is_within_half_a_digit_of_l_bfgs_b_with_exact_gradients(name, menu):
     np.testing.assert_allclose(result.value, fun(result.params), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_pursuit_that_converges_fast_is_left_alone(menu):
     result = menu.minimize("bowl", np.zeros(N), max_evals=30 * N)
     assert result.state.memory["pace"]["handovers"] == 0

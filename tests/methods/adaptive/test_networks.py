@@ -33,7 +33,8 @@ def true_loss(params, gain=1.0):
     return jax.vmap(loss, (None, 0, None))(params, jax.random.split(KEY, 200), gain).mean()
 
 
-@pytest.mark.parametrize(("gain", "most"), [slow(1.0, 0.5), (30.0, 0.55), slow(300.0, 0.7)])
+@pytest.mark.parametrize(("gain", "most"), [(1.0, 0.5), (30.0, 0.55), (300.0, 0.7)])
+@pytest.mark.slow
 def test_a_network_trains_however_its_leaves_are_scaled(gain, most, optimized):
     result = trained([START[0] / gain, START[1]], gain)
     assert true_loss(result.params, gain) < most

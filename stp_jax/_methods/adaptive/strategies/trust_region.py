@@ -61,8 +61,6 @@ _UNFIT = 30.0
 _NORMAL_SHARE = 0.9
 # A violation costs this many times what its multiplier, or the rise in the value, makes it worth.
 _MARGIN = 1.5
-# A probe is at least this many roundings of its entry long.
-_LEAST_ROUNDINGS = 16.0
 # A probe is at most this share of its entry's size, or of the initial stepsize if that is more.
 _MOST_SHARE = 0.3
 # An update of the Hessian keeps at least this share of the curvature along its way.
@@ -537,18 +535,12 @@ def _probe_lengths(known: Jacobian, place: _Place, terms: Array) -> Array:
     relative = jnp.fmax(known["errors"].sum() / spans.sum(), place.roundings)
     share = jnp.minimum(relative ** (1 / 3), _MOST_SHARE)
     bends = jnp.where(errors[:, None] > 0, known["curvatures"] / errors[:, None], 0)
-    lengths = jnp.fmin(share * sizes, (share * jnp.abs(bends).mean(axis=0)) ** -0.5)
-    return jnp.maximum(lengths, _least_lengths(place))
-
-
-def _least_lengths(place: _Place) -> Array:
-    return _LEAST_ROUNDINGS * place.roundings * (jnp.abs(place.x) + place.roundings * place.scales)
+    return jnp.fmin(share * sizes, (share * jnp.abs(bends).mean(axis=0)) ** -0.5)
 
 
 def _one_sided(known: Jacobian, place: _Place, lengths: Array) -> Array:
     """The lengths of single probes. The curvatures may be old, so on exact terms they are short."""
-    shorter = jnp.maximum(lengths * place.roundings ** (1 / 2 - 1 / 3), _least_lengths(place))
-    return jnp.where(known["errors"].any(), lengths, shorter)
+    return jnp.where(known["errors"].any(), lengths, lengths * place.roundings ** (1 / 2 - 1 / 3))
 
 
 def _probe_ways(place: _Place, lengths: Array, signs: Array) -> tuple[Array, Array]:
