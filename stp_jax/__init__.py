@@ -8,6 +8,7 @@ from stp_jax._drivers.python.scipy_bridge import scipy_method
 from stp_jax._drivers.result import History, Result, Status
 from stp_jax._evaluation.terms import Terms
 from stp_jax._methods.adaptive import adaptive
+from stp_jax._methods.planner import planner
 from stp_jax._methods.three_points import pstp, stp
 from stp_jax._step.optimizer import Optimizer
 from stp_jax._step.state import State
@@ -35,6 +36,7 @@ __all__ = [
     "minimize",
     "multistart",
     "optuna_sampler",
+    "planner",
     "problems",
     "profiles",
     "pstp",

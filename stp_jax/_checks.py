@@ -91,6 +91,18 @@ def positive(name: str, value: Any) -> Any:
     return value
 
 
+def lengths(name: str, value: Any) -> Any:
+    """A positive number or an array of them. Tracers pass unchecked."""
+    value = as_array(value)
+    if not is_real(value):
+        raise TypeError(f"{name} must hold numbers or arrays, but holds {value!r}.")
+    if is_traced(value):
+        return value
+    if not np.all((np.asarray(value) > 0) & np.isfinite(value)):
+        raise ValueError(f"{name} must be positive and finite, but holds {value}.")
+    return np.asarray(value, np.float64)
+
+
 def whole_number(name: str, value: Any, minimum: int = 1) -> int:
     """A Python integer from `minimum` up to what int32 holds. A float like 1e4 will do."""
     if is_traced(value):

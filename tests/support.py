@@ -60,6 +60,8 @@ OPTIMIZERS = {
     ),
     "adaptive": lambda n, **box: stp_jax.adaptive(**box),
     "adaptive_parallel": lambda n, **box: stp_jax.adaptive(tau=2, **box),
+    "adaptive_wide": lambda n, **box: stp_jax.adaptive(width=16, **box),
+    "planner": lambda n, **box: stp_jax.planner(3, 0.3, **box),
     "dds": lambda n, **box: stp_jax.baselines.dds(**box),
     "rgf": lambda n, **box: stp_jax.baselines.rgf(smoothing=0.01, **box),
 }

@@ -43,6 +43,13 @@ WITH_TERMS = {
     "adaptive_modelled": ("adaptive", 5, True, {}, constrained),
     "adaptive_penalized": ("adaptive", 250, False, {}, constrained),
 }
+# Those that format 4 has added.
+WIDE = {
+    "adaptive_wide": ("adaptive_wide", 5, False, {"lower": -4.0}),
+    "adaptive_wide_modelled": ("adaptive_wide", 5, True, {}, constrained),
+    "adaptive_wide_limited": ("adaptive_wide", 250, True, {}),
+    "adaptive_wide_penalized": ("adaptive_wide", 250, True, {}, constrained),
+}
 
 
 def begin(name, n, fixed, box, fun=lambda p: bowl(p) ** 2):
@@ -95,10 +102,15 @@ def test_a_stored_state_opens_whole_and_goes_on(version, layout):
     assert_goes_on(version, layout, params, stepped(step, pair, 3)[0], expected)
 
 
-@pytest.mark.parametrize("version", range(3, FORMAT_VERSION + 1))
-@pytest.mark.parametrize("layout", WITH_TERMS)
-def test_a_stored_state_with_terms_opens_whole_and_goes_on(version, layout):
-    step, start = begin(*WITH_TERMS[layout])
+@pytest.mark.parametrize(
+    ("version", "layout"),
+    [
+        *itertools.product(range(3, FORMAT_VERSION + 1), WITH_TERMS),
+        *itertools.starmap(slow, itertools.product(range(4, FORMAT_VERSION + 1), WIDE)),
+    ],
+)
+def test_a_stored_state_of_a_later_kind_opens_whole_and_goes_on(version, layout):
+    step, start = begin(*(WITH_TERMS | WIDE)[layout])
     (params, fields), expected = opened(FOLDER / f"v{version}_{layout}.npz")
     pair = params, stp_jax.State(**fields)
     chex.assert_trees_all_equal_shapes_and_dtypes(pair, start)
@@ -230,7 +242,7 @@ def write_missing():
     def missing(layout):
         return not (FOLDER / f"v{FORMAT_VERSION}_{layout}.npz").exists()
 
-    for layout in filter(missing, layouts := LAYOUTS | WITH_TERMS):
+    for layout in filter(missing, layouts := LAYOUTS | WITH_TERMS | WIDE):
         step, start = begin(*layouts[layout])
         pair = stepped(step, start, 8)
         write(layout, pair, stepped(step, pair, 3)[0]["w"])

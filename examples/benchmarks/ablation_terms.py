@@ -185,7 +185,7 @@ BEDS = {
         "all on": {},
         "one threshold to accept and shrink": in_the_region(_ACCEPT_ABOVE=0.1),
         "no errors in the ratio": in_the_region(_SLACK=0.0),
-        "region not sized by the entries": in_the_region(_units=lambda place: place.scales),
+        "region not sized by the entries": in_the_region(units=lambda place: place.scales),
         "no second-order correction": in_the_region(_offsets=lambda _, __, missed: 0 * missed),
         "any part of the penalty matters": in_the_region(_MATTERS=0.0),
         "done after one failure": in_the_region(_MOST_FAILURES=1),

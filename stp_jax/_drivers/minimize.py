@@ -64,7 +64,8 @@ def minimize(
         stochastic: Calls `fun(params, key, *args)` instead. The points of a step share a key,
             and each step evaluates the centre again.
         max_evals: A hard limit on the calls of `fun`, the one at `x0` included. With neither
-            this nor `max_steps`, it is min(1000(n+1), 10⁶).
+            this nor `max_steps`, it is min(1000(n+1), 10⁶), or a thousand steps of
+            `adaptive(width=…)` if that is more.
         max_steps: A limit on the steps.
         target: Stops once the value is at most this, at a feasible point.
         history: Records the value and the evaluation count after each step.
@@ -152,7 +153,7 @@ def _read_run(fun: Any, optimizer: Any, args: Any, limits: Limits, *flags: Any) 
 
 
 def _start(run: Run, x0: Any, words: Array, state: State | None, watch: Watch) -> Any:
-    run.stepper.check_start(x0)
+    run.stepper.check_start(x0, stacked=run.chains is not None)
     warn_of_rounded_start(run.stepper, x0)
     if state is not None:
         check_format(state)

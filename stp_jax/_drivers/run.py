@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 
 from stp_jax._arrays import random_bits, vectors
 from stp_jax._arrays.vectors import Vector
-from stp_jax._checks import is_traced, number, warn, whole_number
+from stp_jax._checks import INT32_MAX, is_traced, number, warn, whole_number
 from stp_jax._drivers.result import Result, status_of
 from stp_jax._evaluation.form import Form
 from stp_jax._space.space import Space
@@ -45,11 +45,14 @@ class Limits:
     target: Any
     reserved: int = 0  # The evaluations of `max_evals` that are kept for after the last step.
 
-    def or_default(self, size: int) -> "Limits":
+    def or_default(self, size: int, width: int | None) -> "Limits":
         """These limits, with the default budget for `size` parameters if they have no end."""
         if self.max_evals is not None or self.max_steps is not None:
             return self
-        return dataclasses.replace(self, max_evals=min(1000 * (size + 1), 10**6))
+        budget = min(1000 * (size + 1), 10**6)
+        if width:
+            budget = min(max(budget, 1 + 1000 * width + self.reserved), INT32_MAX)
+        return dataclasses.replace(self, max_evals=budget)
 
     def within(self, steps: Any) -> "Limits":
         """These limits, with no more than `steps` steps."""
@@ -103,7 +106,7 @@ class Limits:
         if self.max_evals <= least:
             warn(
                 f"No step fits in max_evals={self.max_evals}: the start takes 1 evaluation, and a "
-                f"step at least {least}. Raise max_evals, or lower the optimizer's tau."
+                f"step at least {least}. Raise max_evals, or lower the optimizer's tau or width."
             )
 
 

@@ -28,6 +28,7 @@ from stp_jax._evaluation.points import Evaluation
 from stp_jax._evaluation.shared_weights import SharedWeights, is_low_rank, with_exact_least
 from stp_jax._evaluation.terms import default_tolerance, read_output, split_aux
 from stp_jax._space.space import Space
+from stp_jax._transforms import partitions
 from stp_jax._transforms.batching import batched_if_possible
 from stp_jax._transforms.chains import when
 from stp_jax._transforms.debugging import jit_is_disabled
@@ -195,14 +196,32 @@ class Direct(Evaluator):
             x = [row(part, index) for part in batch.points]
             return usable(x, self._call(x))
 
-        def each(indices: Array) -> Evaluation:
-            if batch.lean or jit_is_disabled():
-                return lax.map(one, indices)
-            return self._batched(lambda: jax.vmap(one)(indices), lambda: lax.map(one, indices))
-
+        each = functools.partial(self._mapped, one, batch.lean)
         self.spend_if(batch.wanted, batch.size)
         failed = jax.vmap(self._objective.form.unknown, axis_size=batch.size)()
         return when(batch.wanted, lambda _: _shared_out(batch.size, batch.mesh, each), failed)
+
+    def with_centre(self, points: Vector, mesh: Any) -> Evaluation:
+        """The centre's `aux`, and its changes to NNX objects, are taken from the batch."""
+        static: list[Any] = []
+
+        def one(index: Array) -> Any:
+            x, args = [row(part, index) for part in points], self.args()
+            found, aux = self._call_with(x, args)
+            arrays, *static[:] = partitions.partition(aux)
+            return usable(x, found), (arrays, nnx_objects.changes(self._args_at_start, args))
+
+        self.spend(size := len(points[0]))
+        found, others = _shared_out(size, mesh, functools.partial(self._mapped, one, False))
+        arrays, changes = jax.tree.map(lambda rows: rows[0], others)
+        self.aux = partitions.combine(arrays, *static)
+        nnx_objects.make_changes(self._args, changes)
+        return found
+
+    def _mapped(self, one: Callable[[Array], Any], lean: bool, indices: Array) -> Any:
+        if lean or jit_is_disabled():
+            return lax.map(one, indices)
+        return self._batched(lambda: jax.vmap(one)(indices), lambda: lax.map(one, indices))
 
     def singles(self, search: Singles, carry: Any) -> Any:
         limit = self.most_tries(search)

@@ -171,6 +171,10 @@ class Evaluator(abc.ABC):
     def batch(self, batch: Batch) -> Evaluation:
         """One round, if it is wanted: the `usable` evaluations. If not, they have all failed."""
 
+    @abc.abstractmethod
+    def with_centre(self, points: Vector, mesh: Any) -> Evaluation:
+        """One round: the `usable` evaluations of a batch whose first point is the centre."""
+
     def spend_if(self, wanted: Array, count: int) -> None:
         """Counts evaluations that may not happen."""
         self.num_evals += count * wanted.astype(jnp.int32)

@@ -132,6 +132,8 @@ class Form:
 
     def infeasibility(self, found: Evaluation) -> Array:
         """0 if the point is feasible, +inf if it has failed, and else its violations' norm."""
+        if not self:
+            return jnp.where(found.value < jnp.inf, 0.0, jnp.inf)
         off = self.violations(self.split(found.terms)[2])
         largest = jnp.abs(off).max(initial=0)  # Their squares could overflow.
         norm = jnp.where(self.is_feasible(found.terms), 0, largest * jnp.linalg.norm(off / largest))

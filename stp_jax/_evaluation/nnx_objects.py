@@ -61,6 +61,21 @@ def copied(args: tuple[Any, ...]) -> tuple[Any, ...]:
     return tuple(copies.get(index, arg) for index, arg in enumerate(args))
 
 
+def changes(before: Any, after: Any) -> dict[int, Any]:
+    """By their places, the leaves that have been replaced in the NNX objects of a `copied` tree."""
+    triples = zip(_variables(after), jax.tree.leaves(before), jax.tree.leaves(after), strict=False)
+    return {
+        i: new for i, (own, old, new) in enumerate(triples) if own is not None and new is not old
+    }
+
+
+def make_changes(tree: Any, changed: dict[int, Any]) -> None:
+    """Makes the `changes` of a copy in the tree itself."""
+    variables = _variables(tree)
+    for place, leaf in changed.items():
+        variables[place].set_value(leaf)
+
+
 @contextlib.contextmanager
 def changes_lost(name: str, tree: Any) -> Iterator[None]:
     """Warns if the objective changes NNX objects in a tree that is then thrown away."""

@@ -30,6 +30,7 @@ class Site(NamedTuple):
         objective: This step's objective, as a function of the moving leaves.
         args: Gives its other arguments.
         lean: Whether the direction is too large to store.
+        share: Where the direction stands among those of its step, from 0 to below 1.
     """
 
     space: Space
@@ -38,6 +39,7 @@ class Site(NamedTuple):
     objective: Callable[[Vector], Array]
     args: Callable[[], tuple[Any, ...]] = tuple
     lean: bool = False
+    share: Any = 0.0
 
 
 class Law(abc.ABC):

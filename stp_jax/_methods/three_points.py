@@ -14,6 +14,8 @@ from jax.sharding import Mesh
 from stp_jax import directions as laws
 from stp_jax import stepsizes
 from stp_jax._arrays.layout import worth_factoring
+from stp_jax._arrays.random_bits import Seed
+from stp_jax._arrays.vectors import Scaled
 from stp_jax._checks import positive, whole_number
 from stp_jax._evaluation.evaluator import is_lean
 from stp_jax._evaluation.points import Point, keep_best, nan_as_worst
@@ -166,9 +168,11 @@ class ThreePoints(Method):
         lean = self.law._redrawable and is_lean(step.space.size, self.tau)
         evaluate = step.evaluate
         site = Site(step.space, step.centre.x, step.count, evaluate.objective, evaluate.args, lean)
-        return dense_lines(
-            lambda _, seed: self.law._draw(seed, site), step.seed, self.tau, lean=lean
-        )
+
+        def draw(index: Array, seed: Seed) -> Scaled:
+            return self.law._draw(seed, site._replace(share=jnp.asarray(index, float) / self.tau))
+
+        return dense_lines(draw, step.seed, self.tau, lean=lean)
 
 
 def _first_line(step: Step, lines: Lines) -> Line:

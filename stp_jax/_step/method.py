@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from stp_jax._arrays.random_bits import Seed
+from stp_jax._arrays.vectors import Vector
 from stp_jax._evaluation.evaluator import Evaluator
 from stp_jax._evaluation.form import Form
 from stp_jax._evaluation.points import Point
@@ -29,6 +30,8 @@ class Step(NamedTuple):
         evaluate: The only way to the objective.
         last_value: The centre's value on the last step. None if the objective is fixed.
         stale: Whether the centre failed on this step, so that its value is an earlier step's.
+        batch: If the method has a `width`, the centre and the points that it has named, evaluated.
+        notes: What it has noted as it named them.
     """
 
     space: Space
@@ -39,6 +42,8 @@ class Step(NamedTuple):
     evaluate: Evaluator
     last_value: Array | None
     stale: Array | bool
+    batch: Point | None = None
+    notes: Any = None
 
     def phase(self, period: Any) -> Array:
         """The step's place in a cycle of `period` steps, also after `count` has stopped."""
@@ -47,6 +52,13 @@ class Step(NamedTuple):
     def ends(self, period: Any) -> Array:
         """Whether this step is the last of such a cycle."""
         return self.phase(period) == period - 1
+
+
+class Named(NamedTuple):
+    """The points that a method wants beside the centre, and what it will need to know of them."""
+
+    points: Vector
+    notes: Any
 
 
 class Outcome(NamedTuple):
@@ -100,10 +112,15 @@ class Method(abc.ABC):
     can_converge: ClassVar[bool] = False
     # The devices that share out a round, if any.
     mesh: Any = None
+    # If it is set, a step is one call on so many points: the centre, and those of `name_points`.
+    width: int | None = None
 
     def runs_users_code(self) -> bool:
         """Whether a step takes more from the user's code than the objective's values."""
         return False
+
+    def check_size(self, size: int) -> None:  # noqa: B027
+        """Speaks up, at the start of a run, about settings that do not suit so many parameters."""
 
     def sums_its_slopes(self) -> bool:
         """Whether it moves along a sum of its lines, as suits minibatches.
@@ -133,6 +150,10 @@ class Method(abc.ABC):
     def init(self, space: Space, like: Memory, *, fixed: bool) -> Memory:
         """The arrays that it keeps between steps. If several forms fit, that of `like`."""
         return {}
+
+    def name_points(self, step: Step, memory: Memory) -> Named:
+        """For a method with a `width`, the first half of a step. The centre has its last value."""
+        raise NotImplementedError
 
     @abc.abstractmethod
     def step(self, step: Step, memory: Memory) -> Outcome:

@@ -23,6 +23,7 @@ from stp_jax._step.method import Method
 from stp_jax._step.state import State, evaluation_in, with_evaluation
 from stp_jax._step.stepper import Stepper
 from stp_jax._transforms import partitions
+from stp_jax._transforms.chains import select
 from stp_jax._transforms.debugging import own_arithmetic
 from stp_jax._transforms.devices import on_mesh_of, placed_like
 
@@ -81,7 +82,8 @@ class Optimizer:
             value_fn: Called as `value_fn(params, *args)`. Returns one real number, or `Terms`.
             *args: The same for every point of this step: a minibatch, for instance.
             has_aux: Says that `value_fn` returns `(value, aux)`. The `aux` of the parameters that
-                came in is then returned third. On a fixed objective, that takes one evaluation.
+                came in is then returned third. On a fixed objective, that takes one evaluation,
+                unless the optimizer has a `width`.
         """
         words = random_bits.key_words(key)
         with own_arithmetic(), on_mesh_of(params):
@@ -90,11 +92,16 @@ class Optimizer:
             check_callable("value_fn", value_fn)
             evaluate = Direct(_objective(value_fn, state, has_aux), space, args)
             x, state = space.clip(space.x), jax.tree.map(jnp.asarray, state)
+            # With a width, the step's one call evaluates the centre anyway.
+            alone = self._stepper.method.width is None
             if fixed and space.box is not None:
                 # The carried value belongs to the point outside, if the centre was moved in.
-                found = evaluation_if(evaluate, space.is_outside(), x, evaluation_in(state))
-                state = with_evaluation(state, found)
-            if fixed and has_aux:
+                moved, known = space.is_outside(), evaluation_in(state)
+                if alone:
+                    state = with_evaluation(state, evaluation_if(evaluate, moved, x, known))
+                else:
+                    state = with_evaluation(state, select(moved, known.failed(), known))
+            if fixed and has_aux and alone:
                 evaluate.for_its_aux(x)
             x, state = self._stepper.step(words, space, x, state, evaluate)
             leaves, treedef = jax.tree.flatten(params)

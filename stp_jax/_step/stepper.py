@@ -1,10 +1,12 @@
 """The step that `update` and all drivers share: a method, and all that is the same for each."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from stp_jax._arrays import random_bits
@@ -44,10 +46,16 @@ class Stepper:
         """All that a step takes from the user's code, the objective aside. None if unknown."""
         return None if self.method.runs_users_code() else moving_leaves(params, self.mask)
 
-    def check_start(self, params: Any) -> None:
-        """Speaks up about parameters that would move in other ways than their user expects."""
+    def check_start(self, params: Any, *, stacked: bool = False) -> None:
+        """Speaks up about parameters that would move in other ways than their user expects.
+
+        `stacked` says that their arrays have a leading axis of chains.
+        """
         if nnx_objects.holds_variables(params):
             nnx_objects.check_not_tied(params, moving_leaves(params, self.mask))
+        leaves = jax.tree.leaves(params)
+        shapes = [np.shape(leaves[i])[stacked:] for i in moving_leaves(params, self.mask)]
+        self.method.check_size(sum(map(math.prod, shapes)))
         sides = (
             {} if self.bounds is None else {"lower": self.bounds.lower, "upper": self.bounds.upper}
         )
@@ -85,24 +93,41 @@ class Stepper:
         )
         fixed = states.is_fixed(state, space.signature())
         evaluate.exact = fixed or not self.method.sums_its_slopes()
+        if not fixed:
+            step = step._replace(last_value=before.value)
+        if self.method.width:
+            step = self._with_its_batch(step, state.memory)
         if fixed:
             point, stepsize, memory = self.method.step(step, state.memory)
             return point.x, states.advanced(
                 state, evaluate.num_evals, point.evaluation, stepsize, memory
             )
 
-        found, failures = evaluate.centre(x), state.memory["failures"]
+        found = evaluate.centre(x) if step.batch is None else step.batch.evaluation.at(0)
+        failures = state.memory["failures"]
         # Any finite point beats a failed centre. So its last value stands in for a while.
         failed = ~(found.value < jnp.inf) & (before.value < jnp.inf)
         stale = failed & (failures < _MOST_FAILURES)
         centre = Point(x, select(stale, before, found))
         point, stepsize, memory = self.method.step(
-            step._replace(centre=centre, last_value=before.value, stale=stale), state.memory
+            step._replace(centre=centre, stale=stale), state.memory
         )
         stuck = failed & ~is_better(point.evaluation, centre.evaluation)
         memory["failures"] = jnp.where(stuck, jnp.minimum(failures + 1, _MOST_FAILURES), 0)
         found = select(failed & ~(point.value < jnp.inf), before, point.evaluation)
         return point.x, states.advanced(state, evaluate.num_evals, found, stepsize, memory)
+
+    def _with_its_batch(self, step: Step, memory: Memory) -> Step:
+        """The step after its one call. A centre that had no value has the one from that call."""
+        (x, before), (points, notes) = step.centre, self.method.name_points(step, memory)
+        points = [jnp.concatenate([one[None], rest]) for one, rest in zip(x, points, strict=True)]
+        found = step.evaluate.with_centre(points, self.method.mesh)
+        step = step._replace(batch=Point(points, found), notes=notes)
+        if step.last_value is None:
+            known = select(before.value < jnp.inf, before, found.at(0))
+            return step._replace(centre=Point(x, known))
+        # Not every driver has evaluated the start, and all are to make the same run.
+        return step._replace(last_value=jnp.where(step.count == 0, jnp.inf, step.last_value))
 
     def check_state(self, space: Space, state: State) -> bool:
         """Refuses a state made for other parameters or another method. Returns `is_fixed`."""

@@ -55,7 +55,7 @@ class Chain:
 
     def __init__(self, run: Run, x0: Any, words: Array) -> None:
         self._run, self._words, self._space = run, words, run.stepper.space(x0)
-        self._limits = run.limits.or_default(self._space.size)
+        self._limits = run.limits.or_default(self._space.size, run.stepper.method.width)
 
     def begin(self, state: State | None) -> tuple[Result, Verdict]:
         """The run before its first step, or its first since `state`, and whether it is small."""

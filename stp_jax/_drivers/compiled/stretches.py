@@ -68,7 +68,8 @@ def _run(bound: Callable[..., Any], run: Run, x0: Any, state: State | None, watc
             "minimize outside them, or multistart for many starts, or run in parts with state=."
         )
     end = bound(loop.go_on, *_centre(start), None)
-    run.limits.or_default(end.sizes.parameters).warn_if_no_step_fits(end.sizes)
+    limits = run.limits.or_default(end.sizes.parameters, run.stepper.method.width)
+    limits.warn_if_no_step_fits(end.sizes)
     return with_params(end.result, x0)
 
 
@@ -114,7 +115,7 @@ class _Stretches(Runner[Result]):
         if not _python_can_read(reached):
             return False
         self.plan = reached.sizes.plan
-        self.limits = run.limits.or_default(reached.sizes.parameters)
+        self.limits = run.limits.or_default(reached.sizes.parameters, run.stepper.method.width)
         self.limits.warn_if_no_step_fits(reached.sizes)
         self._take(0, reached)
         if run.history:

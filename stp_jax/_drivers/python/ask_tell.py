@@ -28,7 +28,8 @@ from stp_jax._step.state import State, check_format, evaluation_in, with_evaluat
 class AskTell:
     """A search that asks for points, and is told their values.
 
-    It makes the run that `minimize` makes with the same key. The first `ask` gives the start.
+    It makes the run that `minimize` makes with the same key. The first `ask` gives the start, which
+    under `adaptive(width=…)` is the first of `width` points.
     A search can be pickled, if its optimizer can.
 
     Args:
@@ -69,7 +70,8 @@ class AskTell:
     def ask(self) -> Any:
         """The points to evaluate next: parameters as NumPy arrays with a leading axis.
 
-        Their number varies from round to round. Asking again gives the same points.
+        Their number varies from round to round, unless the optimizer has a `width`. Asking again
+        gives the same points.
         """
         space, waiting = self._rounds.space, self._rounds.waiting()
         leaves, treedef = jax.tree.flatten(space.params)

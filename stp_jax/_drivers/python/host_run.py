@@ -89,7 +89,7 @@ class HostChain:
             for index in range(points.size):
                 if index not in values:
                     params = as_numpy(rounds.space.merge(points.point(index)))  # type: ignore
-                    yield index, (params, *self._args())
+                    yield index, (params, *self._args(index))
 
         objective.evaluate(calls(), into=values, read=self._read)  # type: ignore[attr-defined]
         rounds.tell([values[index] for index in range(points.size)])
@@ -101,10 +101,10 @@ class HostChain:
     def _history_length(self) -> int:
         return history_length(self.rounds.limits, self.rounds.sizes.least_evals, self._run.chains)
 
-    def _args(self) -> tuple[Any, ...]:
+    def _args(self, index: int) -> tuple[Any, ...]:
         """As in `update`, NNX objects move on with the centre, and other points get copies."""
         run = self._run
-        at_centre = run.stochastic and self.rounds.at.num_told == 0
+        at_centre = run.stochastic and self.rounds.at.num_told == index == 0
         copy = self._has_nnx_args and not at_centre
         args = nnx_objects.copied(self._step_args) if copy else run.args
         return (self.rounds.key(), *args) if run.stochastic else args

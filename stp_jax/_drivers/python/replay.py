@@ -134,6 +134,9 @@ class Replay(Evaluator):
         self.spend_if(batch.wanted, batch.size)
         return jax.vmap(usable)(batch.points, found)
 
+    def with_centre(self, points: Vector, mesh: Any) -> Evaluation:
+        return jax.vmap(usable)(points, self._round(Listed(points)))
+
     def singles(self, search: Singles, carry: Any) -> Any:
         first, last = self.num_evals, self.num_evals + self.most_tries(search)
 

@@ -80,7 +80,11 @@ class Rounds:
         self._stepper, self._fixed = stepper, not stochastic
         self._quick, self._warned = False, False
         self._open = _open_changing if stochastic else _open_fixed
-        self.limits = limits.or_default(self.space.size) if limits else Limits(None, None, None)
+        width = stepper.method.width
+        none = Limits(None, None, None)
+        self.limits = limits.or_default(self.space.size, width) if limits else none
+        # A run with limits evaluates its start alone, as a compiled one does.
+        self._start_has_company = bool(width) and limits is None
         self._begin(Form(), self.space.leaves)
         self._gains = HiddenGains(resumed=False)
 
@@ -156,7 +160,7 @@ class Rounds:
 
     def waiting(self) -> Listed | Recipe:
         """The points that wait for values."""
-        if self.at.num_told < 0:
+        if self.at.num_told < 0 and not self._start_has_company:
             return Listed([np.asarray(leaf)[None] for leaf in self.at.x])  # type: ignore[misc]
         current = self._current()
         return current.rounds[np.asarray(current.waiting).argmax()]
@@ -171,10 +175,13 @@ class Rounds:
         if self._is_open() and self._begins_anew(outputs):
             return
         at, values = self.at, np.array(list(map(self.packed, outputs)))
+        if at.num_told < 0 and self._start_has_company:  # It counts as a point of the first step.
+            fewer = at.state._replace(num_evals=jax.device_put(np.int32(at.num_evals - 1)))
+            at = at._replace(state=fewer, num_told=0)
         if at.num_told < 0:
             self.at = Position(at.x, self._valued(at.state, outputs[0]), at.told, 0, {})
         else:
-            after = self._after(values)
+            after = _after(at, values)
             replayed = self._replay(after)
             if np.asarray(replayed.waiting).any():
                 self.at = after._replace(replayed=replayed)
@@ -217,7 +224,7 @@ class Rounds:
         values = np.array(
             [self.packed(at.early.get(i, np.nan)) for i in range(self.waiting().size)]
         )
-        replayed = self._replay(self._after(values)) if at.early else self._current()
+        replayed = self._replay(_after(at, values)) if at.early else self._current()
         return replayed.x, with_evaluation(at.state, evaluation_in(replayed.state))
 
     def result_at(self, x: Vector, state: State) -> Result:
@@ -228,13 +235,6 @@ class Rounds:
         with np.errstate(over="ignore"), own_arithmetic():
             packed = jax.device_put(np.array(self.packed(output), self.at.told.dtype))
             return with_evaluation(state, self.form.evaluation(packed))
-
-    def _after(self, values: np.ndarray) -> Position:
-        at = self.at
-        told, num_told = at.told.copy(), at.num_told + len(values)
-        with np.errstate(over="ignore"):
-            told[at.num_told : num_told] = values
-        return Position(at.x, at.state, told, num_told, {})
 
     def _current(self) -> Replayed:
         replayed = self.at.replayed
@@ -247,6 +247,13 @@ class Rounds:
         left = self.limits.evals_left(at.state._replace(num_evals=_on_host(at.state.num_evals)))
         counts = np.int32(max(at.num_told, 0)), np.int32(INT32_MAX if left is None else left)
         return self._bound(replay, (at.x, at.state), at.told, *counts, quick=self._quick)
+
+
+def _after(at: Position, values: np.ndarray) -> Position:
+    told, num_told = at.told.copy(), at.num_told + len(values)
+    with np.errstate(over="ignore"):
+        told[at.num_told : num_told] = values
+    return Position(at.x, at.state, told, num_told, {})
 
 
 class _OnHost(dict[str, Any]):

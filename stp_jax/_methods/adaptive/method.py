@@ -11,21 +11,31 @@ from jax import Array
 from jax.sharding import Mesh
 
 from stp_jax._arrays.vectors import Vector
-from stp_jax._checks import as_array, is_real, is_traced, whole_number
+from stp_jax._checks import lengths, whole_number
 from stp_jax._evaluation.form import Form
-from stp_jax._methods.adaptive.plan import factored_leaves, kept_terms, make_plan
+from stp_jax._methods.adaptive.plan import (
+    factored_leaves,
+    kept_terms,
+    make_plan,
+    make_wide_plan,
+    warn_of_unused_lines,
+)
 from stp_jax._methods.adaptive.search import AdaptivePlan
 from stp_jax._space.prefix import spread_prefix
 from stp_jax._space.space import Space
-from stp_jax._step.method import Memory, Method, Outcome, Step
+from stp_jax._step.method import Memory, Method, Named, Outcome, Step
 from stp_jax._step.optimizer import Optimizer, make_optimizer
 from stp_jax._transforms.devices import check_mesh
+
+# A population needs four lines and their mean, beside the centre and a repeated point.
+_LEAST_WIDTH = 11
 
 
 def adaptive(
     initial_stepsize: Any = 1.0,
     *,
-    tau: int = 1,
+    tau: int | None = None,
+    width: int | None = None,
     mask: Any = None,
     lower: Any = None,
     upper: Any = None,
@@ -40,32 +50,34 @@ def adaptive(
     Args:
         initial_stepsize: About how far the minimum might lie from the start: a number, an array
             or a pytree prefix of them. Being off by a factor of 1000 costs little.
-        tau: Directions a step, evaluated as one batch of 2·`tau` points. With the full metric,
-            no more than n are used, since n already give the whole gradient.
+        tau: For those who pay for each evaluation: the directions of a step, 1 by default. They are
+            evaluated as one batch of 2·`tau` points, which single points follow. Up to 200
+            parameters no more than n are used, since n already give the whole gradient.
+        width: For those who pay for each call, as on an accelerator or a pool of workers: a step
+            is then one call on exactly so many points, 11 or more. Give this or `tau`.
         mask: As in `stp`.
         lower: As in `stp`.
         upper: As in `stp`.
-        mesh: Devices that share out that batch. Only its values travel.
+        mesh: Devices that share out the batch. Only its values travel.
 
     Examples:
         >>> opt = stp_jax.adaptive({"mass": 100.0, "drag": 1e-3}, lower=0.0)
+        >>> on_a_gpu = stp_jax.adaptive(width=1024)
     """
     check_mesh(mesh)
-    scales = jax.tree.map(_read_scale, initial_stepsize, is_leaf=lambda node: node is None)
-    return make_optimizer(Adaptive(scales, whole_number("tau", tau), mesh), mask, lower, upper)
-
-
-def _read_scale(scale: Any) -> Any:
-    if scale is None:
-        return np.float64(1.0)
-    scale = as_array(scale)
-    if not is_real(scale):
-        raise TypeError(f"initial_stepsize must hold numbers or arrays, but holds {scale!r}.")
-    if is_traced(scale):
-        return scale
-    if not np.all((np.asarray(scale) > 0) & np.isfinite(scale)):
-        raise ValueError(f"initial_stepsize must be positive and finite, but holds {scale}.")
-    return np.asarray(scale, np.float64)
+    scales = jax.tree.map(
+        lambda scale: np.float64(1.0) if scale is None else lengths("initial_stepsize", scale),
+        initial_stepsize,
+        is_leaf=lambda node: node is None,
+    )
+    if tau is not None and width is not None:
+        raise ValueError(
+            "Give tau or width, but not both: tau if you pay for each evaluation, and width if a "
+            "call on that many points costs no more than one on a single point."
+        )
+    tau = 1 if tau is None else whole_number("tau", tau)
+    width = None if width is None else whole_number("width", width, _LEAST_WIDTH)
+    return make_optimizer(Adaptive(scales, tau, mesh, width), mask, lower, upper)
 
 
 @jax.tree_util.register_dataclass
@@ -76,26 +88,36 @@ class Adaptive(Method):
     initial_stepsize: Any
     tau: int
     mesh: Mesh | None
+    width: int | None = None
     can_converge = True
+
+    def check_size(self, size: int) -> None:
+        warn_of_unused_lines(self.tau, size)
 
     def sums_its_slopes(self) -> bool:
         return True
 
     def factored(self, leaves: list[Array]) -> frozenset[int]:
-        return factored_leaves(leaves)
+        return frozenset() if self.width else factored_leaves(leaves)
 
     def kept_terms(self, space: Space, given: Form) -> Form:
         return kept_terms(space, given)
 
     def plan(self, space: Space, stored: Memory, *, fixed: bool) -> AdaptivePlan:
+        if self.width:
+            return make_wide_plan(space, self.width, Form.kept_in(stored), fixed=fixed)
         return make_plan(space, self._scales(space), self.tau, stored, fixed=fixed)
 
     def init(self, space: Space, like: Memory, *, fixed: bool) -> Memory:
         return self.plan(space, like, fixed=fixed).init(space, self._scales(space))
 
+    def name_points(self, step: Step, memory: Memory) -> Named:
+        plan = self.plan(step.space, memory, fixed=step.last_value is None)
+        return plan.name_points(plan.setting(step, memory, self._scales(step.space), self.mesh))
+
     def step(self, step: Step, memory: Memory) -> Outcome:
         plan = self.plan(step.space, memory, fixed=step.last_value is None)
-        return plan.step(step, memory, self._scales(step.space), self.mesh)
+        return plan.step(plan.setting(step, memory, self._scales(step.space), self.mesh))
 
     def first_lengths(self, params: Any, moving: Sequence[int]) -> list[Any]:
         return spread_prefix("initial_stepsize", self.initial_stepsize, params, moving)

@@ -211,8 +211,23 @@ class FixedMonitor(Monitor):
         """The two repeats come from one piece of a program, so they must agree the most closely."""
         assert found.repeats is not None
         seen, (one, other) = memory["evidence"], found.repeats
-        allowed = _RECOMPILED_SHARE * jnp.abs(best.value) + _RECOMPILED_FALL * seen["fall"]
         changed = is_a_change(one, other, fallen_to(seen, best.value))
-        changed |= (jnp.abs(one - best.value) > allowed) & (seen["fall"] > 0)
+        changed |= _differs(one, best.value, seen["fall"])
         changed &= seen["due"] & jnp.isfinite(one - other)
         return {"evidence": after_check(seen, changed)}
+
+
+class BatchMonitor(Monitor):
+    """For an objective that was declared fixed: checks that claim on the centre of each call."""
+
+    def learn(self, context: Context, memory: Memory, best: Point, found: Searched) -> Memory:
+        assert found.repeats is not None
+        seen, again = memory["evidence"], found.repeats[0]
+        changed = _differs(again, best.value, fallen_to(seen, best.value))
+        return {"evidence": after_check(seen, changed & jnp.isfinite(again))}
+
+
+def _differs(again: Array, value: Array, fall: Array) -> Array:
+    """Whether a value has changed by more than another compilation of the objective explains."""
+    allowed = _RECOMPILED_SHARE * jnp.abs(value) + _RECOMPILED_FALL * fall
+    return (jnp.abs(again - value) > allowed) & (fall > 0)

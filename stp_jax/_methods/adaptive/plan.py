@@ -12,14 +12,17 @@ import numpy as np
 from stp_jax._arrays import vectors
 from stp_jax._arrays.layout import worth_factoring
 from stp_jax._arrays.vectors import Vector
+from stp_jax._checks import warn
 from stp_jax._evaluation.evaluator import is_lean
 from stp_jax._evaluation.form import Form
 from stp_jax._methods.adaptive.augmented_lagrangian import LinePenalty, PopulationPenalty
 from stp_jax._methods.adaptive.handover import Handover
 from stp_jax._methods.adaptive.in_batches import InBatches
+from stp_jax._methods.adaptive.in_one_call import InOneCall
 from stp_jax._methods.adaptive.merit import Merit
 from stp_jax._methods.adaptive.metrics import Diagonal, Full, LimitedMemory, PerLeaf, Uniform
 from stp_jax._methods.adaptive.noise import (
+    BatchMonitor,
     ChangeMonitor,
     FixedMonitor,
     LevelMonitor,
@@ -27,21 +30,32 @@ from stp_jax._methods.adaptive.noise import (
     TermsMonitor,
 )
 from stp_jax._methods.adaptive.on_lines import OnLines
-from stp_jax._methods.adaptive.restarts import BasinHopping, PolishedRestarts, Restarts
+from stp_jax._methods.adaptive.restarts import (
+    BasinHopping,
+    PolishedRestarts,
+    PopulationRestarts,
+    Restarts,
+    WideRestarts,
+)
 from stp_jax._methods.adaptive.schedule import Schedule
 from stp_jax._methods.adaptive.search import AdaptivePlan
 from stp_jax._methods.adaptive.strategies.evolution_strategy import EvolutionStrategy
+from stp_jax._methods.adaptive.strategies.newton import LimitedNewton, Newton
 from stp_jax._methods.adaptive.strategies.population import (
     LEAST_LINES,
     Population,
     SeparablePopulation,
+    WidePopulation,
+    WideSeparablePopulation,
 )
 from stp_jax._methods.adaptive.strategies.pursuit import Pursuit
 from stp_jax._methods.adaptive.strategies.random_lines import RandomLines
 from stp_jax._methods.adaptive.strategies.scan import Scan
 from stp_jax._methods.adaptive.strategies.spsa import Spsa
+from stp_jax._methods.adaptive.strategies.stencils import StencilSearch
 from stp_jax._methods.adaptive.strategies.sweep import SmoothSweep, Sweep
 from stp_jax._methods.adaptive.strategies.trust_region import TrustRegion
+from stp_jax._methods.adaptive.strategies.wide_trust_region import WideTrustRegion
 from stp_jax._methods.adaptive.strategy import Strategy
 from stp_jax._methods.probing import check_tau
 from stp_jax._space.space import Space
@@ -61,6 +75,10 @@ _MOST_SWEPT = 10**5
 _MOST_DIAGONAL = 10**6
 # The most entries of a Jacobian of the terms. A state holds two such matrices.
 _MOST_SLOPES = 2**22
+# With a width, the most entries of a step's points or terms: a gigabyte in float32.
+_MOST_IN_A_CALL = 2**28
+# With a width, the most calls for an iteration of a local search. The default budget affords five.
+_MOST_CALLS = 200
 
 
 def factored_leaves(leaves: list[Any]) -> frozenset[int]:
@@ -84,6 +102,16 @@ def kept_terms(space: Space, given: Form) -> Form:
     return given if _fits_a_model(space, given) else dataclasses.replace(given, residuals=0)
 
 
+def warn_of_unused_lines(tau: int, n: int) -> None:
+    """Speaks up if `tau` is going to be cut to n."""
+    if n < tau and n <= _MOST_FULL:
+        warn(
+            f"tau is {tau}, but {n} parameters have a use for only {n} directions, so a batch has "
+            f"{2 * n} points. To fill a device or a pool of workers, give width in place of tau: "
+            "the number of points that it takes at once."
+        )
+
+
 def make_plan(
     space: Space, scales: Vector, tau: int, stored: Memory, *, fixed: bool
 ) -> AdaptivePlan:
@@ -104,6 +132,36 @@ def make_plan(
     if form:
         return _with_a_penalty(lines, form, fixed=fixed)
     return _with_random_lines(space, lines, fixed=fixed)
+
+
+def make_wide_plan(space: Space, width: int, form: Form, *, fixed: bool) -> AdaptivePlan:
+    """The plan for a run whose steps are one call on `width` points."""
+    n, few = space.size, space.size <= _MOST_FULL
+    if width * max(n, form.size) > _MOST_IN_A_CALL:
+        what = "parameters" if n >= form.size else "terms"
+        raise ValueError(
+            f"width is {width:,}, but with {max(n, form.size):,} {what} it can be at most "
+            f"{_MOST_IN_A_CALL // max(n, form.size):,}, since a step holds all of its points and "
+            "their terms. Give a smaller width, or tau in its place."
+        )
+    monitor: Monitor = BatchMonitor() if fixed else LevelMonitor(for_local_search=True)
+    monitor = TermsMonitor(form) if form and not fixed else monitor
+    points = width - 1 - isinstance(monitor, LevelMonitor)
+    lines, averages = (points - 1) // 2, not fixed
+    local: StencilSearch = Newton(points, n, Full(n))
+    population: Population = WidePopulation(lines, Full(n), averages=averages)
+    if not few:
+        local = LimitedNewton(points, n, LimitedMemory(n))
+        population = WideSeparablePopulation(lines, Diagonal(n), averages=averages)
+    if form:
+        local = WideTrustRegion(points, n, form)
+    merit = PopulationPenalty(form) if form.constraints else Merit()
+    modelled = _fits_a_model(space, form) if form else n <= _MOST_SWEPT
+    if not modelled or local.division.calls > _MOST_CALLS:
+        alone = PopulationRestarts(fixed=fixed, form=form)
+        return InOneCall((population,), monitor, alone, merit, points=points)
+    schedule = WideRestarts(fixed=fixed, form=form, awaits_stall=bool(local.division.sites or form))
+    return InOneCall((local, population), monitor, schedule, merit, points=points)
 
 
 def _with_a_model(space: Space, tau: int, form: Form, *, fixed: bool) -> AdaptivePlan:

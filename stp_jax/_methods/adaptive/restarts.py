@@ -11,7 +11,7 @@ Reference: Hansen, "Benchmarking a BI-population CMA-ES on the BBOB-2009 functio
 """
 
 import dataclasses
-from typing import Any, NamedTuple, TypedDict, cast
+from typing import Any, NamedTuple, TypedDict
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,7 +24,6 @@ from stp_jax._methods.adaptive.progress import is_a_change, least_clear
 from stp_jax._methods.adaptive.schedule import Schedule, Turn
 from stp_jax._methods.adaptive.strategies.population import MOST_SIZE, Population
 from stp_jax._methods.adaptive.strategies.scan import Scan
-from stp_jax._methods.adaptive.strategies.trust_region import TrustRegion
 from stp_jax._methods.adaptive.strategy import (
     LOCAL,
     POPULATION,
@@ -332,7 +331,8 @@ class PolishedRestarts(Restarts):
         return memory
 
     def converged(self, memory: Memory) -> Any:
-        return _has_converged(memory["evidence"]) & self.form.is_feasible(memory[self.form.name])
+        feasible = not self.form or self.form.is_feasible(memory[self.form.name])
+        return _has_converged(memory["evidence"]) & feasible
 
     def is_at_a_minimum(self, local: LocalSearch[Any], memory: Memory) -> bool:
         """It is if a model has fitted there, or a population has led there."""
@@ -364,8 +364,7 @@ class PolishedRestarts(Restarts):
         self, context: Context, portfolio: Portfolio, memory: Memory, best: Point, end: Point
     ) -> tuple[Memory, Comparison]:
         old, seen = memory["schedule"], memory["evidence"]
-        local = cast(TrustRegion, portfolio.local)
-        model = memory["strategies"][local.name]
+        local, model = portfolio.local, memory["strategies"][portfolio.local.name]
         reached, record = (
             jnp.where(self.form.infeasibility(point.evaluation) == 0, point.value, jnp.inf)
             for point in (end, best)
@@ -402,6 +401,53 @@ class PolishedRestarts(Restarts):
             leaves=~populated,
             way=jnp.where(context.noise.present, 0.0, mean),
         )
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class WideRestarts(PolishedRestarts):
+    """The same restarts for a step of a given width, whose local search may be Newton's method.
+
+    That cannot average noise out, so under noise a population follows it for good.
+    """
+
+    def converged(self, memory: Memory) -> Any:
+        return super().converged(memory) & Restarts.converged(self, memory)
+
+    def _keeps_its_iterate(self) -> bool:
+        return True
+
+    def _next_role(self, noise: Noise, old: Memory, weighed: Memory, outcome: Comparison) -> Array:
+        role = super()._next_role(noise, old, weighed, outcome)
+        return role if self.form else jnp.where(noise.present, POPULATION, role)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class PopulationRestarts(Restarts):
+    """Restarts of ever larger populations, as in IPOP-CMA-ES, where a model would take too long."""
+
+    roams: bool = True
+    alternates: bool = False
+
+    def init(self, space: Space, strategies: Memory) -> Memory:
+        memory = super().init(space, strategies)
+        memory["schedule"] |= {"active": jnp.int32(POPULATION), "size": jnp.ones(())}
+        return memory
+
+    def converged(self, memory: Memory) -> Any:
+        """Under constraints, the merits that populations reach cannot be compared."""
+        return not self.form and super().converged(memory)
+
+    def is_at_a_minimum(self, local: LocalSearch[Any], memory: Memory) -> bool:
+        return bool(self.converged(memory))
+
+    def _best(self, best: Point, found: Searched) -> Point:
+        return found.best
+
+    def _keeps_its_iterate(self) -> bool:
+        return True
+
+    def _next_role(self, noise: Noise, old: Memory, weighed: Memory, outcome: Comparison) -> Array:
+        return jnp.int32(POPULATION)
 
 
 def _no_evidence() -> Evidence:

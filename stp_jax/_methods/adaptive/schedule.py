@@ -135,6 +135,10 @@ class Schedule:
         """The memory in which the strategy of the next step is active, and how that step begins."""
         return memory, Turn()
 
+    def _keeps_its_iterate(self) -> bool:
+        """Whether the iterate stays when it ties with the best point, since it has a model."""
+        return bool(self.form)
+
     def _stored_type(self, leaf: Array) -> Any:
         """A type that NumPy can save. But a run on terms may have a network in half precision."""
         return leaf.dtype if self.form else float
@@ -146,8 +150,7 @@ class Schedule:
 
     def _iterate_at(self, space: Space, best: Point, end: Point, turn: Turn) -> Iterate:
         value = end.evaluation.terms if self.form else end.value
-        # A model of the terms belongs to its iterate, so that stays even if it ties with the best.
-        away = bool(self.form) or is_better(best.evaluation, end.evaluation)
+        away = self._keeps_its_iterate() or is_better(best.evaluation, end.evaluation)
         away &= jnp.logical_not(turn.returns)
         x = space.unpack([part.astype(self._stored_type(part)) for part in end.x])
         return Iterate(x=x, value=value, away=away, leaving=jnp.asarray(turn.leaves))

@@ -17,7 +17,7 @@ from stp_jax._methods.adaptive.strategy import (
     Strategy,
 )
 from stp_jax._space.space import Space
-from stp_jax._step.method import Memory, Outcome, Plan, Step, safe_stepsize
+from stp_jax._step.method import Memory, Named, Outcome, Plan, Step, safe_stepsize
 from stp_jax._transforms.chains import select
 
 
@@ -28,6 +28,7 @@ class Setting(NamedTuple):
     portfolio: Portfolio
     memory: Memory  # The method's whole memory before the step.
     best: Point  # The best point before the step.
+    start: Point  # The step's centre, with the objective's value in place of the merit.
     to_beat: Evaluation  # What a probe must beat to be taken.
     mesh: Any
 
@@ -60,18 +61,25 @@ class AdaptivePlan(Plan, abc.ABC):
     def search(self, setting: Setting) -> Searched:
         """Evaluates the points of the active strategy, and lets it learn from their values."""
 
-    def step(self, step: Step, memory: Memory, scales: Vector, mesh: Any) -> Outcome:
-        """Takes a step from where the search stands, and keeps the best point."""
-        best, noise = step.centre, self.monitor.sense(step, memory)
+    def name_points(self, setting: Setting) -> Named:
+        """`Method.name_points`, if the plan has a width."""
+        raise NotImplementedError
+
+    def setting(self, step: Step, memory: Memory, scales: Vector, mesh: Any) -> Setting:
+        """Where the search stands at the beginning of a step."""
+        noise = self.monitor.sense(step, memory)
         active = self.schedule.active(step, memory, noise)
         start, leaving = self.schedule.start(step, memory, noise)
         centre = Point(start.x, self.merit.of_point(memory, noise, start.evaluation))
         context = Context(step._replace(centre=centre), scales, noise, step.seed(0))
         portfolio = Portfolio(self.strategies, context, active)
         to_beat = select(leaving, centre.evaluation.failed(), centre.evaluation)
+        return Setting(context, portfolio, memory, step.centre, start, to_beat, mesh)
 
-        searched = self.search(Setting(context, portfolio, memory, best, to_beat, mesh))
-        searched = self.merit.after_step(context, memory, start, searched)
+    def step(self, setting: Setting) -> Outcome:
+        """Takes a step from where the search stands, and keeps the best point."""
+        context, portfolio, memory, best, start, *_ = setting
+        searched = self.merit.after_step(context, memory, start, self.search(setting))
         new = memory | searched.memory | self.monitor.learn(context, memory, best, searched)
         # If the strategy is done, the schedule chooses the next.
         new, best = self.schedule.after_step(context, portfolio, new, best, searched)

@@ -159,7 +159,7 @@ class Strategy(abc.ABC, Generic[MemoryT]):
 
     @abc.abstractmethod
     def propose(self, context: Context, memory: MemoryT) -> Any:
-        """The points that it wants first: a `Proposal`, a `Generation` or a `Stencil`."""
+        """The points that it wants first: a `Proposal`, a `Generation`, a `Stencil` or `Points`."""
 
     @abc.abstractmethod
     def learn(self, context: Context, memory: MemoryT, feedback: Any) -> MemoryT:
@@ -185,6 +185,22 @@ class Strategy(abc.ABC, Generic[MemoryT]):
         """Whether a step may end at the best of the points that it has proposed."""
         return True
 
+    def can_restart(self, step: Step) -> Any:
+        """Whether it could begin after this step."""
+        return True
+
+    def learned_metric(self, context: Context, memory: MemoryT, first: Array) -> tuple[Array, Any]:
+        """Its metric in initial stepsizes, and whether this restart may inherit it."""
+        return jnp.ones(1), False
+
+    def has_fitted(self, memory: MemoryT) -> Any:
+        """Whether its model has fitted to the end, so that the objective is smooth here."""
+        return False
+
+    def leeway(self, memory: MemoryT, best: Evaluation) -> Any:
+        """By how much the values at one minimum may differ, for reasons other than rounding."""
+        return 0.0
+
 
 class LocalSearch(Strategy[MemoryT]):
     """A strategy that fits a model to its probes, and then names a move that the model suggests."""
@@ -203,15 +219,3 @@ class LocalSearch(Strategy[MemoryT]):
     def last_move(self, context: Context, memory: MemoryT) -> LastMove | None:
         """The last move, if it ever wants that probed again on a later step's data."""
         return None
-
-    def can_restart(self, step: Step) -> Any:
-        """Whether it could begin after this step."""
-        return True
-
-    def learned_metric(self, context: Context, memory: MemoryT, first: Array) -> tuple[Array, Any]:
-        """Its metric in initial stepsizes, and whether this restart may inherit it."""
-        return jnp.ones(1), False
-
-    def has_fitted(self, memory: MemoryT) -> Any:
-        """Whether its model has fitted to the end, so that the objective is smooth here."""
-        return False

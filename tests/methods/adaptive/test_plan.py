@@ -162,7 +162,7 @@ def test_a_new_strategy_needs_only_a_place_in_the_plan_and_a_turn(monkeypatch):
 
 
 @dataclasses.dataclass(frozen=True)
-class InOneCall(AdaptivePlan):
+class Bare(AdaptivePlan):
     """Evaluates all points of its one strategy, a population, in one batch."""
 
     def search(self, setting):
@@ -195,7 +195,7 @@ def test_a_population_takes_the_same_path_whether_its_points_come_in_one_call_or
         return jax.lax.scan(step, (x, state), length=30)[1]
 
     def plan(space, tau, fixed):
-        return InOneCall((Population(4, Full(space.size)),), Monitor(), Schedule(fixed=fixed))
+        return Bare((Population(4, Full(space.size)),), Monitor(), Schedule(fixed=fixed))
 
     in_several = path(adaptive(tau=2))
     monkeypatch.setattr(plans, "_with_full_metric", plan)

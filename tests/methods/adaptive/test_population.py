@@ -98,7 +98,7 @@ def test_ranks_teach_it_the_inverse_hessian(strategy):
         ranks = jnp.argsort(jnp.argsort(metric.apply(axes, directions) ** 2 @ hessian))
         weights = (4.5 - ranks.astype(float)) / 1000
         return strategy.covariance_update(
-            axes, Ranking(directions, weights, jnp.zeros(5), 0.0, 1.0)
+            axes, Ranking(directions, weights, jnp.zeros(5), 0.0, 1.0, 0 * weights)
         ), None
 
     axes, _ = jax.lax.scan(generation, metric.identity(), jnp.arange(1000, dtype=jnp.uint32))

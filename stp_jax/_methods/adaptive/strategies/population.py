@@ -22,7 +22,7 @@ from jax import Array
 from stp_jax._arrays.vectors import Displacement, Scaled, Sum, Vector
 from stp_jax._evaluation.points import Evaluation, best_of, is_better
 from stp_jax._methods.adaptive.fold import widest_under_noise
-from stp_jax._methods.adaptive.metrics import Metric, product
+from stp_jax._methods.adaptive.metrics import Diagonal, Metric, product
 from stp_jax._methods.adaptive.progress import least_clear, mean_of_roots
 from stp_jax._methods.adaptive.strategy import POPULATION, Context, Noise, Restart, Strategy
 from stp_jax._space.space import Space
@@ -41,6 +41,10 @@ _MOST_COMPARED = 512
 _FLAT_GROWTH = 0.2
 # and if none is finite.
 _WALL_GROWTH = -0.3
+# The most growth of a wide population's radius, on a log scale. More overshoots onto plateaus.
+_MOST_WIDE_GROWTH = 0.1
+# Under noise, the change of that radius if the mean moves straight along its path.
+_TURNING_RATE = 0.3
 # The weight of a generation in the running mean of the spread,
 _SPREAD_RATE = 0.3
 # and in those of the slope and the curvature.
@@ -128,6 +132,7 @@ class Ranking(NamedTuple):
     path: Array  # The evolution path.
     path_weight: Array  # Its weight in the rank-one update.
     size: Array  # The number of steps over which the population averages.
+    losses: Array  # The part of each line's weight that its badly ranked points have taken off.
 
 
 class PopulationMemory(TypedDict):
@@ -162,8 +167,7 @@ class Population(Strategy[PopulationMemory]):
         return self._around_the_centre(self.metric.identity(), 1.0)
 
     def propose(self, context: Context, memory: PopulationMemory) -> Generation:
-        steady = ~jnp.asarray(context.noise.present)
-        directions = self.metric.sample(context.seed, self.tau, jitter=steady)
+        directions = self.directions(context)
         steps = self.metric.apply(memory["axes"], directions) * context.flat_scales()[None]
         return Generation(memory["mean"], steps, directions, -memory["lag"], jnp.bool_(True))
 
@@ -179,10 +183,11 @@ class Population(Strategy[PopulationMemory]):
         line, sign = generation.line_of(chosen)
         mean = jnp.where(chosen < 0, generation.mean, -sign * line)
         mean += product(pull, generation.steps) / size
-        path = product(pull, generation.directions) * rates.gain
-        path = (1 - rates.path) * memory["path"] + jnp.sqrt(rates.path * (2 - rates.path)) * path
+        move = product(pull, generation.directions) * rates.gain
+        path = (1 - rates.path) * memory["path"] + jnp.sqrt(rates.path * (2 - rates.path)) * move
 
-        growth = _growth(path, ends, rates.radius)
+        growth = self.growth(noise, memory, move, _by_its_length(path, rates.radius))
+        growth = _unless_tied(growth, ends)
         new: Any = {**memory, **_progress(memory, ends), "mean": mean, "path": path}
         if self.averages:
             growth, resized = _resized(memory, fit_parabola(at_mean, *ends.T), growth, noise)
@@ -194,13 +199,24 @@ class Population(Strategy[PopulationMemory]):
                 "idle": jnp.where(noise.present, defeats, new["idle"]),
             }
         weights = (better - worse).sum(axis=1) * rates.rank_mu
-        ranking = Ranking(generation.directions, weights, path, rates.rank_one, size)
+        losses = worse.sum(axis=1) * rates.rank_mu
+        ranking = Ranking(generation.directions, weights, path, rates.rank_one, size, losses)
         axes = self.covariance_update(memory["axes"], ranking) * jnp.exp(growth)
         if self.averages and step.space.box is not None:
             widest = widest_under_noise(step, end, context.flat_scales())
             cuts = jnp.minimum(widest / self.metric.spreads(axes), 1)
             axes = self.metric.scaled(axes, jnp.where(noise.present, cuts, 1))
         return new | {"axes": axes}
+
+    def growth(self, noise: Noise, memory: PopulationMemory, move: Array, usual: Array) -> Array:
+        """The change of the radius on a log scale, where CMA-ES would make the `usual` one."""
+        return usual
+
+    def directions(self, context: Context) -> Array:
+        """Those of a generation's lines, before the metric is applied."""
+        return self.metric.sample(
+            context.seed, self.tau, jitter=~jnp.asarray(context.noise.present)
+        )
 
     @property
     def speedup(self) -> float:
@@ -209,7 +225,7 @@ class Population(Strategy[PopulationMemory]):
 
     def covariance_update(self, axes: Array, ranking: Ranking) -> Array:
         """Stretches along the path and good lines, and shrinks along bad ones, as active CMA-ES."""
-        directions, weights, path, path_weight, size = ranking
+        directions, weights, path, path_weight, size, _ = ranking
         squares, bases = (
             jnp.sum(directions**2, axis=1),
             math.ceil(len(directions) / self.metric.size),
@@ -258,6 +274,35 @@ class Population(Strategy[PopulationMemory]):
         return memory["idle"] > _PATIENCE[0] + _PATIENCE[1] * self.metric.size
 
 
+class WidePopulation(Population):
+    """CMA-ES on far more lines than parameters, whose stretches would not add up one by one."""
+
+    def growth(self, noise: Noise, memory: PopulationMemory, move: Array, usual: Array) -> Array:
+        """So many ranks make a long path on any slope, even on one that a minibatch has made up.
+
+        So under noise the radius follows the angle between the move and the path before it.
+        """
+        lengths = jnp.linalg.norm(move) * jnp.linalg.norm(memory["path"])
+        cosine = jnp.where(lengths > 0, jnp.sum(move * memory["path"]) / lengths, 0)
+        noisy = _TURNING_RATE * cosine / jnp.sqrt(memory["size"])
+        return jnp.minimum(jnp.where(noise.present, noisy, usual), _MOST_WIDE_GROWTH)
+
+    def directions(self, context: Context) -> Array:
+        return Diagonal(self.metric.size).sample(context.seed, self.tau, jitter=jnp.bool_(True))
+
+    def covariance_update(self, axes: Array, ranking: Ranking) -> Array:
+        """The update of the tutorial, in the coordinates of the old axes, and then its root."""
+        directions, weights, path, path_weight, _, losses = ranking
+        n, rate = self.metric.size, losses.sum()
+        # As much of the active update as keeps the matrix positive definite.
+        active = jnp.minimum((1 - path_weight - rate) / (n * rate), 1)
+        weights += losses * (1 - active * n / jnp.sum(directions**2, axis=1))
+        new = product(directions.T, weights[:, None] * directions)
+        new += path_weight * jnp.outer(path, path)
+        new += (1 - path_weight - rate * (1 - active)) * jnp.eye(n)
+        return product(axes, jnp.linalg.cholesky(new, symmetrize_input=False))
+
+
 class SeparablePopulation(Population):
     """CMA-ES with a diagonal covariance matrix, which takes n numbers and learns faster."""
 
@@ -269,6 +314,10 @@ class SeparablePopulation(Population):
         change = product(ranking.weights, ranking.directions**2)
         change += ranking.path_weight * (ranking.path**2 - 1)
         return axes * jnp.exp(change / 2)
+
+
+class WideSeparablePopulation(SeparablePopulation, WidePopulation):
+    """The diagonal covariance matrix, with the radius of a wide population."""
 
 
 def weights_by_rank(values: Array) -> tuple[Array, Array]:
@@ -312,11 +361,16 @@ def rates_of(n: int, lines: int, size: Array, speedup: float) -> Rates:
     return Rates(path / size, mirrored**0.5, path / damping / size, rank_one / size, rank_mu / size)
 
 
-def _growth(path: Array, ends: Array, rate: Array) -> Array:
+def _by_its_length(path: Array, rate: Array) -> Array:
     """The change of the radius on a log scale, by cumulative step-size adaptation."""
-    n, least = len(path), ends.min()
+    n = len(path)
     by_chance = n**0.5 * (1 - 1 / (4 * n) + 1 / (21 * n**2))
-    growth = jnp.minimum(rate * (jnp.linalg.norm(path) / by_chance - 1), 1.0)
+    return jnp.minimum(rate * (jnp.linalg.norm(path) / by_chance - 1), 1.0)
+
+
+def _unless_tied(growth: Array, ends: Array) -> Array:
+    """That change, unless the ranks say nothing, as on a plateau or beyond a wall."""
+    least = ends.min()
     if_tied = jnp.where(least < jnp.inf, _FLAT_GROWTH, _WALL_GROWTH)
     return jnp.where(least == ends.max(), if_tied, growth)
 

@@ -132,7 +132,7 @@ class TrialStep(NamedTuple):
         return TrialStep(way, *map(jnp.zeros, sizes))
 
 
-class _Place(NamedTuple):
+class Place(NamedTuple):
     """The centre and what limits the steps from it, as n numbers each."""
 
     x: Array
@@ -168,28 +168,34 @@ class TrustRegion(LocalSearch[Model]):
         return self._first_model()
 
     def propose(self, context: Context, memory: Model) -> Stencil:
-        centre, place = context.step.centre, _place_of(context)
-        known = self._under_noise(context, memory)["known"]
+        centre, place = context.step.centre, place_of(context)
+        known = self.under_noise(context, memory)["known"]
         count = jnp.where(centre.value < jnp.inf, memory["probes"], 0)
-        lengths = _probe_lengths(known, place, centre.evaluation.terms[:-1])
+        lengths = probe_lengths(known, place, centre.evaluation.terms[:-1])
         reach = jnp.where(count == 1, _one_sided(known, place, lengths), lengths)
         words = random_bits.bits(context.seed, jnp.arange(self.n, dtype=jnp.uint32))
-        ways = _probe_ways(place, reach, random_bits.to_sign(words).astype(float))
+        ways = probe_ways(place, reach, random_bits.to_sign(words).astype(float))
         return Stencil(jnp.stack(ways), count, lengths)
 
     def move(self, context: Context, memory: Model, probed: Differences) -> tuple[TrialStep, Model]:
         """Updates the model from the probes, and finds its minimum within the trust region."""
-        place, (stencil, changes) = _place_of(context), probed
-
-        def remodelled(old: Model) -> Model:
-            known = _measured({**old["known"], "lengths": stencil.lengths}, stencil.ways, changes)
-            new = _updated_hessian(self.form, old["lagrangian"], known, place.scales)
-            return {**old, "known": known, "lagrangian": new}
-
-        model = when_or_anyway(stencil.rows > 0, remodelled, self._under_noise(context, memory))
-        trial = _trial_step(self.form, model, place, context.step.centre.evaluation.terms)
+        model = when_or_anyway(
+            probed.stencil.rows > 0,
+            lambda old: self.remodelled(context, old, probed),
+            self.under_noise(context, memory),
+        )
+        trial = trial_step(
+            self.form, model, place_of(context), context.step.centre.evaluation.terms
+        )
         start = TrialStep.blind(self.form, model["start"])
-        return select(_begins(context, model), start, trial), model
+        return select(begins(context, model), start, trial), model
+
+    def remodelled(self, context: Context, model: Model, probed: Differences) -> Model:
+        """The model with the Jacobian that probes have shown."""
+        (stencil, changes), scales = probed, uncut(context.flat_scales()).astype(float)
+        known = _measured({**model["known"], "lengths": stencil.lengths}, stencil.ways, changes)
+        lagrangian = _updated_hessian(self.form, model["lagrangian"], known, scales)
+        return {**model, "known": known, "lagrangian": lagrangian}
 
     def learn(
         self, context: Context, memory: Model, feedback: tuple[TrialStep, Evaluation]
@@ -197,7 +203,7 @@ class TrustRegion(LocalSearch[Model]):
         """Accepts or rejects the trial step, and says what the next step is to probe."""
         (trial, found), row = feedback, context.step.centre.evaluation.terms
         terms = jnp.where(found.value < jnp.inf, found.terms[:-1], jnp.nan)
-        place, noisy = _place_of(context), context.noise.present
+        place, noisy = place_of(context), context.noise.present
         begun: Any = {
             "start": jnp.zeros(self.n),
             "probes": jnp.int32(2),
@@ -205,7 +211,7 @@ class TrustRegion(LocalSearch[Model]):
             "accepted": jnp.array(True),
         }
         new = _after_trial(self.form, memory, place, row, trial, terms, noisy)
-        return select(_begins(context, memory), memory | begun, new)
+        return select(begins(context, memory), memory | begun, new)
 
     def is_done(self, context: Context, memory: Model, record: Array) -> Array:
         return memory["failures"] >= _MOST_FAILURES
@@ -255,7 +261,7 @@ class TrustRegion(LocalSearch[Model]):
             accepted=jnp.array(False),
         )
 
-    def _under_noise(self, context: Context, memory: Model) -> Model:
+    def under_noise(self, context: Context, memory: Model) -> Model:
         """The model with each term's noise as its errors. It starts over when noise begins."""
         # A budget has allowed only for the probes that were due.
         blank: Model = {**self._first_model(), "probes": memory["probes"]}
@@ -264,27 +270,27 @@ class TrustRegion(LocalSearch[Model]):
         return {**model, "known": {**model["known"], "errors": errors}}
 
 
-def _begins(context: Context, model: Model) -> Array:
+def begins(context: Context, model: Model) -> Array:
     """Whether a step only evaluates its start. A centre that has failed is evaluated again."""
     return model["start"].any() | ~(context.step.centre.value < jnp.inf)
 
 
-def _place_of(context: Context) -> _Place:
+def place_of(context: Context) -> Place:
     x, given = context.step.centre.x, context.step.space.box
     box = given or [[jnp.full(part.shape, far) for part in x] for far in (-jnp.inf, jnp.inf)]
     roundings = [jnp.full(part.shape, float(jnp.finfo(part.dtype).eps)) for part in x]
     scales = uncut(context.flat_scales()).astype(float)
-    return _Place(context.as_flat(x), scales, *map(context.as_flat, (*box, roundings)))
+    return Place(context.as_flat(x), scales, *map(context.as_flat, (*box, roundings)))
 
 
-def _units(place: _Place) -> Array:
+def units(place: Place) -> Array:
     """The size of each entry, in which the trust region and the probes are measured."""
     return jnp.maximum(jnp.abs(place.x), place.scales)
 
 
-def _trial_step(form: Form, model: Model, place: _Place, row: Array) -> TrialStep:
+def trial_step(form: Form, model: Model, place: Place, row: Array) -> TrialStep:
     """The minimum of the model within the trust region, from a point with this row of terms."""
-    terms, unit, known = row[:-1], model["radius"] * _units(place), model["known"]["slopes"]
+    terms, unit, known = row[:-1], model["radius"] * units(place), model["known"]["slopes"]
     # A constraint that holds wherever a step leads has only rounding errors for slopes.
     reach = jnp.abs(terms) + product(jnp.abs(known), place.scales)
     flat = (jnp.arange(form.size) > form.residuals) & (reach <= row[-1])
@@ -298,17 +304,24 @@ def _trial_step(form: Form, model: Model, place: _Place, row: Array) -> TrialSte
     return TrialStep(d * unit, multipliers, weights, model["offsets"] + _modelled_change(region, d))
 
 
+def scaled_step(trial: TrialStep, model: Model, share: Any) -> TrialStep:
+    """A share of a trial step. What is predicted beyond the slopes goes with its square."""
+    linear = product(model["known"]["slopes"], trial.way)
+    change = share * linear + share**2 * (trial.change - linear)
+    return trial._replace(way=share * trial.way, change=change)
+
+
 def _caution(model: Model) -> Array:
     """Kesten's rule: under noise, moves shrink as they keep turning, and so average it out."""
     return 1 + model["turns"]
 
 
 def _after_trial(
-    form: Form, model: Model, place: _Place, row: Array, trial: TrialStep, found: Array, noisy: Any
+    form: Form, model: Model, place: Place, row: Array, trial: TrialStep, found: Array, noisy: Any
 ) -> Model:
     """The model after a trial step that has `found` these terms."""
-    verdict, known, way = _judged(form, model, place, row, trial, found), model["known"], trial.way
-    fresh, length = ~model["lagrangian"]["way"].any(), jnp.linalg.norm(way / _units(place))
+    verdict, known, way = judged(form, model, place, row, trial, found), model["known"], trial.way
+    fresh, length = ~model["lagrangian"]["way"].any(), jnp.linalg.norm(way / units(place))
     # A model that fails within its own probes shows the errors in the terms.
     near = jnp.linalg.norm(way / known["lengths"]) <= 1
     wrong = fresh & near & ~verdict.accepted & ~verdict.again
@@ -327,11 +340,11 @@ def _after_trial(
     shrinks = verdict.poor & fresh & ~verdict.again
     radius = jnp.where(shrinks, _SHRINK * jnp.minimum(length, model["radius"]), model["radius"])
     radius = jnp.where(verdict.good, jnp.maximum(radius, _GROW * length), radius)
-    radius = jnp.where(wrong, _GROW**2 * jnp.linalg.norm(known["lengths"] / _units(place)), radius)
+    radius = jnp.where(wrong, _GROW**2 * jnp.linalg.norm(known["lengths"] / units(place)), radius)
 
     fails = wrong | verdict.idle
     failures = jnp.where(verdict.clear | noisy, 0, model["failures"] + fails.astype(jnp.int32))
-    wanted = _probe_lengths(known, place, row[:-1]) / known["lengths"]
+    wanted = probe_lengths(known, place, row[:-1]) / known["lengths"]
     unfit = (
         ~verdict.accepted & (model["probes"] > 0) & (jnp.maximum(wanted, 1 / wanted).max() > _UNFIT)
     )
@@ -359,10 +372,10 @@ def _after_trial(
     )
 
 
-def _judged(
-    form: Form, model: Model, place: _Place, row: Array, trial: TrialStep, found: Array
+def judged(
+    form: Form, model: Model, place: Place, row: Array, trial: TrialStep, found: Array
 ) -> _Verdict:
-    terms, known, penalty = row[:-1], model["known"], _Penalty(form, trial.weights)
+    terms, known, penalty = row[:-1], model["known"], Penalty(form, trial.weights)
     error = penalty.error(terms, _errors_of(known, place, terms))
     expected, gain = penalty.gain(terms, trial.change), penalty.gain(terms, found - terms)
     ratio = (gain + _SLACK * error) / (jnp.maximum(expected, 0) + _SLACK * error)
@@ -371,7 +384,7 @@ def _judged(
     missed = jnp.where(jnp.isfinite(missed).all(), missed, 0)
 
     first = ~model["lagrangian"]["way"].any() & ~model["offsets"].any()
-    poor, length = ~(ratio >= _SHRINK_BELOW), jnp.linalg.norm(trial.way / _units(place))
+    poor, length = ~(ratio >= _SHRINK_BELOW), jnp.linalg.norm(trial.way / units(place))
     if_straight = penalty.gain(terms, found - terms - _offsets(form, trial, missed))
     again = poor & first & ~lost & (if_straight > _MATTERS * expected)
     accepted = (ratio > _ACCEPT_ABOVE) & ~again
@@ -413,7 +426,7 @@ def _errors(known: Jacobian, verdict: _Verdict, wrong: Array, way: Array, ratios
     return jnp.where(wrong, jnp.maximum(known["errors"], seen), faded * known["errors"])
 
 
-def _secant(model: Model, place: _Place, way: Array, changes: Array) -> Array:
+def _secant(model: Model, place: Place, way: Array, changes: Array) -> Array:
     """Broyden's update for these changes of the slopes along `way`. Across it, the Hessian's."""
     scaled = way / place.scales
     dual = scaled / place.scales / jnp.sum(scaled**2)
@@ -435,7 +448,7 @@ class _Region(NamedTuple):
     upper: Array
 
 
-class _Penalty(NamedTuple):
+class Penalty(NamedTuple):
     """The exact penalty function that judges one step: the value plus a norm of the violations."""
 
     form: Form
@@ -466,7 +479,7 @@ def _rise(form: Form, terms: Array, change: Array) -> Array:
 
 
 def _best_step(form: Form, region: _Region, caution: Array) -> tuple[Array, Array, Array]:
-    """The step, the constraints' multipliers, and their weights in a `_Penalty` that it lowers.
+    """The step, the constraints' multipliers, and their weights in a `Penalty` that it lowers.
 
     The model's curvature counts `caution` times.
     """
@@ -493,7 +506,7 @@ def _best_step(form: Form, region: _Region, caution: Array) -> tuple[Array, Arra
     )
 
     weights, change = inverse * softness**-0.5, _modelled_change(region, d)
-    unit = _Penalty(form, weights)
+    unit = Penalty(form, weights)
     met = unit.violation(region.terms) - unit.violation(region.terms + change)
     cost = jnp.where(met > 0, _rise(form, region.terms, change) / met, 0)
     price = _MARGIN * jnp.maximum(size * jnp.linalg.norm(pulls).clip(min=precision()), cost)
@@ -522,15 +535,15 @@ def _reachable(form: Form, nearest: Program) -> tuple[Array, Array]:
 # The Jacobian.
 
 
-def _errors_of(known: Jacobian, place: _Place, terms: Array) -> Array:
+def _errors_of(known: Jacobian, place: Place, terms: Array) -> Array:
     """The error to expect in each term, with its own rounding and that of the point."""
     moved = product(jnp.abs(known["slopes"]), place.roundings * jnp.abs(place.x))
     return known["errors"] + place.roundings.min() * jnp.abs(terms) + moved
 
 
-def _probe_lengths(known: Jacobian, place: _Place, terms: Array) -> Array:
+def probe_lengths(known: Jacobian, place: Place, terms: Array) -> Array:
     """The lengths at which truncation and errors spoil a central difference about equally."""
-    errors, sizes = _errors_of(known, place, terms), _units(place)
+    errors, sizes = _errors_of(known, place, terms), units(place)
     spans = jnp.abs(terms) + product(jnp.abs(known["slopes"]), sizes)
     relative = jnp.fmax(known["errors"].sum() / spans.sum(), place.roundings)
     share = jnp.minimum(relative ** (1 / 3), _MOST_SHARE)
@@ -538,12 +551,12 @@ def _probe_lengths(known: Jacobian, place: _Place, terms: Array) -> Array:
     return jnp.fmin(share * sizes, (share * jnp.abs(bends).mean(axis=0)) ** -0.5)
 
 
-def _one_sided(known: Jacobian, place: _Place, lengths: Array) -> Array:
+def _one_sided(known: Jacobian, place: Place, lengths: Array) -> Array:
     """The lengths of single probes. The curvatures may be old, so on exact terms they are short."""
     return jnp.where(known["errors"].any(), lengths, lengths * place.roundings ** (1 / 2 - 1 / 3))
 
 
-def _probe_ways(place: _Place, lengths: Array, signs: Array) -> tuple[Array, Array]:
+def probe_ways(place: Place, lengths: Array, signs: Array) -> tuple[Array, Array]:
     """The way along each axis to a first probe and a second. Near a bound both go inward."""
     above, below = place.upper - place.x, place.x - place.lower
     signs = jnp.where(jnp.minimum(above, below) < lengths, jnp.where(above > below, 1, -1), signs)

@@ -1,0 +1,126 @@
+"""The plan that spares calls: a step is one batch of `width` points.
+
+The first point is the best one so far, which the stepper has put there. If the monitor measures
+noise, the point that it repeats comes second. The active strategy names all the others.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from stp_jax._arrays.vectors import Scaled, Vector
+from stp_jax._evaluation.points import Evaluation, Point, best_of
+from stp_jax._methods.adaptive.fold import Folds
+from stp_jax._methods.adaptive.search import AdaptivePlan, Setting
+from stp_jax._methods.adaptive.strategies import population
+from stp_jax._methods.adaptive.strategies.population import Generation, Selection
+from stp_jax._methods.adaptive.strategies.stencils import Found, Points, StencilSearch
+from stp_jax._methods.adaptive.strategy import Context, Searched
+from stp_jax._space.space import Space
+from stp_jax._step.method import Memory, Named
+from stp_jax._transforms.chains import select
+from stp_jax._transforms.devices import row
+
+
+class _Proposed(NamedTuple):
+    """What the active strategy has named, and where that has led."""
+
+    points: Points
+    generation: Generation
+    mirrored: Vector | None = None  # For each point, on which side of each fold it lies.
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class InOneCall(AdaptivePlan):
+    """Its last strategy is a population. A `StencilSearch` may come before that."""
+
+    points: int  # How many a strategy names.
+
+    def init(self, space: Space, scales: Vector) -> Memory:
+        mirrored = [jnp.zeros_like(leaf, bool) for leaf in space.leaves]
+        return super().init(space, scales) | {"mirrored": mirrored}
+
+    def name_points(self, setting: Setting) -> Named:
+        context, portfolio, memory, best, *_ = setting
+        (points, generation), _ = portfolio.propose(memory["strategies"], self._arranged)
+        space, centre = context.step.space, context.step.centre
+        averaging = context.noise.present & generation.present
+        folds = Folds.of(context.step, context.scales, memory["mirrored"], averaging=averaging)
+
+        def place(flat: Array) -> Any:
+            way = Scaled(context.as_vector(flat), 1.0)
+            folded = folds.shifted((centre.x, folds.mirrored), way)
+            if space.box is None or not self._clips:
+                return folded
+            return select(generation.present, folded, (space.shift(centre.x, way), folds.mirrored))
+
+        x, mirrored = jax.vmap(place)(points.ways)
+        if repeat := self.monitor.repeat(context, memory, best, generation.present):
+            x = [jnp.concatenate([one[None], rest]) for one, rest in zip(repeat.x, x, strict=True)]
+        return Named(x, _Proposed(points, generation, mirrored))
+
+    def search(self, setting: Setting) -> Searched:
+        context, portfolio, memory, best, *_ = setting
+        step, form = context.step, self.schedule.form
+        assert step.batch is not None
+        (points, generation, mirrored), batch = step.notes, step.batch
+        own = jax.tree.map(lambda field: field[-self.points :], batch)
+
+        merits = jax.vmap(lambda v: self.merit.of_point(memory, context.noise, v))(own.evaluation)
+        members = merits.at(slice(1 + 2 * len(generation.steps)))
+        chosen = self._chosen(context, generation, members)
+        mean = select(chosen < 0, step.centre.x, [part[0] for part in own.x])
+        ways = points.ways
+        if self._clips:
+            ways = jax.vmap(context.as_flat)(own.x) - context.as_flat(step.centre.x)[None]
+        feedback = Found(ways, own.evaluation), points.notes
+        selection = Selection(generation, members.value, chosen, mean)
+        learned = portfolio.learn(memory["strategies"], feedback, selection)
+
+        if isinstance(self.local, StencilSearch):
+            taken = learned[self.local.name]["cycle"]["taken"]
+            chosen = jnp.where(generation.present, chosen, taken)
+        end, sides = jax.tree.map(lambda v: row(v, chosen.clip(min=0)), (own, mirrored))
+        new: Memory = {"strategies": learned}
+        if sides is not None:
+            new["mirrored"] = select(chosen < 0, memory["mirrored"], step.space.unpack(sides))
+        length = jnp.linalg.norm(points.ways[chosen.clip(min=0)])
+        return Searched(
+            memory=new,
+            end=select(chosen < 0, step.centre, end),
+            stepsize=jnp.where(generation.present, generation.stepsize(), length),
+            batch=own.evaluation,
+            best=form.best(best, own) if form else _best(best, own, context.noise.present),
+            repeats=batch.value[: -self.points],
+        )
+
+    @property
+    def _clips(self) -> bool:
+        return isinstance(self.local, StencilSearch) and not self.local.folds
+
+    def _arranged(self, points: Points | Generation, first: Any) -> tuple[Points, Generation]:
+        """Either strategy's points in one type."""
+        if isinstance(points, Points):
+            return points, Generation.none(points.ways.shape[1], self.strategies[-1].tau)
+        ends = jnp.stack([points.steps, -points.steps], axis=1).reshape(-1, len(points.mean))
+        # A point that is left over lies halfway along a line.
+        ways = jnp.concatenate([jnp.zeros_like(ends[:1]), ends, ends[:1] / 2])[: self.points]
+        return Points(points.mean[None] + ways, first and first[0].notes), points
+
+    def _chosen(self, context: Context, generation: Generation, members: Evaluation) -> Array:
+        """0 if the iterate moves to a generation's mean, and −1 if it stays."""
+        follows = jnp.where(members.value[0] < jnp.inf, 0, jnp.int32(-1))
+        if self.schedule.fixed or self.schedule.form.constraints:
+            return follows
+        # Under noise the parameters are the iterate, so a mean that lags far behind must wait.
+        clear = population.choose(generation, members, context.step.centre.evaluation, noisy=True)
+        return jnp.where(context.noise.present, clear, follows)
+
+
+def _best(best: Point, points: Point, noisy: Any) -> Point:
+    """The best of a point and a batch. Under noise, the best of the batch."""
+    least = jax.tree.map(lambda field: row(field, best_of(points.evaluation)), points)
+    return select(~(best.value <= least.value) & (least.value < jnp.inf) | noisy, least, best)

@@ -1,0 +1,226 @@
+"""The trust region method on `Terms`, for a step of a given width.
+
+The candidates are the trial steps for several radii, at several lengths. One of them is then judged
+as the only trial step would have been, and the Jacobian around it has come in the same call.
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from stp_jax._arrays.vectors import Vector
+from stp_jax._evaluation.form import Form
+from stp_jax._evaluation.points import Evaluation
+from stp_jax._methods.adaptive.strategies import trust_region
+from stp_jax._methods.adaptive.strategies.stencils import (
+    Choice,
+    Division,
+    Found,
+    Points,
+    StencilSearch,
+)
+from stp_jax._methods.adaptive.strategies.trust_region import (
+    Differences,
+    Penalty,
+    Stencil,
+    TrialStep,
+    TrustRegion,
+    place_of,
+)
+from stp_jax._methods.adaptive.strategy import Context, Restart
+from stp_jax._space.space import Space
+from stp_jax._step.method import Memory
+from stp_jax._transforms.chains import blank_unless, select
+
+# The most radii of a step. Each takes a quadratic program.
+_MOST_RADII = 8
+# A site is preferred to a better candidate if it has this share of that one's gain.
+_SITE_SHARE = 0.5
+# A step crawls if it gains less than this share of both the model's promise and the best gain.
+_CRAWL = 0.003
+# The first search is done after so many such steps, and a later one after so many.
+_PATIENCE = (3.0, 30.0)
+
+
+@dataclasses.dataclass(frozen=True)
+class WideTrustRegion(StencilSearch):
+    """Its memory has that of a `TrustRegion` under "model".
+
+    A stencil has a probe on each axis, and then as many second probes as there is room for.
+    """
+
+    form: Form
+    name, folds = "wide_model", False
+
+    @functools.cached_property
+    def division(self) -> Division:
+        return Division.of(self.tau, self.n, 0, 2 * self.n)
+
+    @property
+    def advance(self) -> int:
+        return self.division.probes - self.n
+
+    def init(self, space: Space, scales: Vector) -> Memory:
+        return self._with(self._method.init(space, scales), _PATIENCE[0])
+
+    def restarted(self, context: Context, memory: Memory, restart: Restart) -> Memory:
+        model = self._method.restarted(context, memory["model"], restart)
+        return self._with({**model, "probes": jnp.int32(2)}, _PATIENCE[1])
+
+    def is_done(self, context: Context, memory: Memory, record: Array) -> Array:
+        return self._method.is_done(context, memory["model"], record) | (memory["patience"] <= 0)
+
+    def has_fitted(self, memory: Memory) -> Any:
+        return self._method.has_fitted(memory["model"])
+
+    def leeway(self, memory: Memory, best: Evaluation) -> Any:
+        return self._method.leeway(memory["model"], best)
+
+    def candidates(self, context: Context, memory: Memory) -> Points:
+        """While the model wants probes, the first candidate is where they are to lie."""
+        model, place, count = memory["model"], place_of(context), self._radii
+        row, (factors, shares) = context.step.centre.evaluation.terms, self.spiral()
+        radii = model["radius"] * factors[np.arange(count) * (len(shares) // count)]
+        radii = radii.at[-1].max(1.0)  # The last shows how much the model promises.
+
+        def solved(radius: Array) -> TrialStep:
+            own: Any = {**model, "radius": radius}
+            return trust_region.trial_step(self.form, own, place, row)
+
+        probing, which = self._is_probing(context, memory), np.arange(len(shares)) % count
+        wanted = ~probing & ~self.is_done(context, memory, row) & (memory["cycle"]["probed"] < 0)
+        trials = blank_unless(wanted, lambda: jax.vmap(solved)(radii))
+        trials = jax.tree.map(lambda field: field[which], trials)
+        trials = jax.vmap(trust_region.scaled_step, (0, None, 0))(trials, model, shares)
+        ways = jnp.where(wanted, trials.way, model["start"][None] + self.scattered(context))
+        ways = jnp.clip(ways, (place.lower - place.x)[None], (place.upper - place.x)[None])
+        return Points(ways, (trials, radii[which], probing))
+
+    def stencil(self, context: Context, memory: Memory, site: Array, probes: Array) -> Array:
+        place, lengths = self._around(context, memory, site)
+        first, second = trust_region.probe_ways(place, lengths, jnp.ones(self.n))
+        axes = self.axis_of(memory, probes)
+        ways = jnp.where(probes < self.n, first[axes], second[axes])
+        on_the_axis = axes[:, None] == jnp.arange(self.n, dtype=jnp.int32)[None]
+        return jnp.where(on_the_axis, ways[:, None], 0)
+
+    def choose(
+        self, context: Context, memory: Memory, found: Found, notes: Any
+    ) -> tuple[Memory, Choice]:
+        (trials, radii, probing), sites = notes, self.division.sites
+        model: Any = self._method.under_noise(context, memory["model"])
+        trials = trials._replace(way=found.ways)
+        chosen = self._to_judge(context, model, trials, found.evaluation)
+        trial, evaluation = jax.tree.map(lambda v: v[chosen], (trials, found.evaluation))
+        judged = self._judged(context, {**model, "radius": radii[chosen]}, trial, evaluation)
+
+        first = self.first_finite(found)
+        failures = model["failures"] + (first < 0).astype(jnp.int32)
+        begun = {**model, "start": jnp.zeros(self.n), "probes": jnp.int32(2), "failures": failures}
+        model = select(probing, begun, judged)
+        taken = jnp.where(probing, first, jnp.where(judged["accepted"], chosen, -1))
+        if sites:
+            measures = (taken >= 0) & (taken < sites)
+        else:
+            measures = jnp.where(probing, taken >= 0, model["probes"] > 0)
+        site = taken.clip(0, max(sites - 1, 0))
+        lengths = self._around(context, memory, found.ways[site] if sites else jnp.zeros(self.n))[1]
+        pace = self._paced(context, memory, trials, evaluation)
+        counts = ~probing & ~jnp.asarray(context.noise.present) & ~judged["offsets"].any()
+        pace = select(counts, pace, {name: memory[name] for name in pace})
+        return memory | pace | {"model": model, "lengths": lengths}, Choice(taken, site, measures)
+
+    def readings(self, site: Found, probes: Found) -> Array:
+        """Each term's change, and in place of the tolerance the way along the axis."""
+        changes = probes.evaluation.terms - site.evaluation.terms[None]
+        changes = jnp.where((probes.evaluation.value < jnp.inf)[:, None], changes, jnp.nan)
+        return changes.at[:, -1].set((probes.ways - site.ways[None]).sum(axis=1))
+
+    def measured(self, context: Context, memory: Memory, site: Found, readings: Array) -> Memory:
+        rows = jnp.stack([self.in_axis_order(memory, v).T for v in jnp.split(readings, [self.n])])
+        lengths = memory["lengths"]
+        if not self.division.sites:
+            lengths = self._around(context, memory, site.ways)[1]
+        probed = Differences(Stencil(rows[:, -1], jnp.int32(2), lengths), rows[:, :-1])
+        model = self._method.remodelled(context, memory["model"], probed)
+        return memory | {"model": {**model, "probes": jnp.int32(0)}}
+
+    def learn(self, context: Context, memory: Memory, feedback: tuple[Found, Any]) -> Memory:
+        """When noise begins, the search starts over with probes that are long enough for it."""
+        model = {**self._method.under_noise(context, memory["model"]), "probes": jnp.int32(2)}
+        over = self._with(model, _PATIENCE[0])
+        return select(context.noise.began, over, super().learn(context, memory, feedback))
+
+    @property
+    def _method(self) -> TrustRegion:
+        return TrustRegion(self.tau, self.form, self.n)
+
+    @property
+    def _radii(self) -> int:
+        return min(self.division.candidates, _MOST_RADII)
+
+    def _with(self, model: Any, patience: float) -> Memory:
+        cycle = self.first_cycle(2 * self.n, self.form.size + 1)
+        own = {"patience": jnp.full((), patience, float), "peak": jnp.zeros(())}
+        return own | {"model": model, "lengths": jnp.zeros(self.n), "cycle": cycle}
+
+    def _judged(self, context: Context, model: Any, trial: TrialStep, found: Evaluation) -> Any:
+        """The model after a trial step. Radii far beyond that would all give the same candidate."""
+        model = self._method.learn(context, model, (trial, found))
+        if self.form.constraints:  # Their steps are often short for a while.
+            return model
+        length = jnp.linalg.norm(trial.way / trust_region.units(place_of(context)))
+        shrinks = model["accepted"] & (length > 0) & ~jnp.asarray(context.noise.present)
+        radius = jnp.where(shrinks, model["radius"].clip(max=length), model["radius"])
+        return {**model, "radius": radius}
+
+    def _paced(
+        self, context: Context, memory: Memory, trials: TrialStep, found: Evaluation
+    ) -> Memory:
+        """The entries that notice a crawl along a kink, after a step that has `found` this."""
+        terms = context.step.centre.evaluation.terms[:-1]
+        penalty = Penalty(self.form, trials.weights[0])
+        promise = penalty.gain(terms, trials.change[self._radii - 1])
+        gain = jnp.fmax(penalty.gain(terms, found.terms[:-1] - terms), 0)
+        crawls = gain < _CRAWL * jnp.minimum(promise, memory["peak"])
+        return {
+            "patience": memory["patience"] - crawls.astype(float),
+            "peak": jnp.maximum(memory["peak"], gain),
+        }
+
+    def _is_probing(self, context: Context, memory: Memory) -> Array:
+        return (memory["model"]["probes"] > 0) | trust_region.begins(context, memory["model"])
+
+    def _around(self, context: Context, memory: Memory, site: Array) -> tuple[Any, Array]:
+        """The place of a site, and the lengths of the probes there."""
+        place, terms = place_of(context), context.step.centre.evaluation.terms[:-1]
+        place = place._replace(x=jnp.clip(place.x + site, place.lower, place.upper))
+        return place, trust_region.probe_lengths(memory["model"]["known"], place, terms)
+
+    def _to_judge(
+        self, context: Context, model: Any, trials: TrialStep, found: Evaluation
+    ) -> Array:
+        """The candidate that has gained the most, or the shortest if none is accepted.
+
+        The first, which is the method's own step, has precedence if it shows that there is nothing
+        to gain, if it has failed only for the constraints' curvature, and under noise, where the
+        greatest gain is mostly luck.
+        """
+        row, place = context.step.centre.evaluation.terms, place_of(context)
+        terms = jnp.where((found.value < jnp.inf)[:, None], found.terms[:, :-1], jnp.nan)
+        judge = functools.partial(trust_region.judged, self.form, model, place, row)
+        verdicts, penalty = jax.vmap(judge)(trials, terms), Penalty(self.form, trials.weights[0])
+        gains = jax.vmap(lambda after: penalty.gain(row[:-1], after - row[:-1]))(terms)
+        is_site = np.arange(len(gains)) < self.division.sites
+        gains = jnp.where(verdicts.accepted, gains / jnp.where(is_site, _SITE_SHARE, 1), -jnp.inf)
+        lengths = jnp.linalg.norm(trials.way / place.scales[None], axis=1)
+        if self.form.constraints:  # The penalty favours short steps, and they would never grow.
+            gains = jnp.where(verdicts.accepted[0] & (lengths < lengths[0]), -jnp.inf, gains)
+        best = jnp.where(verdicts.accepted.any(), jnp.argmax(gains), jnp.argmin(lengths))
+        own = verdicts.again[0] | verdicts.idle[0] | context.noise.present
+        return jnp.where(own, 0, best).astype(jnp.int32)
