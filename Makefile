@@ -88,6 +88,8 @@ bench-gpu: $(GPU)/has-gpu-compiler ## Model a step's cost on an H100. With an NV
 
 compare: $(VENV)/has-compare ## Count evaluations beside other solvers. Results are saved as they come
 	$(BIN)/python -m examples.benchmarks.coco
+	$(BIN)/python -m examples.benchmarks.calls
+	$(BIN)/python -m examples.benchmarks.planning
 	$(BIN)/python -m examples.benchmarks.noise
 	$(BIN)/python -m examples.benchmarks.control
 	$(BIN)/python -m examples.benchmarks.cutest
@@ -105,6 +107,7 @@ compare: $(VENV)/has-compare ## Count evaluations beside other solvers. Results 
 	$(BIN)/python -m examples.benchmarks.lanes
 	$(BIN)/python -m examples.benchmarks.ablation
 	$(BIN)/python -m examples.benchmarks.ablation_terms
+	$(BIN)/python -m examples.benchmarks.ablation_width
 
 docs: $(VENV)/has-docs ## Build the manual into site/
 	$(BIN)/mkdocs build --strict

@@ -12,7 +12,7 @@ plugins:
           options: {show_root_heading: true, show_source: false, heading_level: 3, members_order: source}
 nav:
   - index.md
-  - Guides: [training.md, sweeps.md, tuning.md, stages.md, black_box.md, terms.md, troubleshooting.md, extending.md, migrating.md]
+  - Guides: [training.md, sweeps.md, tuning.md, stages.md, black_box.md, width.md, control.md, terms.md, troubleshooting.md, extending.md, migrating.md]
   - Reference: [adaptive.md, behaviour.md, checkpoints.md, devices.md, theory.md, api.md]
   - Measurements: [comparison.md, performance.md, paper.md]
   - architecture.md

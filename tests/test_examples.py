@@ -10,7 +10,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 from scipy.optimize import least_squares
 
-from examples import calibrate, demo, design, simulator, tune_optax, two_processes
+from examples import calibrate, contacts, demo, design, simulator, steer, tune_optax, two_processes
 from examples.paper import beds
 
 ROOT = Path(__file__).parent.parent
@@ -45,6 +45,18 @@ def test_the_design_bears_its_load_with_nothing_to_spare(tmp_path, lenient):
     assert 0.95 < aux["stresses"].max() / design.MOST_STRESS < 1.0002
     np.testing.assert_allclose(result.params[0], design.BRACKET, rtol=2e-4)
     assert (tmp_path / "beam.png").stat().st_size > 10_000
+
+
+@pytest.mark.slow
+def test_the_bouncing_balls_are_calibrated(tmp_path, lenient, optimized):
+    assert contacts.main(4, tmp_path / "balls.png") <= 1e-4
+    assert (tmp_path / "balls.png").stat().st_size > 10_000
+
+
+@pytest.mark.slow
+def test_the_pole_is_steered_upright(tmp_path, lenient, optimized):
+    assert steer.main(tmp_path / "pole.png") < 10
+    assert (tmp_path / "pole.png").stat().st_size > 10_000
 
 
 @pytest.mark.slow

@@ -186,6 +186,8 @@ SMALL = {
     "large": Small(stp_jax.adaptive(tau=32), 1000),
     "terms-fit": Small(stp_jax.adaptive(tau=20), 20, fit),
     "terms-constraints": Small(stp_jax.adaptive(tau=20), 20, constrained),
+    "wide": Small(stp_jax.adaptive(width=1024), 30),
+    "wide-fit": Small(stp_jax.adaptive(width=1024), 30, fit),
     "terms-large": Small(stp_jax.adaptive(tau=32), 1000, constrained),
 }
 QUICK_SMALL = SMALL | {"chains": SMALL["chains"]._replace(chains=16)}

@@ -15,7 +15,7 @@ from typing import Any
 import jax
 
 import stp_jax
-from examples.gpu import cases, promises, runner, timing
+from examples.gpu import cases, promises, runner, solution, timing
 from examples.gpu.runner import Case, Finding
 
 # The spiking network's evaluations, its mean test accuracy in six such trainings on a CPU, and the
@@ -65,6 +65,7 @@ def all_cases(quick: bool) -> dict[str, Case]:
         "spiking": functools.partial(spiking_network, quick),
         **{name: functools.partial(timing.network, name, quick) for name in networks},
         **{name: functools.partial(timing.small_step, name, quick) for name in steps},
+        **{f"solution/{n}": functools.partial(solution.timed, n, quick) for n in solution.NAMES},
     }
 
 

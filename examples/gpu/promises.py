@@ -74,6 +74,7 @@ SETUPS = {
     ),
     "adaptive": Setup(stp_jax.adaptive(tau=4), 4),
     "adaptive-terms": Setup(stp_jax.adaptive(tau=4), 4, residuals=True),
+    "adaptive-wide": Setup(stp_jax.adaptive(width=128), 4),
     "adaptive-network": Setup(stp_jax.adaptive(tau=8), 96),
     "adaptive-minibatches": Setup(stp_jax.adaptive(tau=8), 96, fixed=False),
 }

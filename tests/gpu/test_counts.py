@@ -85,6 +85,7 @@ BOUNDS = {
     "pstp_weighted": (24, 0),
     "adaptive": (140, 2),
     "adaptive_parallel": (140, 2),
+    "adaptive_wide": (150, 2),
     "dds": (20, 2),
 }
 
@@ -107,6 +108,12 @@ def test_adaptive(tau, n, options, kernels, waits):
     assert_within(modelled(Small(stp_jax.adaptive(tau=tau), n, **options).step()), kernels, waits)
 
 
+def test_a_wide_step_waits_only_for_its_two_factorizations():
+    figures = of_a_small_step("wide")
+    assert_within(SimpleNamespace(**figures), 146, 2)
+    assert_is_on_record("step/wide", figures)
+
+
 def assert_is_on_record(case, figures, rel=0.1):
     recorded = json.loads(timing.MODELLED.read_text())[case]
     assert figures == pytest.approx(recorded, rel=rel), "Renew the record with `make bench-gpu`."
@@ -114,7 +121,12 @@ def assert_is_on_record(case, figures, rel=0.1):
 
 @pytest.mark.parametrize(
     ("name", "kernels", "waits"),
-    [("terms-fit", 340, 17), ("terms-constraints", 520, 25), ("terms-large", 95, 3)],
+    [
+        ("wide-fit", 370, 13),
+        ("terms-fit", 340, 17),
+        ("terms-constraints", 520, 25),
+        ("terms-large", 95, 3),
+    ],
 )
 def test_a_step_on_terms_with_the_turns_that_its_loops_take(name, kernels, waits):
     figures = of_a_small_step(name)
