@@ -14,6 +14,7 @@ from stp_jax._arrays.vectors import Scaled, Vector
 from stp_jax._laws.law import Law, Site
 from stp_jax._space.prefix import spread_prefix
 from stp_jax._space.space import Space
+from stp_jax._transforms.devices import sharded_like
 
 # The least size of a step's directions, as a share of the greatest.
 _LEAST_SIZE = 1 / 16
@@ -40,8 +41,11 @@ class Smooth(Law):
         like = [jnp.zeros((min(shape[0], _MOST_COSINES), *shape[1:])) for shape in shapes]
         weights = random_bits.draw(seed, like, random_bits.to_normal)
         leaves = [
-            _over_time(own, shape[0]).reshape(leaf.shape).astype(vectors.working_dtype(leaf))
+            sharded_like(_over_time(own, shape[0]).reshape(leaf.shape), leaf)
             for own, shape, leaf in zip(weights, shapes, space.leaves, strict=True)
+        ]
+        leaves = [
+            v.astype(vectors.working_dtype(x)) for v, x in zip(leaves, space.leaves, strict=True)
         ]
         pairs = zip(space.layout.pack(leaves), self.sizes(space), strict=True)
         parts = [v * jnp.broadcast_to(size, v.shape).astype(v.dtype) for v, size in pairs]

@@ -70,12 +70,13 @@ def fails_now_and_then(x):
     return jnp.where(bits >> 16 < 2**16 // 20, jnp.nan, ellipsoid(x))
 
 
-# Each has a least value of 0, beside the calls that it may take.
+# Each objective, beside the calls that it may take. All but one have a least value of 0.
 CASES = {
     "ill-conditioned": (ellipsoid, 5),
     "far": (lambda x: ellipsoid(x / 1e3), 10),
     "near": (lambda x: ellipsoid(x * 1e3), 6),
     "tiny values": (lambda x: 1e-20 * ellipsoid(x), 5),
+    "0 at the start": (lambda x: 1e9 * jnp.sum(x * (x - 2)), 5),
     "a saddle at the start": (lambda x: jnp.sum(((BASIS @ x) ** 2 - 1) ** 2), 14),
     "failures": (fails_now_and_then, 20),
     "NaN at the start": (lambda x: jnp.where(x[0] > 0.5, ellipsoid(x), jnp.nan), 20),
@@ -92,7 +93,7 @@ MENU = Menu({name: fun for name, (fun, _) in CASES.items()})
 
 @pytest.mark.parametrize("name", CASES)
 def test_calls_to_a_minimum_in_float32(name):
-    target = 1e-26 if name == "tiny values" else 1e-6
+    target = {"tiny values": 1e-26, "0 at the start": -5.9999e9}.get(name, 1e-6)
     options = {"optimizer": adaptive(width=256), "target": target, "max_evals": 256 * 200}
     results = [MENU.minimize(name, np.zeros(N), jax.random.key(s), **options) for s in range(5)]
     assert np.median([result.num_steps for result in results]) <= CASES[name][1]

@@ -151,12 +151,24 @@ def test_a_mesh_shares_out_the_call(fun, kind, x64):
 
 
 @pytest.mark.slow
-def test_a_pickled_run_goes_on_bit_for_bit_and_also_with_another_width():
+@pytest.mark.eight_devices
+@pytest.mark.parametrize("opt", [adaptive(width=16), stp_jax.planner(4, 0.3)])
+def test_sharded_parameters_keep_their_sharding(opt):
+    mesh = jax.make_mesh((8,), ("devices",), axis_types=(AxisType.Explicit,))
+    x = jax.device_put(jnp.ones(16), jax.NamedSharding(mesh, jax.P("devices")))
+    moved, state = jax.jit(lambda x, state: opt.update(KEY, x, state, bowl))(x, opt.init(x))
+    assert moved.sharding.is_equivalent_to(x.sharding, 1)
+    assert state.value < bowl(x)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("fun", "steps"), [(valley, 20), (fit, 4)])
+def test_a_pickled_run_goes_on_bit_for_bit_and_also_with_another_width(fun, steps):
     def run(start, steps, state=None, width=11):
         opt = adaptive(width=width)
-        return minimize(valley, start, key=KEY, optimizer=opt, max_steps=steps, state=state)
+        return minimize(fun, start, key=KEY, optimizer=opt, max_steps=steps, state=state)
 
-    half = pickle.loads(pickle.dumps(run(np.zeros(12), 20)))
+    half = pickle.loads(pickle.dumps(run(np.zeros(12), steps)))
     assert_same_bits(run(half.params, 40, half.state), run(np.zeros(12), 40))
     assert run(half.params, 60, half.state, width=128).value < 1e-8
 

@@ -198,7 +198,8 @@ class Newton(StencilSearch):
         known, (short, ahead, behind, paired) = old["target"] > 0, self._parts(readings)
         # On so short a line, all that its parabola leaves unexplained is error.
         seen = jnp.abs(short.sum() - _SHORT_LINE**2 * (ahead[0] + behind[0])) / 6**0.5
-        seen = jnp.fmax(jnp.where(jnp.isnan(seen), memory["error"], seen), rounding_of(value))
+        largest = jnp.fmax(jnp.abs(value), jnp.nanmax(jnp.abs(readings)))
+        seen = jnp.fmax(jnp.where(jnp.isnan(seen), memory["error"], seen), rounding_of(largest))
         error = mean_of_roots(memory["error"], seen, jnp.where(known, 0.5, 1.0))
         floor = _READABLE * error
 
@@ -276,6 +277,7 @@ class Newton(StencilSearch):
         model, (factors, shares) = memory["model"], self.spiral()
         norms, curvatures = self._norms(model["axes"]), model["curvatures"] / model["target"]
         softness, newton = norms**2 / curvatures, -memory["pull"] / model["curvatures"]
+        # The dampings range from one that changes no axis to one that rules them all.
         ends = jnp.log(0.03 / softness.max()), jnp.log(10 / softness.min())
         dampings = jnp.exp(ends[0] + (ends[1] - ends[0]) * np.linspace(0, 1, _DAMPINGS))
         dampings = jnp.where(np.arange(_DAMPINGS) == 0, 0, dampings)

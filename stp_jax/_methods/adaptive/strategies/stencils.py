@@ -167,7 +167,9 @@ class StencilSearch(Strategy[Any]):
         moved = jnp.where(choice.taken < 0, 0, found.ways[choice.taken])
         readings, site = self.readings(site, probes), site._replace(ways=site.ways - moved)
         memory = select(choice.measures, self._measured(context, memory, site, readings), memory)
-        return memory | {"cycle": memory["cycle"] | {"taken": choice.taken}}
+        # A state from a narrower call may have been in the middle of a stencil.
+        own = {"taken": choice.taken, "probed": jnp.int32(-1)}
+        return memory | {"cycle": memory["cycle"] | own}
 
     def first_cycle(self, *readings: int) -> Cycle:
         """The cycle at a start, with readings of this shape."""
