@@ -77,8 +77,6 @@ _MOST_DIAGONAL = 10**6
 _MOST_SLOPES = 2**22
 # With a width, the most entries of a step's points or terms: a gigabyte in float32.
 _MOST_IN_A_CALL = 2**28
-# With a width, the most calls for an iteration of a local search. The default budget affords five.
-_MOST_CALLS = 200
 
 
 def factored_leaves(leaves: list[Any]) -> frozenset[int]:
@@ -157,7 +155,7 @@ def make_wide_plan(space: Space, width: int, form: Form, *, fixed: bool) -> Adap
         local = WideTrustRegion(points, n, form)
     merit = PopulationPenalty(form) if form.constraints else Merit()
     modelled = _fits_a_model(space, form) if form else n <= _MOST_SWEPT
-    if not modelled or local.division.calls > _MOST_CALLS:
+    if not modelled:
         alone = PopulationRestarts(fixed=fixed, form=form)
         return InOneCall((population,), monitor, alone, merit, points=points)
     schedule = WideRestarts(fixed=fixed, form=form, awaits_stall=bool(local.division.sites or form))

@@ -28,7 +28,7 @@ def test_a_call_is_divided_with_nothing_left_over(points, n):
     assert n + 2 < division.probes <= 2 + 2 * n + pairs
     assert (newton.block == n) == (division.probes == 2 + 2 * n + pairs)
     if points >= 2 * n and n >= 9:
-        assert division.calls == 1
+        assert division.sites >= 1
 
 
 def test_one_call_measures_the_hessian_of_a_quadratic_and_the_next_has_its_minimum(x64):
@@ -201,7 +201,7 @@ def test_coupled_parameters_beyond_a_full_metric(width, calls, share, x64):
 
 
 @pytest.mark.slow
-def test_a_population_works_alone_where_a_stencil_would_take_too_many_calls():
+def test_a_stencil_may_take_hundreds_of_calls():
     fun = lambda x: jnp.sum((x - 3) ** 2)  # noqa: E731
-    result = minimize(fun, np.zeros(3000), key=KEY, optimizer=adaptive(width=16), max_steps=1000)
-    assert result.value < 0.4 * fun(np.zeros(3000))
+    result = minimize(fun, np.zeros(3000), key=KEY, optimizer=adaptive(width=16), max_steps=1600)
+    assert result.value < 1e-3 * fun(np.zeros(3000))

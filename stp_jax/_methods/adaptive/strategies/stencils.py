@@ -66,11 +66,6 @@ class Division(NamedTuple):
         """The candidates of a call, with the sites first."""
         return self.points - self.sites * self.probes
 
-    @property
-    def calls(self) -> int:
-        """The calls of one iteration."""
-        return 1 if self.sites else 1 + math.ceil(self.probes / self.points)
-
 
 class Cycle(TypedDict):
     """Where an iteration stands."""
