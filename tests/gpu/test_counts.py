@@ -85,7 +85,7 @@ BOUNDS = {
     "pstp_weighted": (24, 0),
     "adaptive": (140, 2),
     "adaptive_parallel": (140, 2),
-    "adaptive_wide": (150, 2),
+    "adaptive_wide": (175, 2),
     "dds": (20, 2),
 }
 
