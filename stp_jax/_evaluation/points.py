@@ -62,6 +62,12 @@ def best_of(batch: Evaluation) -> Array:
     return jnp.argmin(batch.value).astype(jnp.int32)
 
 
+def best_point(batch: Point) -> Point:
+    """The point of a batch that `best_of` names."""
+    index = best_of(batch.evaluation)
+    return jax.tree.map(lambda field: row(field, index), batch)
+
+
 def precision_of(value: Array) -> Array:
     """The machine epsilon behind a value. One that float32 holds was most likely computed in it."""
     info, single = jnp.finfo(value.dtype), jnp.finfo(jnp.float32)

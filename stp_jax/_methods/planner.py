@@ -10,8 +10,9 @@ from jax.sharding import Mesh
 
 from stp_jax import stepsizes
 from stp_jax._checks import is_traced, lengths, whole_number
-from stp_jax._evaluation.points import Point, best_of, keep_best, rounding_of
+from stp_jax._evaluation.points import Point, best_point, keep_best
 from stp_jax._laws.smooth import Smooth
+from stp_jax._methods.adaptive.progress import least_clear
 from stp_jax._methods.probing import check_tau
 from stp_jax._methods.three_points import ThreePoints
 from stp_jax._space.bounds import Bounds, read_bounds
@@ -19,10 +20,7 @@ from stp_jax._space.space import Space
 from stp_jax._step.method import Memory, Named, Outcome, Step
 from stp_jax._step.optimizer import Optimizer, make_optimizer
 from stp_jax._transforms.chains import select
-from stp_jax._transforms.devices import check_mesh, row
-
-# A value that differs from the carried one by no more than this many roundings is the same plan's.
-_ROUNDINGS = 30.0
+from stp_jax._transforms.devices import check_mesh
 
 
 def planner(
@@ -102,9 +100,8 @@ class Planner(ThreePoints):
     def step(self, step: Step, memory: Memory) -> Outcome:
         assert step.batch is not None
         carried, found = step.centre, step.batch.evaluation
-        same = jnp.abs(found.value[0] - carried.value) <= _ROUNDINGS * rounding_of(carried.value)
+        # The carried value stands only if it is this plan's, up to rounding.
+        same = jnp.abs(found.value[0] - carried.value) <= least_clear(carried.value)
         centre = select(same, carried, Point(carried.x, found.at(0)))
         others = jax.tree.map(lambda field: field[1:], step.batch)
-        index = best_of(others.evaluation)
-        best = keep_best(centre, jax.tree.map(lambda field: row(field, index), others))
-        return Outcome(best, 1.0, {})
+        return Outcome(keep_best(centre, best_point(others)), 1.0, {})

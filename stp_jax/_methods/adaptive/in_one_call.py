@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from stp_jax._arrays.vectors import Scaled, Vector
-from stp_jax._evaluation.points import Evaluation, Point, best_of
+from stp_jax._evaluation.points import Evaluation, Point, best_point
 from stp_jax._methods.adaptive.fold import Folds
 from stp_jax._methods.adaptive.search import AdaptivePlan, Setting
 from stp_jax._methods.adaptive.strategies import population
@@ -122,5 +122,5 @@ class InOneCall(AdaptivePlan):
 
 def _best(best: Point, points: Point, noisy: Any) -> Point:
     """The best of a point and a batch. Under noise, the best of the batch."""
-    least = jax.tree.map(lambda field: row(field, best_of(points.evaluation)), points)
+    least = best_point(points)
     return select(~(best.value <= least.value) & (least.value < jnp.inf) | noisy, least, best)
