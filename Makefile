@@ -8,6 +8,8 @@ PYTEST := python -m pytest -q --numprocesses=auto --maxprocesses=4 --dist=workst
 SUITE := $(PYTEST) --require-all
 # Packages are installed without bytecode, so Python must be free to cache what it imports.
 unexport PYTHONDONTWRITEBYTECODE
+# Each compilation takes memory and frees it. With this, glibc keeps that memory for the next one.
+export MALLOC_TOP_PAD_ ?= 268435456
 
 .PHONY: help demo fine-tune test test-slow test-all test-newest test-newest-quick test-gpu check-device lint format bench bench-gpu compare paper paper-quick docs
 
@@ -31,7 +33,7 @@ demo: $(VENV)/has-demo ## Train a spiking network on real digits, with no gradie
 fine-tune: $(VENV)/has-language ## Fine-tune distilgpt2 with forward passes only. Downloads 350 MB
 	$(BIN)/python -m examples.fine_tune
 
-test: $(VENV)/has-test ## Run the tests, the docs' code among them. With SLOW=1, the slow ones too
+test: $(VENV)/has-test ## Run the tests, the README's code among them. With SLOW=1, the slow ones too
 	$(BIN)/$(SUITE) $(if $(SLOW),,-m "not slow")
 
 test-slow: $(VENV)/has-test ## Run the slow ones that it leaves out
@@ -44,7 +46,7 @@ test-newest: $(NEWEST)/has-newest ## Run them all on the newest JAX, which needs
 	$(NEWEST)/bin/$(SUITE)
 
 test-newest-quick: $(NEWEST)/has-newest ## Run on it the promises, the docs' code and what leans on JAX's insides
-	$(NEWEST)/bin/$(SUITE) -k "not slow or test_promises" \
+	$(NEWEST)/bin/$(SUITE) -k "not slow or test_promises or test_docs" \
 	  tests/test_promises.py tests/test_docs.py tests/factors tests/transforms
 
 # Never made as a file, so that each run looks for a newer JAX.

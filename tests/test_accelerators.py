@@ -126,6 +126,7 @@ def test_no_trace_asks_for_the_default_backend():
         assert jax.eval_shape(run, params).shape == ()
 
 
+@pytest.mark.slow
 @every_optimizer
 def test_every_optimizer_lowers_for_accelerators(name):
     def run(x0):

@@ -131,6 +131,7 @@ def test_chains_are_upgraded_one_by_one(version, layout):
     assert_same_bits(stp_jax.State(**twice(fields)), twice(stp_jax.State(**fields)))
 
 
+@pytest.mark.slow
 def test_an_orbax_folder_of_the_first_release_goes_on_under_noise():
     with ocp.StandardCheckpointer() as checkpointer:
         params, fields = checkpointer.restore(FOLDER / "v1_orbax")
@@ -185,6 +186,7 @@ def test_a_stored_search_opens_and_goes_on(version):
     assert np.all(new_search(state, lower=4.0).ask() >= 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("handed_out", [4, 1])
 def test_points_that_a_noisy_search_of_format_1_handed_out_can_be_told(handed_out):
     def search(state):

@@ -92,12 +92,13 @@ def test_directions_on_a_mesh_send_only_their_values(kind, make, x64):
     assert max(size for _, size in collectives(program, x0)) <= 2 * 16
 
 
+@pytest.mark.slow
 @any_mesh
 @pytest.mark.parametrize(
     ("name", "rows"),
     [
-        *[(name, 64) for name in ("sphere", "coordinate", "adaptive")],
-        *[slow(*row) for row in (("pstp_weighted", 64), ("dds", 64), ("adaptive", 8))],
+        *[(name, 64) for name in ("sphere", "coordinate", "adaptive", "pstp_weighted", "dds")],
+        ("adaptive", 8),
         ("pstp_weighted", 512),
     ],
 )
@@ -141,8 +142,9 @@ def shifted(x, centre):
     return jnp.sum((x - centre) ** 2)
 
 
+@pytest.mark.slow
 @explicit_first
-@pytest.mark.parametrize(("n", "how"), [slow(20, "set_mesh"), slow(300, "args"), (300, "closure")])
+@pytest.mark.parametrize(("n", "how"), [(20, "set_mesh"), (300, "args"), (300, "closure")])
 def test_directions_on_a_mesh_that_is_in_use(kind, n, how):
     mesh, centre = mesh_of(kind), np.linspace(0, 1, n, dtype=np.float32)
 
@@ -185,8 +187,9 @@ def test_chains_that_the_user_has_spread(kind, name, how):
     np.testing.assert_array_equal(np.asarray(results.history.value)[:, -1], results.value)
 
 
+@pytest.mark.slow
 @explicit_first
-@pytest.mark.parametrize("n", [16, slow(400)])
+@pytest.mark.parametrize("n", [16, 400])
 def test_a_sharded_loop_is_traced_once_across_a_checkpoint(kind, n, tmp_path):
     opt, traces = stp_jax.adaptive(lower=-9.0), []
     params = {"w": placed(np.ones(n, np.float32), mesh_of(kind), "a")}

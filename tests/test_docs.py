@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from tests.skipping import excuse
+from tests.support import only
 
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL)
@@ -19,7 +20,7 @@ PAGES = {
 }
 
 
-@pytest.mark.parametrize("page", PAGES)
+@pytest.mark.parametrize("page", only(["README.md"], PAGES))
 def test_a_page_prints_what_it_shows_and_its_assertions_hold(page, capsys, pytestconfig):
     assert any("assert " in code for code, _ in PAGES[page])
     names, broken = {"__name__": "page"}, []

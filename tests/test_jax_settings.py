@@ -47,12 +47,12 @@ NO_JIT = (jax.debug_nans, jax.disable_jit)
 
 
 # Without jit each operation is compiled alone, once for each dtype and again under vmap.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("driver", "flags", "opt"),
     [
-        *[pytest.param(d, CHECKS, OPT, id=f"checks-{d}") for d in DRIVERS if d != "update"],
-        slow("update", CHECKS, OPT, id="checks-update"),
-        *[slow(d, NO_JIT, OPT, id=f"no_jit-{d}") for d in DRIVERS],
+        *[pytest.param(d, CHECKS, OPT, id=f"checks-{d}") for d in DRIVERS],
+        *[pytest.param(d, NO_JIT, OPT, id=f"no_jit-{d}") for d in DRIVERS],
         *[pytest.param(d, NO_JIT, QUICK, id=f"no_jit-stp-{d}") for d in ("update", "multistart")],
     ],
 )

@@ -175,6 +175,7 @@ def trees(draw):
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(params=trees(), name=st.sampled_from(list(OPTIMIZERS)), wide=st.booleans())
 def test_promises_hold_on_random_trees(params, name, wide):
@@ -281,7 +282,8 @@ def test_a_network_never_gets_worse_and_keeps_its_types_and_its_trace(name, dtyp
     assert len(traces) == 1
 
 
-@pytest.mark.parametrize("name", only(["low_rank_weighted", "adaptive"], ON_A_NETWORK))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ON_A_NETWORK)
 def test_a_network_takes_one_path_in_every_driver_and_across_a_checkpoint(name, x64):
     opt, start = ON_A_NETWORK[name], jax.tree.map(np.float64, LAYERS)
 

@@ -19,7 +19,7 @@ import stp_jax
 from stp_jax import Terms, directions, knobs, stepsizes
 from stp_jax._step.formats import FORMAT_VERSION
 from tests.stored import FOLDER, assert_whole, by_name, opened
-from tests.support import KEY, assert_same_bits, bowl, rugged, slow
+from tests.support import KEY, assert_same_bits, bowl, rugged
 
 INPUTS = np.random.default_rng(0).normal(size=(16, 96)).astype(np.float32)
 WEIGHTS = {"b": np.zeros(96, np.float32), "w": np.zeros((96, 96), np.float32)}
@@ -172,13 +172,14 @@ def assert_opens_whole_and_gains_as_the_release_did(run, file):
     assert before - after >= (before - released) / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("version", "name"),
     [
-        slow(1, "network_changing"),
+        (1, "network_changing"),
         (1, "large_changing"),
-        *[slow(2, name) for name in SINCE_FORMAT_2],
-        *[slow(3, name) for name in RUNS],
+        *[(2, name) for name in SINCE_FORMAT_2],
+        *[(3, name) for name in RUNS],
     ],
 )
 def test_a_run_opens_whole_and_gains_as_the_release_did(version, name):

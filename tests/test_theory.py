@@ -55,6 +55,7 @@ def lemma_holds(name, tau):
     return values.mean() <= bound + 4 * values.std() / len(values) ** 0.5 + 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "tau"), [(name, 1) for name in LAWS] + [(name, 6) for name in list(LAWS)[:6]]
 )
@@ -97,6 +98,7 @@ def bound_holds(theorem, name, tau):
     return (gradients.mean(0).min() if fun is wavy else values[:, -1].mean()) <= given["eps"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("theorem", "name", "tau"),
     TEN
@@ -113,6 +115,7 @@ def broken_step(monkeypatch):
     monkeypatch.setattr(three_points, "safe_stepsize", lambda stepsize: stepsize / 1000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("theorem", "name", "tau"), TEN)
 def test_the_bound_fails_for_a_broken_step(theorem, name, tau, broken_step):
     assert not bound_holds(theorem, name, tau)

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import stp_jax
 from stp_jax._arrays import layout
 from stp_jax._arrays.layout import Layout
-from tests.support import KEY, OPTIMIZERS, assert_same_bits, bowl, slow, trajectory
+from tests.support import KEY, OPTIMIZERS, assert_same_bits, bowl, trajectory
 
 SHAPES = [(), (3,), (2, 2), (1, 3, 1), (2**13 + 1,)]
 
@@ -64,14 +64,15 @@ def tree_of(large):
     return [leaf.astype(np.float32) if i in (1, 4) else leaf for i, leaf in enumerate(leaves)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "large", "fixed"),
     [
         *[(name, 20, True) for name in ("sphere", "coordinate", "basis", "nrcd", "own")],
         ("sphere", 5, True),
-        slow("adaptive_parallel", 20, True),
-        slow("adaptive", 300, True),
-        slow("adaptive_parallel", 300, False),
+        ("adaptive_parallel", 20, True),
+        ("adaptive", 300, True),
+        ("adaptive_parallel", 300, False),
     ],
 )
 def test_a_packed_run_is_the_run_leaf_by_leaf(name, large, fixed, monkeypatch, x64):

@@ -93,6 +93,7 @@ def test_sizes_beyond_any_memory_are_refused_with_the_cure(call):
         call()
 
 
+@pytest.mark.slow
 @every_method
 def test_failures_of_the_centre_do_not_hide_what_was_found(name):
     def fun(x, key):

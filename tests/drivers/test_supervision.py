@@ -128,6 +128,7 @@ def test_mistakes_are_named(option):
         minimize(bowl, X0, key=KEY, **option)
 
 
+@pytest.mark.slow
 @every_method
 @given(at=st.integers(1, 30), stochastic=st.booleans())
 def test_a_crash_at_any_call_loses_no_evaluation(name, at, stochastic):

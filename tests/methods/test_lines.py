@@ -11,9 +11,10 @@ from stp_jax._arrays.vectors import Scaled
 from stp_jax._evaluation import evaluator
 from stp_jax._evaluation.points import Evaluation
 from stp_jax._methods.lines import Stored
-from tests.support import OPTIMIZERS, only, rugged, slow, trajectory
+from tests.support import OPTIMIZERS, rugged, trajectory
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
@@ -22,7 +23,7 @@ from tests.support import OPTIMIZERS, only, rugged, slow, trajectory
         "finite_difference",
         "pstp_mean",
         "pstp_weighted",
-        slow("adaptive_parallel"),
+        "adaptive_parallel",
     ],
 )
 def test_redrawn_directions_give_the_same_run(name, monkeypatch, x64, optimized):
@@ -45,10 +46,8 @@ def test_a_bent_line_goes_back_along_its_twin():
         np.testing.assert_allclose(step.added_to(origin)[0], wanted, rtol=1e-5)
 
 
-@pytest.mark.parametrize(
-    "name",
-    only(["stp, sphere", "pstp(32), weighted"], memory.OPTIMIZERS),
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", memory.OPTIMIZERS)
 def test_a_large_step_needs_room_for_one_trial_point(name, on_the_cpu):
     assert memory.extra_memory(name) <= 1.15
 

@@ -24,6 +24,7 @@ PARAMS = {
 }
 
 
+@pytest.mark.slow
 @every_method
 def test_frozen_leaves_play_no_part(name):
     masked = OPTIMIZERS[name](3, mask={"body": False, "head": True}, upper=2.0)

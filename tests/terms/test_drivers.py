@@ -12,7 +12,7 @@ from scipy import optimize
 
 import stp_jax
 from stp_jax import Status, Terms, adaptive, host
-from tests.support import KEY, assert_same_bits, slow
+from tests.support import KEY, assert_same_bits
 from tests.terms.problems import HS71, hs71
 
 X0, OPT = HS71["x0"], adaptive(**HS71["box"])
@@ -57,6 +57,7 @@ def test_orbax_resumes_a_changing_objective_bit_for_bit(tmp_path):
     np.testing.assert_allclose(pair[1].value, HS71["least"], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_an_exception_loses_no_evaluation(x64):
     calls = []
 
@@ -99,7 +100,8 @@ def test_ask_tell_goes_on_from_its_best_point_under_other_bounds(x64):
     np.testing.assert_allclose(search.value, truth.fun, atol=1e-5)
 
 
-@pytest.mark.parametrize("kind", [None, slow(AxisType.Auto), slow(AxisType.Explicit)])
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [None, AxisType.Auto, AxisType.Explicit])
 def test_chains(kind):
     mesh = kind and jax.make_mesh((min(jax.device_count(), 4),), ("a",), axis_types=(kind,))
     starts = X0 + np.linspace(0, 0.3, 6)[:, None] * [1, -1, -2, 1]

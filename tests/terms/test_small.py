@@ -66,6 +66,7 @@ def test_constraints_that_cannot_hold_give_the_least_infeasible_point():
     assert MENU.minimize("never", target=100.0).status == Status.INFEASIBLE
 
 
+@pytest.mark.slow
 def test_a_target_counts_only_at_a_feasible_point():
     result = MENU.minimize("plane", (0.0, 0.0, 0.0), target=0.34)
     assert result.status == Status.TARGET_REACHED

@@ -126,6 +126,7 @@ def told_until(search, done):
     return np.array(points)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("told", [0, 1, 5, 40, 41, 43])
 def test_a_search_moves_into_other_bounds_and_goes_on_in_wider_ones(told):
     def reopened(search, **box):

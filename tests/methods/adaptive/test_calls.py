@@ -12,7 +12,7 @@ from stp_jax import Terms, adaptive, minimize
 from stp_jax._methods.adaptive.metrics import Full
 from stp_jax._methods.adaptive.strategies.newton import Newton
 from stp_jax._methods.adaptive.strategies.population import Ranking, WidePopulation
-from tests.support import KEY, Menu, orthonormal, slow, trajectory
+from tests.support import KEY, Menu, orthonormal, trajectory
 
 N = 6
 BASIS = orthonormal(N).astype(np.float32)
@@ -113,7 +113,8 @@ def hs71(x):
     return Terms(value, inequalities=25 - x.prod(), equalities=x @ x - 40)
 
 
-@pytest.mark.parametrize(("width", "calls"), [(128, 12), slow(11, 16)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("width", "calls"), [(128, 12), (11, 16)])
 def test_the_published_minimum_of_hock_and_schittkowskis_problem_71(width, calls, x64):
     opt = adaptive(width=width, lower=1.0, upper=5.0)
     result = minimize(hs71, [1.0, 5, 5, 1], key=KEY, optimizer=opt, max_steps=calls)

@@ -31,6 +31,7 @@ MENU = Menu({name: fun for name, (fun, _) in GROUNDS.items()})
 MENU["rings"] = lambda x: rings(orthonormal(5) @ (x - CENTRE))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", GROUNDS)
 def test_the_minimum_is_found_and_convergence_is_true(name):
     # Rounding decides which runs find the least of many minima. Of 16,000, 77% do, so 280 of 400
@@ -68,6 +69,7 @@ def noisy_valley(x, key, relative, additive, shared):
     return value * (1 + relative * noise) + additive * noise + shared * jax.random.normal(key)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("levels", "most"),
     [((1e-4, 0.0, 0.0), 1e-12), ((0.0, 1e-2, 0.0), 2e-3), ((0.0, 0.0, 10.0), 1e-10)],
@@ -207,6 +209,7 @@ def test_a_diagonal_population_gets_past_a_wall():
     assert result.status == Status.TARGET_REACHED
 
 
+@pytest.mark.slow
 def test_a_wide_population_outlasts_a_lucky_centre_but_not_a_better_one():
     opt, x0 = adaptive(tau=4), jnp.full(201, 30.0)
 

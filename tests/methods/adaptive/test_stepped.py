@@ -43,7 +43,8 @@ def is_stepped(state):
     return roughness.is_stepped(state.memory["strategies"]["pursuit"]["roughness"])
 
 
-@pytest.mark.parametrize("name", ["Sign activations", *map(slow, list(stepped.NETWORKS)[1:])])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", stepped.NETWORKS)
 def test_a_stepped_network_learns_the_digits(name):
     params, state = train(stepped.NETWORKS[name], START, 600)
     assert is_stepped(state)
