@@ -58,6 +58,10 @@ def ternary(weights: jax.Array) -> jax.Array:
     return step * jnp.clip(jnp.round(weights / step), -1, 1)
 
 
+def one_bit(weights: jax.Array) -> jax.Array:
+    return jnp.sign(weights) * len(weights) ** -0.5
+
+
 def rounded_product(bits: int) -> Callable[[jax.Array, jax.Array], jax.Array]:
     """A product whose inputs keep so many bits: by default 10 on a GPU, and 7 on a TPU."""
     if bits >= jnp.finfo(jnp.float32).nmant:

@@ -48,6 +48,7 @@ WIDE = {
     "adaptive_wide": ("adaptive_wide", 5, False, {"lower": -4.0}),
     "adaptive_wide_modelled": ("adaptive_wide", 5, True, {}, constrained),
     "adaptive_wide_limited": ("adaptive_wide", 250, True, {}),
+    "adaptive_wide_on_lines": ("adaptive_wide", 250, False, {}),
     "adaptive_wide_penalized": ("adaptive_wide", 250, True, {}, constrained),
 }
 

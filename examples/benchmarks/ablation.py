@@ -197,17 +197,14 @@ ON_A_NETWORK = {
     "no scale for each leaf": {"strategies.spsa._AXIS_CHANGE": 1.0},
     "straight lines": STRAIGHT,
     "no early limit on the rate": {"strategies.learning_rate._EARLY_MOST": np.inf},
-    "no wait for short probes": {"strategies.descent._MOST_WAITED": 0},
+    "no wait for short probes": {"strategies.spsa._MOST_WAITED": 0},
 }
-SMOOTH_SHARE = {"strategies.random_lines._ROUGH_SHARE": 0.0}
+SMOOTH_SHARE = {"strategies.random_lines.ROUGH_SHARE": 0.0}
 ON_STEPPED_NETWORKS = {
     "all on": {},
-    "probes as on a smooth loss": SMOOTH_SHARE,
-    "no limit on the probes": {"strategies.evolution_strategy._PROBE_GAIN": (np.inf, 0)},
-    "no limit on the rate": {"strategies.evolution_strategy._RATE_GAIN": (np.inf, 0)},
-    "only better values taken": {"line_search.LineSearch.to_beat": lambda _, origin: origin},
+    "no limit on the probes": {"strategies.evolution_strategy._LONGEST_PROBE": np.inf},
+    "the rate does not fall": {"strategies.evolution_strategy._FALLING_LINES": np.inf},
     "factors keep their means": {"strategies.random_lines._CENTRING": 0.0},
-    "leaves keep their scales": {"strategies.evolution_strategy._KEPT": 1.0},
 }
 ON_ROUNDED_FITS = {
     "all on": {},

@@ -163,6 +163,7 @@ class Small(NamedTuple):
 
 OPTIMIZERS = {
     "adaptive": lambda tau: stp_jax.adaptive(tau=tau),
+    "adaptive-width": lambda tau: stp_jax.adaptive(width=max(2 * tau, 11)),
     "pstp-weighted": lambda tau: stp_jax.pstp(tau, 0.1, directions.low_rank(), combine="weighted"),
     "pstp-best": lambda tau: stp_jax.pstp(tau, 0.1, directions.low_rank(), combine="best"),
 }

@@ -16,12 +16,13 @@ from stp_jax._evaluation.evaluator import (
     Batch,
     Evaluator,
     Pairs,
+    Rows,
     Singles,
     is_lean,
     usable,
     usable_if,
 )
-from stp_jax._evaluation.finite import is_finite, largest_entries
+from stp_jax._evaluation.finite import is_finite, is_narrow, largest_entries
 from stp_jax._evaluation.form import Form
 from stp_jax._evaluation.objective import call_objective
 from stp_jax._evaluation.points import Evaluation
@@ -103,7 +104,7 @@ class Direct(Evaluator):
         return usable(x, self._call(x))
 
     def _shared(
-        self, point: Callable[..., Vector], kept: bool, *example: Any
+        self, point: Callable[..., Vector], kept: bool, *example: Any, largest: Any = None
     ) -> SharedWeights | None:
         """The `usable` evaluation as a function of `point`'s arguments, if that is of low rank."""
         if not self._space.layout.factored or jit_is_disabled() or not is_low_rank(point, *example):
@@ -115,7 +116,8 @@ class Direct(Evaluator):
 
         def evaluation(*args: Any) -> Evaluation:
             return usable_if(
-                not kept or is_finite(point, self._largest, *args), self._call(point(*args))
+                not kept or is_finite(point, self._largest if largest is None else largest, *args),
+                self._call(point(*args)),
             )
 
         return SharedWeights(evaluation, *example)
@@ -202,21 +204,49 @@ class Direct(Evaluator):
         return when(batch.wanted, lambda _: _shared_out(batch.size, batch.mesh, each), failed)
 
     def with_centre(self, points: Vector, mesh: Any) -> Evaluation:
-        """The centre's `aux`, and its changes to NNX objects, are taken from the batch."""
         static: list[Any] = []
-
-        def one(index: Array) -> Any:
-            x, args = [row(part, index) for part in points], self.args()
-            found, aux = self._call_with(x, args)
-            arrays, *static[:] = partitions.partition(aux)
-            return usable(x, found), (arrays, nnx_objects.changes(self._args_at_start, args))
-
+        one = functools.partial(self._with_aux, static, lambda i: [row(p, i) for p in points])
         self.spend(size := len(points[0]))
         found, others = _shared_out(size, mesh, functools.partial(self._mapped, one, False))
+        self._take_from_the_first(others, static)
+        return jax.vmap(usable)(points, found)
+
+    def rows(self, rows: Rows, mesh: Any) -> Evaluation:
+        static: list[Any] = []
+        one: Any = functools.partial(self._with_aux, static, rows.point)
+        if not jit_is_disabled():
+            one = self.shared = SharedWeights(one, np.int32(0))
+        self.spend(rows.size)
+        found, others = _shared_out(rows.size, mesh, functools.partial(self._mapped, one, False))
+        if rows.has_centre:
+            self._take_from_the_first(others, static)
+        return usable_if(True, found)
+
+    def after_rows(self, point: Callable[[], Vector]) -> Evaluation:
+        """On a changing objective, the value from factors will do even in half precision."""
+        if self.exact or jit_is_disabled():
+            return self.trial(point)
+        self.spend(1)
+        largest = {i: v for i, v in self._largest.items() if is_narrow(self._space.x[i])}
+        shared = self._shared(point, True, largest=largest)
+        assert shared is not None
+        return shared()
+
+    def _with_aux(self, static: list[Any], point: Callable[[Array], Vector], index: Array) -> Any:
+        """A point's evaluation, the arrays of its `aux`, and its changes to NNX objects.
+
+        The rest of the `aux` is put into `static`.
+        """
+        args = self.args()
+        found, aux = self._call_with(point(index), args)
+        arrays, *static[:] = partitions.partition(aux)
+        return found, (arrays, nnx_objects.changes(self._args_at_start, args))
+
+    def _take_from_the_first(self, others: Any, static: list[Any]) -> None:
+        """Takes what `_with_aux` has given for a batch's first point as the centre's."""
         arrays, changes = jax.tree.map(lambda rows: rows[0], others)
         self.aux = partitions.combine(arrays, *static)
         nnx_objects.make_changes(self._args, changes)
-        return found
 
     def _mapped(self, one: Callable[[Array], Any], lean: bool, indices: Array) -> Any:
         if lean or jit_is_disabled():

@@ -60,6 +60,20 @@ class Batch(NamedTuple):
         return len(self.points[0])
 
 
+class Rows(NamedTuple):
+    """A round of low-rank points, none of which is kept. They are evaluated in one call.
+
+    Attributes:
+        size: The number of points.
+        point: From an index to its point.
+        has_centre: Whether the first is the step's centre, whose `aux` is wanted.
+    """
+
+    size: int
+    point: Callable[[Array], Vector]
+    has_centre: bool
+
+
 class Singles(NamedTuple):
     """Rounds of one point each, where each value decides on the next point.
 
@@ -174,6 +188,14 @@ class Evaluator(abc.ABC):
     @abc.abstractmethod
     def with_centre(self, points: Vector, mesh: Any) -> Evaluation:
         """One round: the `usable` evaluations of a batch whose first point is the centre."""
+
+    @abc.abstractmethod
+    def rows(self, rows: Rows, mesh: Any) -> Evaluation:
+        """One round: the evaluations, with NaN as +inf."""
+
+    def after_rows(self, point: Callable[[], Vector]) -> Evaluation:
+        """`trial`, for a step that is to read the weights no more often than it must."""
+        return self.trial(point)
 
     def spend_if(self, wanted: Array, count: int) -> None:
         """Counts evaluations that may not happen."""

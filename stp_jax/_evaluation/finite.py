@@ -23,16 +23,30 @@ def largest_entries(space: Space) -> dict[int, Array]:
     }
 
 
+def is_narrow(part: Array) -> bool:
+    """Whether its type has so few exponents that an ordinary move could overflow it."""
+    return jnp.finfo(part.dtype).nexp < 8
+
+
 def is_finite(point: Callable[..., vectors.Vector], largest: dict[int, Array], *args: Any) -> Array:
-    """Whether `point(*args)` is, if its low-rank terms are added to a centre with these entries."""
+    """Whether `point(*args)` is, if its low-rank terms are added to a centre with these entries.
+
+    A part that is not among them may have any finite entries. Its term must then be too small to
+    change the largest number of its type.
+    """
     parts = interpreter.run(Report(), jax.make_jaxpr(point)(*args), list(args))
     flags = [jnp.isfinite(part) for part in parts if not isinstance(part, Factored)]
     terms = {i: v.products[0][0] for i, v in enumerate(parts) if isinstance(v, Factored)}
     if terms:
         # Stacked, all leaves take one kernel.
         reach = vectors.stacked([_sizes(term) for term in terms.values()]).sum(axis=1)
-        reach += vectors.stacked([largest[index].astype(float) for index in terms])
-        limits = [float(jnp.finfo(parts[index].base.dtype).max) for index in terms]
+        reach += vectors.stacked(
+            [largest.get(index, jnp.zeros(())).astype(float) for index in terms]
+        )
+        infos = {index: jnp.finfo(parts[index].base.dtype) for index in terms}
+        limits = [
+            float(v.max) * (1 if i in largest else float(v.eps) / 8) for i, v in infos.items()
+        ]
         flags.append(reach <= np.array(limits, reach.dtype))
     return vectors.all_of(flags)
 

@@ -12,7 +12,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from stp_jax._arrays.vectors import Vector
 from stp_jax._evaluation.points import Evaluation
 from stp_jax._factors import interpreter, leaf_by_leaf
-from stp_jax._factors.factored import Report
+from stp_jax._factors.factored import Report, plain
 from stp_jax._transforms.batching import calls_back
 from stp_jax._transforms.footprint import bytes_a_row
 
@@ -52,7 +52,9 @@ class SharedWeights:
     def _rewritten(self) -> tuple[Any, Report]:
         report = Report()
         rewritten = functools.partial(interpreter.run, report, self._traced)
-        return jax.make_jaxpr(lambda *args: rewritten(list(args)))(*self._example), report
+        return jax.make_jaxpr(lambda *args: list(map(plain, rewritten(list(args)))))(
+            *self._example
+        ), report
 
     def __call__(self, *args: Any) -> Evaluation:
         return jax.tree.unflatten(self._fields, jaxpr_as_fun(self._rewritten[0])(*args))

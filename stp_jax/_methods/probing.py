@@ -69,9 +69,16 @@ def probe(
         return shift(lines.along(index, sign * stepsize))
 
     plus, minus = merit(*step.evaluate.pairs(Pairs(lines.size, point, lines.lean, mesh, kept)))
+    return best_probe(plus, minus, stepsize, lambda *at: shift(lines.along(*at)))
+
+
+def best_probe(
+    plus: Evaluation, minus: Evaluation, stepsize: Any, point: Callable[[Any, Array], Vector]
+) -> Probes:
+    """What these ends of the lines have found. `point` takes a line and a length along it."""
     behind = is_better(minus, plus)
     better = jax.vmap(select)(behind, minus, plus)
-    index = 0 if lines.size == 1 else best_of(better)
+    index = 0 if len(behind) == 1 else best_of(better)
     length = jnp.where(behind[index], -stepsize, stepsize)
-    best = Point(shift(lines.along(index, length)), better.at(index))
+    best = Point(point(index, length), better.at(index))
     return Probes(plus, minus, index, length, best)

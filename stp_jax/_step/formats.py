@@ -30,9 +30,11 @@ def _size_in(label: str) -> int:
 
 
 def asked_other_points(memory: dict[str, Any]) -> bool:
-    """Whether a memory is of format 1, and its next step may have had other points than now."""
-    n = _size_in(label_in(memory))
-    return "learned" in memory and to_format_2.asked_other_points(memory, n)
+    """Whether a memory is of an earlier format, whose next step may have had other points."""
+    name = label_in(memory)
+    if "learned" in memory:
+        return to_format_2.asked_other_points(memory, _size_in(name))
+    return memory[name] < 4 and to_format_4.has_another_strategy(upgraded(memory, memory[name]))
 
 
 def asked_another_trial(memory: dict[str, Any]) -> bool:
@@ -56,5 +58,5 @@ def upgraded(memory: Any, count: Any) -> Any:
     if to_format_3.is_of_format_2(memory):
         memory = to_format_3.upgraded(memory, _size_in(name), jnp.shape(count))
     if to_format_4.is_of_format_3(memory):
-        memory = to_format_4.upgraded(memory, jnp.shape(count))
+        memory = to_format_4.upgraded(memory, _size_in(name), jnp.shape(count))
     return memory

@@ -10,7 +10,7 @@ from jax import Array
 
 from stp_jax._arrays.random_bits import Seed
 from stp_jax._arrays.vectors import Vector
-from stp_jax._evaluation.evaluator import Evaluator
+from stp_jax._evaluation.evaluator import Evaluator, Rows
 from stp_jax._evaluation.form import Form
 from stp_jax._evaluation.points import Point
 from stp_jax._space.space import Space
@@ -31,6 +31,7 @@ class Step(NamedTuple):
         last_value: The centre's value on the last step. None if the objective is fixed.
         stale: Whether the centre failed on this step, so that its value is an earlier step's.
         batch: If the method has a `width`, the centre and the points that it has named, evaluated.
+            Of low-rank points it has only the evaluations.
         notes: What it has noted as it named them.
     """
 
@@ -57,7 +58,7 @@ class Step(NamedTuple):
 class Named(NamedTuple):
     """The points that a method wants beside the centre, and what it will need to know of them."""
 
-    points: Vector
+    points: Vector | Rows  # As `Rows`, they begin with the centre themselves.
     notes: Any
 
 
@@ -79,6 +80,10 @@ class Plan:
     def first_evals(self) -> int:
         """What the first step must have, where that is more than the least of all steps."""
         return 0
+
+    def evaluates_the_parameters(self) -> bool:
+        """Whether they are among the points of a step with a width, so that their `aux` is free."""
+        return True
 
     def may_cut_short(self) -> bool:
         """Whether the budget can end a step anywhere after its least number of evaluations."""

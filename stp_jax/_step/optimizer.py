@@ -101,7 +101,11 @@ class Optimizer:
                     state = with_evaluation(state, evaluation_if(evaluate, moved, x, known))
                 else:
                     state = with_evaluation(state, select(moved, known.failed(), known))
-            if fixed and has_aux and alone:
+            if (
+                fixed
+                and has_aux
+                and (alone or not self._stepper.plan(space, state).evaluates_the_parameters())
+            ):
                 evaluate.for_its_aux(x)
             x, state = self._stepper.step(words, space, x, state, evaluate)
             leaves, treedef = jax.tree.flatten(params)

@@ -12,7 +12,7 @@ from jax import Array
 from stp_jax._arrays import random_bits
 from stp_jax._arrays.vectors import Vector
 from stp_jax._evaluation import nnx_objects
-from stp_jax._evaluation.evaluator import Evaluator
+from stp_jax._evaluation.evaluator import Evaluator, Rows
 from stp_jax._evaluation.form import Form
 from stp_jax._evaluation.points import Point, is_better
 from stp_jax._space.bounds import Bounds
@@ -119,9 +119,12 @@ class Stepper:
 
     def _with_its_batch(self, step: Step, memory: Memory) -> Step:
         """The step after its one call. A centre that had no value has the one from that call."""
-        (x, before), (points, notes) = step.centre, self.method.name_points(step, memory)
-        points = [jnp.concatenate([one[None], rest]) for one, rest in zip(x, points, strict=True)]
-        found = step.evaluate.with_centre(points, self.method.mesh)
+        (x, before), (named, notes) = step.centre, self.method.name_points(step, memory)
+        if isinstance(named, Rows):
+            points, found = [], step.evaluate.rows(named, self.method.mesh)
+        else:
+            points = [jnp.concatenate([v[None], rest]) for v, rest in zip(x, named, strict=True)]
+            found = step.evaluate.with_centre(points, self.method.mesh)
         step = step._replace(batch=Point(points, found), notes=notes)
         if step.last_value is None:
             known = select(before.value < jnp.inf, before, found.at(0))

@@ -12,19 +12,59 @@ _BEGINNING, _POPULATION = 1, 2
 
 def is_of_format_3(memory: dict[str, Any]) -> bool:
     """Whether a memory is `adaptive`'s, and of a layout that format 4 has changed."""
-    return "training" in memory.get("strategies", {}) or "first" in memory.get("iterate", {})
+    strategies = memory.get("strategies", {})
+    pursues = "pursuit" in strategies and "evolution" not in strategies["pursuit"]
+    return pursues or "training" in strategies or "first" in memory.get("iterate", {})
 
 
-def upgraded(memory: dict[str, Any], chains: tuple[int, ...]) -> dict[str, Any]:
-    """The memory in format 4. `chains` are the leading axes of its arrays."""
+def has_another_strategy(memory: dict[str, Any]) -> Any:
+    """Whether, in a memory that was upgraded to format 4, the step at hand may have other points.
+
+    That is so on a stepped objective, and in the first steps on one that has no noise.
+    """
+    if "pursuit" not in memory.get("strategies", {}):
+        return False
+    readings = memory["strategies"]["pursuit"]["roughness"]
+    steady = "noise" not in memory or memory["noise"]["steady_steps"] >= 19
+    return _is_stepped(readings) | (steady & (readings["count"] < 4))
+
+
+def _is_stepped(readings: dict[str, Any]) -> Any:
+    return (readings["short"] > 0.25) & (readings["long"] > 0.25)
+
+
+def upgraded(memory: dict[str, Any], n: int, chains: tuple[int, ...]) -> dict[str, Any]:
+    """The memory in format 4, for n parameters. `chains` are the leading axes of its arrays."""
     strategies = dict(memory["strategies"])
     memory = memory | {"strategies": strategies}
     if "training" in strategies:
         training = dict(strategies.pop("training"))
         strategies["pursuit"] = training.pop("pursuit") | training
+    if "pursuit" in strategies:
+        strategies["pursuit"] = _with_an_evolution(strategies["pursuit"], n, chains)
+        if "iterate" not in memory and "noise" not in memory:
+            new = Maker(chains, strategies["pursuit"]["radius"].dtype)
+            memory["iterate"] = {"x": [new.full(0, shape=(n,))], "value": new.full(jnp.inf)}
+            memory["iterate"] |= new.zeros("away", "leaving", dtype=bool)
     if "first" in memory.get("iterate", {}):
         _with_terms(memory, chains)
+    if note := memory.get("unfinished"):  # A note of another step is ignored.
+        count = jnp.where(has_another_strategy(memory), -1, note["count"])
+        memory["unfinished"] = note | {"count": count}
     return memory
+
+
+def _with_an_evolution(pursuit: dict[str, Any], n: int, chains: tuple[int, ...]) -> dict[str, Any]:
+    new = Maker(chains, pursuit["radius"].dtype)
+    # The parameters' size was not stored. On steps, the lines had a known share of it.
+    size = pursuit["radius"] * (2 if "age" in pursuit else 10)
+    size = jnp.where(_is_stepped(pursuit["roughness"]), size, new.full(n**0.5))
+    added: dict[str, Any] = {"size": size, "evolution": new.zeros("age", "boost")}
+    added["trend"] = new.zeros("first", "level", "deviation", "count")
+    if "age" in pursuit:
+        added["evolution"]["age"] = jnp.array(pursuit["age"])
+    readings = pursuit["roughness"] | {"flips": jnp.array(pursuit["roughness"]["short"])}
+    return added | pursuit | {"roughness": readings}
 
 
 def _with_terms(memory: dict[str, Any], chains: tuple[int, ...]) -> None:

@@ -137,7 +137,12 @@ def test_a_step_on_terms_with_the_turns_that_its_loops_take(name, kernels, waits
 
 @pytest.mark.parametrize(
     ("name", "kernels", "waits", "share"),
-    [("adaptive", 330, 4, 0.43), ("pstp-weighted", 240, 0, 0.39), ("pstp-best", 145, 0, 0.55)],
+    [
+        ("adaptive", 330, 4, 0.43),
+        ("adaptive-width", 210, 0, 0.6),
+        ("pstp-weighted", 240, 0, 0.39),
+        ("pstp-best", 145, 0, 0.55),
+    ],
 )
 def test_a_network_in_bfloat16(name, kernels, waits, share):
     figures = of_a_network("layers-bfloat16", name)
@@ -158,7 +163,7 @@ def test_a_whole_run(driver, shape, kernels, waits):
     assert_within(modelled(Program(run, lambda: jnp.ones(shape), lambda _: (KEY,))), kernels, waits)
 
 
-@pytest.mark.parametrize(("n", "kernels", "waits"), [(20, 365, 15), (1000, 110, 6)])
+@pytest.mark.parametrize(("n", "kernels", "waits"), [(20, 365, 15), (1000, 122, 6)])
 def test_a_run_under_constraints(n, kernels, waits):
     def fun(x):
         return stp_jax.Terms(valley(x), equalities=x.sum() - 1)

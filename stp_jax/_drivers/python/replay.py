@@ -4,6 +4,7 @@ A compiled step cannot pause. So it runs again from its beginning after each rou
 told so far, and reports the first round that still lacks them. The methods do not know.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from jax import Array, lax
 
 from stp_jax._arrays.vectors import Vector
 from stp_jax._drivers.run import Sizes, objective_key
-from stp_jax._evaluation.evaluator import Batch, Evaluator, Pairs, Singles, usable
+from stp_jax._evaluation.evaluator import Batch, Evaluator, Pairs, Rows, Singles, usable, usable_if
 from stp_jax._evaluation.form import Form
 from stp_jax._evaluation.points import Evaluation
 from stp_jax._step.state import State
@@ -68,9 +69,9 @@ class Recipe(NamedTuple):
         return stack
 
 
-def _recipe(pairs: Pairs, lines: Array, signs: Array) -> Recipe:
-    """What `pairs.point` closes over becomes data, which a compiled step can return."""
-    make, closed_over = closure_as_data(pairs.point, lines[0], signs[0])
+def _recipe(point: Callable[[Any, Any], Vector], lines: Array, signs: Array) -> Recipe:
+    """What `point` closes over becomes data, which a compiled step can return."""
+    make, closed_over = closure_as_data(point, lines[0], signs[0])
     return Recipe(jax.tree_util.Partial(jax.jit(make), closed_over), lines, signs)
 
 
@@ -123,7 +124,9 @@ class Replay(Evaluator):
                     told.value < jnp.inf, lambda: usable(pairs.point(line, sign), told), told.failed
                 )
 
-            found = lax.map(checked, (lines, signs, self._round(_recipe(pairs, lines, signs))))
+            found = lax.map(
+                checked, (lines, signs, self._round(_recipe(pairs.point, lines, signs)))
+            )
         else:
             points = jax.vmap(pairs.point)(lines, signs)
             found = jax.vmap(usable)(points, self._round(Listed(points)))
@@ -136,6 +139,11 @@ class Replay(Evaluator):
 
     def with_centre(self, points: Vector, mesh: Any) -> Evaluation:
         return jax.vmap(usable)(points, self._round(Listed(points)))
+
+    def rows(self, rows: Rows, mesh: Any) -> Evaluation:
+        indices = jnp.arange(rows.size, dtype=jnp.int32)
+        recipe = _recipe(lambda index, _: rows.point(index), indices, jnp.ones(rows.size))
+        return usable_if(True, self._round(recipe))
 
     def singles(self, search: Singles, carry: Any) -> Any:
         first, last = self.num_evals, self.num_evals + self.most_tries(search)

@@ -16,8 +16,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from stp_jax._evaluation.points import Point, gain_between, keep_best
+from stp_jax._methods.adaptive.drift import Drift
 from stp_jax._methods.adaptive.portfolio import Portfolio
-from stp_jax._methods.adaptive.restarts import Restarts
 from stp_jax._methods.adaptive.schedule import Turn
 from stp_jax._methods.adaptive.strategies.pursuit import Pursuit
 from stp_jax._methods.adaptive.strategies.sweep import Sweep
@@ -44,14 +44,15 @@ class Pace(TypedDict):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Handover(Restarts):
-    """Until the first handover, the memory's `iterate` holds the start of the run."""
+class Handover(Drift):
+    """While only the pursuit has had turns, the memory's `iterate` holds the run's start."""
 
-    sweep: Sweep  # It never has a turn unless the search `roams`.
+    sweep: Sweep
+    sweeps: bool  # Whether that ever has a turn.
 
     def init(self, space: Space, strategies: Memory) -> Memory:
         pace = {name: jnp.zeros(()) for name in Pace.__annotations__}
-        return super().init(space, strategies) | {"pace": pace, "iterate": self._no_iterate(space)}
+        return super().init(space, strategies) | {"pace": pace}
 
     def negligible(self, memory: Memory, best: Point, end: Point) -> Any:
         return _CATCHING_UP * jnp.maximum(end.value - best.value, 0)
@@ -59,18 +60,22 @@ class Handover(Restarts):
     def after_step(
         self, context: Context, portfolio: Portfolio, memory: Memory, best: Point, found: Searched
     ) -> tuple[Memory, Point]:
-        if not self.roams:
-            return super().after_step(context, portfolio, memory, best, found)
         step, pace, sweep = context.step, memory["pace"], self.sweep
-        pursuing, sweeping = (self.stored_role(memory) == role for role in (LOCAL, SWEEPING))
-        stalls = sweeping & memory["strategies"][Sweep.name]["progress"]["stalled"]
-        best = keep_best(best, found.end, found.best)
-        memory, turn = self._with_next_strategy(context, portfolio, memory, best, found.end)
+        stalls = (
+            portfolio.has_role(SWEEPING) & memory["strategies"][Sweep.name]["progress"]["stalled"]
+        )
+        start = self._iterate_at(step.space, best, step.centre, Turn(returns=True))
+        start = select(step.count == 0, start, memory["iterate"]) | {"away": jnp.array(False)}
+        memory, best = super().after_step(context, portfolio, memory, best, found)
+        if not self.sweeps:
+            return memory, best
 
+        pursuing = portfolio.has_role(LOCAL)
         ends = pursuing & step.ends(sweep.period)
         gain = pace["gain"] + jnp.where(pursuing, gain_between(step.centre, found.end), 0)
         periods = pace["periods"] + ends.astype(float)
-        begins = ends & ~turn.returns & (gain > _SLOW * pace["last_gain"])
+        # A restart is followed by a check of the best point.
+        begins = ends & ~memory["evidence"]["due"] & (gain > _SLOW * pace["last_gain"])
         begins &= periods >= _FIRST_PERIODS * 2 ** pace["handovers"]
         new_pace = Pace(
             gain=jnp.where(ends, 0, gain),
@@ -79,12 +84,9 @@ class Handover(Restarts):
             handovers=pace["handovers"] + begins.astype(float),
         )
 
-        # The iterate notes the centre of the first step, and later follows the sweeps.
-        noted = select(sweeping, found.end, step.centre)
-        place = self._iterate_at(step.space, best, noted, Turn(returns=stalls | ~sweeping))
-        place = select(sweeping | (step.count == 0), place, memory["iterate"])
-        place["away"] |= begins & (pace["handovers"] == 0) & (place["value"] < jnp.inf)
-
+        iterate = select(pursuing, start, memory["iterate"])
+        goes_back = begins & (pace["handovers"] == 0) & (iterate["value"] < jnp.inf)
+        iterate |= {"away": (iterate["away"] & ~stalls) | goes_back}
         learned = memory["strategies"]
         axes = learned[Pursuit.name]["radius"] * context.flat_scales()
         learned = learned | {
@@ -92,4 +94,10 @@ class Handover(Restarts):
         }
         active = jnp.where(begins, SWEEPING, jnp.where(stalls, LOCAL, self.stored_role(memory)))
         new = {"schedule": memory["schedule"] | {"active": active}, "strategies": learned}
-        return memory | new | {"pace": new_pace, "iterate": place}, best
+        return memory | new | {"pace": new_pace, "iterate": iterate}, best
+
+    def _best(self, best: Point, found: Searched) -> Point:
+        return keep_best(best, found.end, found.best)
+
+    def _stored_type(self, leaf: Array) -> Any:
+        return float

@@ -43,6 +43,10 @@ class LineSearch(NamedTuple):
         is_drawn = isinstance(self.line, Lines)
         return self if is_drawn else self._replace(line=lines.with_twins(*self.line))
 
+    def is_downhill(self) -> Array:
+        """Whether it has a point to try. A slope of −inf belongs to a step that has overflowed."""
+        return (self.slope < 0) & jnp.isfinite(self.slope) & (self.tries > 0)
+
     def to_beat(self, origin: Evaluation) -> Evaluation:
         """What a point on the line must beat."""
         return origin._replace(value=origin.value + self.slack)
@@ -101,9 +105,7 @@ def searching(
         return Bracket(best, too_far, length, jnp.where(done, 0, bracket.tries - 1))
 
     rounds = Singles(MOST_TRIES, lambda b: b.tries > 0, lambda b: point(b.length), tell)
-    # A slope of −inf belongs to a step that has overflowed, and that leads to no point.
-    downhill = (search.slope < 0) & jnp.isfinite(search.slope)
-    tries = jnp.where(downhill, search.tries, 0).astype(jnp.int32)
+    tries = jnp.where(search.is_downhill(), search.tries, 0).astype(jnp.int32)
     zero = jnp.zeros_like(origin.value)
     start = Bracket(Found(zero, search.to_beat(origin)), zero + jnp.inf, zero + 1, tries)
     return rounds, start

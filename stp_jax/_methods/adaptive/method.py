@@ -98,14 +98,14 @@ class Adaptive(Method):
         return True
 
     def factored(self, leaves: list[Array]) -> frozenset[int]:
-        return frozenset() if self.width else factored_leaves(leaves)
+        return factored_leaves(leaves)
 
     def kept_terms(self, space: Space, given: Form) -> Form:
         return kept_terms(space, given)
 
     def plan(self, space: Space, stored: Memory, *, fixed: bool) -> AdaptivePlan:
         if self.width:
-            return make_wide_plan(space, self.width, Form.kept_in(stored), fixed=fixed)
+            return make_wide_plan(space, self._scales(space), self.width, stored, fixed=fixed)
         return make_plan(space, self._scales(space), self.tau, stored, fixed=fixed)
 
     def init(self, space: Space, like: Memory, *, fixed: bool) -> Memory:

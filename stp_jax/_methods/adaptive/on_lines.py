@@ -14,7 +14,7 @@ from jax import Array
 
 from stp_jax._arrays.vectors import Displacement, Vector
 from stp_jax._evaluation.evaluator import Singles, in_turn
-from stp_jax._evaluation.points import Evaluation, Point, gain_between, is_better, nan_as_worst
+from stp_jax._evaluation.points import Evaluation, Point, is_better, nan_as_worst
 from stp_jax._methods.adaptive.fold import Folds
 from stp_jax._methods.adaptive.line_search import (
     MOST_TRIES,
@@ -81,8 +81,10 @@ class OnLines(AdaptivePlan):
         finish = trials.finish(batch, search, repeat, from_best=self.local.moves_from_best)
 
         end, negligible = finish.end, self.schedule.negligible(memory, best, finish.end)
-        gain = gain_between(context.step.centre, end)
-        feedback = Feedback(batch.probes, end, finish.length, negligible, gain, local.notes)
+        feedback = Feedback.between(
+            context.step.centre, end, batch.probes, finish.length, local.notes
+        )
+        feedback = feedback._replace(negligible=negligible)
         new: Memory = {"strategies": portfolio.learn(learned, feedback, finish.selection)}
         if finish.mirrored is not None:
             new["mirrored"] = context.step.space.unpack(finish.mirrored)
@@ -245,7 +247,7 @@ class _Trials:
             return _Finish(end._replace(x=end.x[0]), end.x[1], length, None, repeats)
 
         outside = visits.found.at(slice(MOST_REPEATS, None))
-        found = jax.tree.map(_in_order, outside, batch.probes.plus, batch.probes.minus)
+        found = jax.tree.map(in_order, outside, batch.probes.plus, batch.probes.minus)
         chosen = population.choose(
             generation, found, centre.evaluation, self._context.noise.present
         )
@@ -295,7 +297,7 @@ class _Trials:
         return self._folds.shifted(self._centre.x, way)
 
 
-def _in_order(first: Array, plus: Array, minus: Array) -> Array:
+def in_order(first: Array, plus: Array, minus: Array) -> Array:
     """A generation's points outside the batch, and then both ends of each line of the batch."""
     ends = jnp.concatenate([plus[:, None], minus[:, None]], axis=1)
     return jnp.concatenate([first, ends.reshape(-1, *first.shape[1:])])

@@ -16,6 +16,7 @@ from stp_jax._checks import warn
 from stp_jax._evaluation.evaluator import is_lean
 from stp_jax._evaluation.form import Form
 from stp_jax._methods.adaptive.augmented_lagrangian import LinePenalty, PopulationPenalty
+from stp_jax._methods.adaptive.drift import Drift, FlatDrift
 from stp_jax._methods.adaptive.handover import Handover
 from stp_jax._methods.adaptive.in_batches import InBatches
 from stp_jax._methods.adaptive.in_one_call import InOneCall
@@ -30,6 +31,8 @@ from stp_jax._methods.adaptive.noise import (
     TermsMonitor,
 )
 from stp_jax._methods.adaptive.on_lines import OnLines
+from stp_jax._methods.adaptive.on_wide_lines import OnDenseLines, OnLowRankLines
+from stp_jax._methods.adaptive.population_try import PopulationTry
 from stp_jax._methods.adaptive.restarts import (
     BasinHopping,
     PolishedRestarts,
@@ -49,7 +52,7 @@ from stp_jax._methods.adaptive.strategies.population import (
     WideSeparablePopulation,
 )
 from stp_jax._methods.adaptive.strategies.pursuit import Pursuit
-from stp_jax._methods.adaptive.strategies.random_lines import RandomLines
+from stp_jax._methods.adaptive.strategies.random_lines import RandomLines, is_a_network
 from stp_jax._methods.adaptive.strategies.scan import Scan
 from stp_jax._methods.adaptive.strategies.spsa import Spsa
 from stp_jax._methods.adaptive.strategies.stencils import StencilSearch
@@ -69,6 +72,8 @@ _MOST_OPENED = 32
 _MOST_FULL = 200
 # The most with a population. Beyond that, it is too slow to learn anything within a run.
 _MOST_POPULATION = 2**13
+# On a rough network, a population's try ends after this many lines over n.
+_POPULATION_WORK = 1e6
 # The most with a limited-memory metric. Beyond that, the default budget has under five sweeps.
 _MOST_SWEPT = 10**5
 # The most with a length for each entry. Beyond that, no budget could learn them.
@@ -91,13 +96,13 @@ def _matrices(leaves: list[Any]) -> frozenset[int]:
     return matrices if mostly else frozenset()
 
 
-def _fits_a_model(space: Space, form: Form) -> bool:
-    return space.size <= _MOST_FULL and form.size * space.size <= _MOST_SLOPES
+def _fits_a_model(n: int, form: Form) -> bool:
+    return n <= _MOST_FULL and form.size * n <= _MOST_SLOPES
 
 
 def kept_terms(space: Space, given: Form) -> Form:
     """The terms to keep. Residuals are of use only to a model."""
-    return given if _fits_a_model(space, given) else dataclasses.replace(given, residuals=0)
+    return given if _fits_a_model(space.size, given) else dataclasses.replace(given, residuals=0)
 
 
 def warn_of_unused_lines(tau: int, n: int) -> None:
@@ -115,26 +120,69 @@ def make_plan(
 ) -> AdaptivePlan:
     """The plan for a run with these initial stepsizes, which may go on from a `stored` memory."""
     form = Form.kept_in(stored)
-    if form and _fits_a_model(space, form):
+    if form and _fits_a_model(space.size, form):
         return _with_a_model(space, min(tau, space.size), form, fixed=fixed)
     if space.size <= _MOST_FULL and not form:
         return _with_full_metric(space, min(tau, space.size), fixed=fixed)
     check_tau(tau)
+    lines = _random_lines(space, scales, tau, stored, fixed=fixed)
+    if form:
+        return _with_a_penalty(lines, form, fixed=fixed)
+    return _with_random_lines(space, lines, stored, fixed=fixed)
+
+
+def _random_lines(
+    space: Space, scales: Vector, tau: int, stored: Memory, *, fixed: bool
+) -> RandomLines:
     # A metric would shorten the axes that a penalty stiffens, which would stiffen it further.
-    metric = Uniform(space.size, (space.size,)) if form else _diagonal(space, stored, fixed)
-    layout = space.layout
+    n, layout = space.size, space.layout
+    metric = Uniform(n, (n,)) if Form.kept_in(stored) else _diagonal(space, stored, fixed)
     pairs = zip(layout.parts, scales, strict=True)
     even = all(scale.size == 1 for part, scale in pairs if part[0] in layout.factored)
     low_rank = bool(layout.factored) and even and isinstance(metric, PerLeaf)
-    lines = RandomLines(metric, tau, low_rank, lean=is_lean(space.size, tau), trains=not fixed)
-    if form:
-        return _with_a_penalty(lines, form, fixed=fixed)
-    return _with_random_lines(space, lines, fixed=fixed)
+    return RandomLines(metric, tau, low_rank, is_lean(n, tau), is_a_network(space), not fixed)
 
 
-def make_wide_plan(space: Space, width: int, form: Form, *, fixed: bool) -> AdaptivePlan:
+def make_wide_plan(
+    space: Space, scales: Vector, width: int, stored: Memory, *, fixed: bool
+) -> AdaptivePlan:
     """The plan for a run whose steps are one call on `width` points."""
-    n, few = space.size, space.size <= _MOST_FULL
+    n, form = space.size, Form.kept_in(stored)
+    # Unless a call has room for a whole gradient, random lines train faster than a model does.
+    trains = n > _MOST_FULL and width < 2 * n and (is_a_network(space) or not fixed)
+    if "strategies" in stored:  # It may have begun with another width.
+        trains = Pursuit.name in stored["strategies"]
+    if form or not (trains or n > _MOST_SWEPT):
+        _check_width(width, n, form)
+        return _with_stencils(n, width, form, fixed=fixed)
+    lines = _random_lines(space, scales, (width - 1) // 2, stored, fixed=fixed)
+    lines = dataclasses.replace(lines, wide=True)
+    if not lines.low_rank or space.box is not None:
+        _check_width(width, n, form)
+        return _with_dense_lines(lines, width, fixed=fixed)
+    monitor = Monitor() if fixed else ChangeMonitor()
+    schedule = Drift(fixed=True, alternates=False) if fixed else Schedule(fixed=False)
+    return OnLowRankLines(_on_random_lines(lines, gives_way=False), monitor, schedule, points=width)
+
+
+def _with_dense_lines(lines: RandomLines, width: int, *, fixed: bool) -> AdaptivePlan:
+    n = lines.metric.size
+    populated = not fixed and n <= _MOST_POPULATION
+    points = width - 1 - populated
+    lines = dataclasses.replace(lines, tau=(points - 1) // 2, low_rank=False, lean=False)
+    local = _on_random_lines(lines, gives_way=populated)
+    if fixed:
+        return OnDenseLines(
+            local, BatchMonitor(), Drift(fixed=True, alternates=False), points=points
+        )
+    if not populated:
+        return OnDenseLines(local, ChangeMonitor(), Schedule(fixed=False), points=points)
+    population = _beside(lines, WideSeparablePopulation)
+    schedule = _population_try(lines, alternates=True)
+    return OnDenseLines((*local, population), LevelMonitor(False), schedule, points=points)
+
+
+def _check_width(width: int, n: int, form: Form) -> None:
     if width * max(n, form.size) > _MOST_IN_A_CALL:
         what = "parameters" if n >= form.size else "terms"
         raise ValueError(
@@ -142,20 +190,22 @@ def make_wide_plan(space: Space, width: int, form: Form, *, fixed: bool) -> Adap
             f"{_MOST_IN_A_CALL // max(n, form.size):,}, since a step holds all of its points and "
             "their terms. Give a smaller width, or tau in its place."
         )
+
+
+def _with_stencils(n: int, width: int, form: Form, *, fixed: bool) -> AdaptivePlan:
     monitor: Monitor = BatchMonitor() if fixed else LevelMonitor(for_local_search=True)
     monitor = TermsMonitor(form) if form and not fixed else monitor
     points = width - 1 - isinstance(monitor, LevelMonitor)
     lines, averages = (points - 1) // 2, not fixed
     local: StencilSearch = Newton(points, n, Full(n))
     population: Population = WidePopulation(lines, Full(n), averages=averages)
-    if not few:
+    if n > _MOST_FULL:
         local = LimitedNewton(points, n, LimitedMemory(n))
         population = WideSeparablePopulation(lines, Diagonal(n), averages=averages)
     if form:
         local = WideTrustRegion(points, n, form)
     merit = PopulationPenalty(form) if form.constraints else Merit()
-    modelled = _fits_a_model(space, form) if form else n <= _MOST_SWEPT
-    if not modelled:
+    if form and not _fits_a_model(n, form):
         alone = PopulationRestarts(fixed=fixed, form=form)
         return InOneCall((population,), monitor, alone, merit, points=points)
     schedule = WideRestarts(fixed=fixed, form=form, awaits_stall=bool(local.division.sites or form))
@@ -176,7 +226,7 @@ def _with_a_penalty(lines: RandomLines, form: Form, *, fixed: bool) -> AdaptiveP
     return OnLines(
         strategies=_on_random_lines(lines, gives_way=False),
         monitor=Monitor() if fixed else TermsMonitor(form),
-        schedule=Schedule(fixed=fixed, form=form, roams=True, trains=lines.trains),
+        schedule=Schedule(fixed=fixed, form=form, roams=True),
         merit=LinePenalty(form, lines.tau),
         keeps_probes=not lines.low_rank,
     )
@@ -193,27 +243,48 @@ def _with_full_metric(space: Space, tau: int, *, fixed: bool) -> AdaptivePlan:
 
 
 def _on_random_lines(lines: RandomLines, *, gives_way: bool) -> tuple[Strategy[Any], ...]:
-    descents = (Spsa, EvolutionStrategy) if lines.trains else ()
-    return Pursuit(lines.tau, lines, gives_way), *(kind(lines.tau, lines) for kind in descents)
+    tau = lines.tau
+    spsa = (Spsa(tau, lines),) if lines.trains else ()
+    return Pursuit(tau, lines, gives_way), *spsa, EvolutionStrategy(tau, lines, gives_way=False)
 
 
-def _with_random_lines(space: Space, lines: RandomLines, *, fixed: bool) -> AdaptivePlan:
+def _drift(space: Space, stored: Memory) -> type[Drift]:
+    kept = stored.get("iterate", {}).get("x", space.leaves)
+    return Drift if list(map(np.shape, kept)) == list(map(np.shape, space.leaves)) else FlatDrift
+
+
+def _beside(lines: RandomLines, kind: type[Population]) -> Population:
+    """The population of a run on random lines."""
+    tau, metric = max(lines.tau, LEAST_LINES), Diagonal(lines.metric.size)
+    return kind(tau, metric, averages=lines.trains, gives_way=True)
+
+
+def _population_try(lines: RandomLines, *, alternates: bool) -> Schedule:
+    steps = _POPULATION_WORK / lines.metric.size / max(lines.tau, LEAST_LINES)
+    last_step = steps if lines.network else np.inf
+    return PopulationTry(fixed=False, alternates=alternates, last_step=last_step)
+
+
+def _with_random_lines(
+    space: Space, lines: RandomLines, stored: Memory, *, fixed: bool
+) -> AdaptivePlan:
     n, tau, populated = space.size, lines.tau, space.size <= _MOST_POPULATION
-    local, keeps_probes = _on_random_lines(lines, gives_way=populated), not lines.low_rank
+    local = _on_random_lines(lines, gives_way=populated)
+    keeps_probes = not lines.low_rank
     if not fixed and not populated:
-        training = Schedule(fixed=False, trains=True)
-        return OnLines(local, ChangeMonitor(), training, keeps_probes=keeps_probes)
+        return OnLines(local, ChangeMonitor(), Schedule(fixed=False), keeps_probes=keeps_probes)
 
     others: tuple[Strategy[Any], ...] = ()
     if populated:
-        options = {"averages": not fixed, "gives_way": True}
-        others += (SeparablePopulation(max(tau, LEAST_LINES), Diagonal(n), **options),)
-    rules: Any = {"fixed": fixed, "alternates": populated and not lines.lean, "awaits_stall": False}
-    schedule = Restarts(**rules, trains=lines.trains)
+        others += (_beside(lines, SeparablePopulation),)
+    rules: Any = {"fixed": fixed, "alternates": populated and not lines.lean}
+    schedule: Schedule = _drift(space, stored)(**rules)
+    if not fixed:
+        schedule = _population_try(lines, alternates=rules["alternates"])
     # On a network, a pursuit gains more with the evaluations that the first sweeps would take.
     if fixed and n <= _MOST_SWEPT and not (len(space.leaves) > 1 and _matrices(space.leaves)):
         others += (sweep := SmoothSweep(tau, LimitedMemory(n)),)
-        schedule = Handover(**rules, sweep=sweep, roams=not lines.lean)
+        schedule = Handover(**rules, sweep=sweep, sweeps=not lines.lean)
     monitor = FixedMonitor() if fixed else LevelMonitor(for_local_search=False)
     active, resting = ((), others) if lines.lean else (others, ())
     return OnLines((*local, *active), monitor, schedule, resting=resting, keeps_probes=keeps_probes)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from stp_jax._evaluation.points import Point
 from stp_jax._methods.adaptive.strategy import (
     POPULATION,
     Context,
@@ -44,6 +45,15 @@ class Portfolio:
         if len(strategies) == len(self._strategies):
             return True
         return functools.reduce(operator.or_, (self._active == s.role for s in strategies))
+
+    def seen_from(self, centre: Point) -> "Portfolio":
+        """The same strategies on a step with another centre."""
+        context = self._context._replace(step=self._context.step._replace(centre=centre))
+        return Portfolio(self._strategies, context, self._active)
+
+    def has_role(self, role: int) -> Any:
+        """Whether the active strategy has this role. It is False if none of the run has."""
+        return any(s.role == role for s in self._strategies) and self._active == role
 
     def propose(self, memory: Memory, arranged: Callable[[Any, Any], Any]) -> tuple[Any, Any]:
         """`Strategy.propose` as the plan has `arranged` it, and the first strategy's own points.

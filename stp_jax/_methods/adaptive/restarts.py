@@ -53,8 +53,6 @@ _NEGLIGIBLE = 1e-3
 _FIRST_RADIUS = 1.5
 # The range of the later populations' radii.
 _RADII = (1.0, 3.0)
-# The radius of a population under noise, unless it inherits one.
-_NOISY_RADIUS = 0.6
 # The range of how far a local search starts from the best point, in each entry.
 _DISTANCES = (1.0, 4.0)
 # The range of a local search's first step while no value is finite.
@@ -255,7 +253,8 @@ class Restarts(Schedule):
         seed = random_bits.branch(context.seed, jnp.uint32(random_bits.METHOD_STREAM))
         share = (random_bits.to_uniform(seed[0] ^ seed[1]).astype(float) + 1) / 2
         radius = jnp.where(first, _FIRST_RADIUS, _between(_RADII, share))
-        radius = jnp.where(steady, radius, jnp.where(inherits, longest, _NOISY_RADIUS))
+        noisy = local.noisy_radius(old["strategies"][local.name])
+        radius = jnp.where(steady, radius, jnp.where(inherits, longest, noisy))
         distance = self._distance(context.step.space.size, share, new["evidence"]["score"])
         polishes = (was == SCAN) & outcome.better
         distance = jnp.where(polishes, _POLISHING_LENGTH, distance)
@@ -423,7 +422,7 @@ class WideRestarts(PolishedRestarts):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class PopulationRestarts(Restarts):
-    """Restarts of ever larger populations, as in IPOP-CMA-ES, where a model would take too long."""
+    """Restarts of ever larger populations, as in IPOP-CMA-ES, on too many terms for a model."""
 
     roams: bool = True
     alternates: bool = False
@@ -434,11 +433,11 @@ class PopulationRestarts(Restarts):
         return memory
 
     def converged(self, memory: Memory) -> Any:
-        """Under constraints, the merits that populations reach cannot be compared."""
-        return not self.form and super().converged(memory)
+        """The merits that populations reach cannot be compared."""
+        return False
 
     def is_at_a_minimum(self, local: LocalSearch[Any], memory: Memory) -> bool:
-        return bool(self.converged(memory))
+        return False
 
     def _best(self, best: Point, found: Searched) -> Point:
         return found.best

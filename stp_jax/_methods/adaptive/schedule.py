@@ -18,7 +18,8 @@ from stp_jax._evaluation.form import Form
 from stp_jax._evaluation.points import Point, is_better
 from stp_jax._methods.adaptive.portfolio import Portfolio
 from stp_jax._methods.adaptive.strategies.pursuit import Pursuit
-from stp_jax._methods.adaptive.strategies.roughness import is_stepped
+from stp_jax._methods.adaptive.strategies.random_lines import is_a_network
+from stp_jax._methods.adaptive.strategies.roughness import is_new, is_stepped
 from stp_jax._methods.adaptive.strategy import (
     LOCAL,
     SMOOTH_DESCENT,
@@ -59,7 +60,6 @@ class Schedule:
     fixed: bool  # Whether the objective is.
     form: Form = Form()  # noqa: RUF009  # The terms that the run keeps.
     roams: bool = False  # Whether the search has an iterate beside the best point.
-    trains: bool = False  # Whether stochastic descent stands in for a pursuit under noise.
 
     def init(self, space: Space, strategies: Memory) -> Memory:
         """Its entries at the start, beside these memories of the strategies."""
@@ -72,26 +72,32 @@ class Schedule:
     def active(self, step: Step, memory: Memory, noise: Noise) -> Any:
         """The role of the strategy that takes this step."""
         role = self.stored_role(memory)
-        if not self.trains:
+        if Pursuit.name not in memory["strategies"]:
             return role
-        # The first step cannot tell yet, and a leap on one minibatch would spoil a trained model.
-        noisy = noise.present | (step.count == 0)
-        stepped = is_stepped(memory["strategies"][Pursuit.name]["roughness"])
-        descent = jnp.where(stepped, STEPPED_DESCENT, SMOOTH_DESCENT)
-        return jnp.where(noisy & (role == LOCAL), descent, role)
+        learned = memory["strategies"][Pursuit.name]
+        readings = learned["roughness"]
+        # At first it is too early to tell, and a leap on one minibatch would spoil a trained model.
+        careful = not self.fixed and noise.present | (readings["count"] == 0)
+        # Exact values that only become stepped late are mostly rounded ones. Except on a network,
+        # the pursuit then goes on, since it alone can learn the length of each entry.
+        has_evolved = learned["evolution"]["age"] > 0
+        evolves = careful | is_new(readings) | has_evolved | is_a_network(step.space)
+        evolves &= is_stepped(readings, has_evolved)
+        local = jnp.where(evolves, STEPPED_DESCENT, jnp.where(careful, SMOOTH_DESCENT, LOCAL))
+        return jnp.where(role == LOCAL, local, role)
 
     def start(self, step: Step, memory: Memory, noise: Noise) -> tuple[Point, Any]:
         """The point that a step starts from, and whether the step is taken even if it is worse."""
         if not self.roams:
             return step.centre, False
         iterate, space, best = memory["iterate"], step.space, step.centre
-        parts = space.layout.pack(iterate["x"])
+        parts = self._unstored(space, iterate["x"])
         x = [part.astype(like.dtype) for part, like in zip(parts, best.x, strict=True)]
         away = iterate["away"] & ~jnp.asarray(noise.present)
         if space.box is not None:  # The bounds may have changed since the last step.
             away &= space.box.holds(x)
-        centre = select(away, Point(x, self.form.evaluation(iterate["value"].astype(float))), best)
-        return centre, iterate["leaving"]
+        found = select(away, self.form.evaluation(iterate["value"].astype(float)), best.evaluation)
+        return Point(self._either(away, x, best.x), found), iterate["leaving"]
 
     def negligible(self, memory: Memory, best: Point, end: Point) -> Any:
         """A gain that is of no interest after a step that has ended at `end`."""
@@ -125,6 +131,9 @@ class Schedule:
         """`Plan.is_at_a_minimum`."""
         return False
 
+    def _either(self, away: Array, iterate: Vector, best: Vector) -> Vector:
+        return select(away, iterate, best)
+
     def _best(self, best: Point, found: Searched) -> Point:
         """The best point after a step of a search that roams."""
         return self.form.better(best, found.end)
@@ -143,6 +152,12 @@ class Schedule:
         """A type that NumPy can save. But a run on terms may have a network in half precision."""
         return leaf.dtype if self.form else float
 
+    def _stored(self, space: Space, x: Vector) -> Vector:
+        return space.unpack([part.astype(self._stored_type(part)) for part in x])
+
+    def _unstored(self, space: Space, x: Vector) -> Vector:
+        return space.layout.pack(x)
+
     def _no_iterate(self, space: Space) -> Iterate:
         x = [filled_like(leaf, 0, self._stored_type(leaf)) for leaf in space.leaves]
         value = self.form.unknown().terms if self.form else jnp.full((), jnp.inf, float)
@@ -152,5 +167,5 @@ class Schedule:
         value = end.evaluation.terms if self.form else end.value
         away = self._keeps_its_iterate() or is_better(best.evaluation, end.evaluation)
         away &= jnp.logical_not(turn.returns)
-        x = space.unpack([part.astype(self._stored_type(part)) for part in end.x])
+        x = self._stored(space, end.x)
         return Iterate(x=x, value=value, away=away, leaving=jnp.asarray(turn.leaves))

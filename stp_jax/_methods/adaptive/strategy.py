@@ -16,7 +16,7 @@ from jax import Array
 
 from stp_jax._arrays.random_bits import Seed
 from stp_jax._arrays.vectors import Scaled, Vector
-from stp_jax._evaluation.points import Evaluation, Point
+from stp_jax._evaluation.points import Evaluation, Point, gain_between
 from stp_jax._methods.lines import Lines, Stored
 from stp_jax._methods.probing import Probes
 from stp_jax._space.space import Space
@@ -28,8 +28,10 @@ MemoryT = TypeVar("MemoryT")
 
 # The roles that a strategy can have in a run. A state stores the number of the active one.
 LOCAL, POPULATION, SCAN, SWEEPING = range(4)
-# On a noisy step, the schedule may put a strategy with one of these roles in the place of `LOCAL`.
+# On a noisy or stepped objective, a strategy with one of these roles takes the place of `LOCAL`.
 SMOOTH_DESCENT, STEPPED_DESCENT = range(4, 6)
+# The usual radius of a population under noise, in initial stepsizes.
+_NOISY_RADIUS = 0.6
 
 
 class Noise(NamedTuple):
@@ -115,9 +117,17 @@ class Feedback(NamedTuple):
     probes: Probes  # The values at the ends of its lines.
     end: Point  # Where it ended.
     length: Array  # The length that its line search chose, or 0 if that found nothing.
-    negligible: Any  # A gain too small to matter, since the search is not beating its record.
-    gain: Array  # How far the value fell from the step's centre.
+    gain: Array  # How far the value fell from the step's centre, or 0 if it did not.
+    rise: Array  # How far it rose. That is negative if it fell, and not finite if a value failed.
     notes: Any  # The notes of the local search's proposal.
+    negligible: Any = 0.0  # A gain too small to matter, since the search is not beating its record.
+
+    @staticmethod
+    def between(start: Point, end: Point, probes: Probes, length: Array, notes: Any) -> "Feedback":
+        """That of a step from one point to another."""
+        return Feedback(
+            probes, end, length, gain_between(start, end), end.value - start.value, notes
+        )
 
 
 class Searched(NamedTuple):
@@ -192,6 +202,10 @@ class Strategy(abc.ABC, Generic[MemoryT]):
     def learned_metric(self, context: Context, memory: MemoryT, first: Array) -> tuple[Array, Any]:
         """Its metric in initial stepsizes, and whether this restart may inherit it."""
         return jnp.ones(1), False
+
+    def noisy_radius(self, memory: MemoryT) -> Any:
+        """In initial stepsizes, that of a population which follows it under noise."""
+        return _NOISY_RADIUS
 
     def has_fitted(self, memory: MemoryT) -> Any:
         """Whether its model has fitted to the end, so that the objective is smooth here."""

@@ -116,7 +116,7 @@ def test_the_crookedness_of_noisy_lines_is_that_of_two_normal_numbers(noise):
         return readings, readings["short"]
 
     draws = np.random.default_rng(0).normal(size=(4000, 2, 2))
-    _, means = jax.lax.scan(read, roughness.no_readings(), draws)
+    _, means = jax.lax.scan(read, roughness.no_readings(1), draws)
     assert means.mean() == pytest.approx(noise / (1 + noise), abs=0.02)  # The mean of y²/(x² + y²).
 
 

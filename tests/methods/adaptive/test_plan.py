@@ -46,6 +46,10 @@ def described(strategy):
     return f"{type(strategy).__name__} {metric} {rank}".strip()
 
 
+def exact(metric):
+    return [f"Pursuit {metric}", f"EvolutionStrategy {metric}"]
+
+
 def training(lines):
     return [f"{name} {lines}" for name in ("Pursuit", "Spsa", "EvolutionStrategy")]
 
@@ -58,16 +62,16 @@ SEPARABLE = "SeparablePopulation Diagonal"
     [
         ([200], True, ["Sweep Full", "Population Full", "Scan"]),
         ([200], False, ["Sweep Full", "Population Full"]),
-        ([201], True, ["Pursuit Diagonal", SEPARABLE, "SmoothSweep LimitedMemory"]),
-        ([10**5 - 1, 1], True, ["Pursuit Diagonal", "SmoothSweep LimitedMemory"]),
-        ([(20, 20), 20], True, ["Pursuit Diagonal", SEPARABLE]),
+        ([201], True, [*exact("Diagonal"), SEPARABLE, "SmoothSweep LimitedMemory"]),
+        ([10**5 - 1, 1], True, [*exact("Diagonal"), "SmoothSweep LimitedMemory"]),
+        ([(20, 20), 20], True, [*exact("Diagonal"), SEPARABLE]),
         ([201], False, [*training("Diagonal"), SEPARABLE]),
         ([200, 1], False, [*training("PerLeaf"), SEPARABLE]),
         ([8193], False, training("Diagonal")),
-        ([(96, 96), 96], True, ["Pursuit PerLeaf low-rank"]),
+        ([(96, 96), 96], True, exact("PerLeaf low-rank")),
         ([(96, 96)], False, training("PerLeaf low-rank")),
-        ([(1000, 1000)], True, ["Pursuit Diagonal"]),
-        ([10**6 + 1], True, ["Pursuit PerLeaf"]),
+        ([(1000, 1000)], True, exact("Diagonal")),
+        ([10**6 + 1], True, exact("PerLeaf")),
     ],
 )
 def test_the_plan_is_that_of_the_manual(shapes, fixed, expected):
@@ -203,12 +207,16 @@ def test_a_population_takes_the_same_path_whether_its_points_come_in_one_call_or
     assert bowl(in_several[-1]) < bowl(in_several[0]) / 10
 
 
-def test_the_schedule_gives_a_noisy_step_to_the_descent_that_suits_the_roughness():
-    def active(count, noisy, crooked):
-        memory = {"strategies": {"pursuit": {"roughness": {"short": crooked, "long": crooked}}}}
-        step = SimpleNamespace(count=jnp.int32(count))
-        return Schedule(fixed=False, trains=True).active(step, memory, Noise(present=noisy))
+def test_the_schedule_gives_a_step_to_the_strategy_that_suits_the_noise_and_the_roughness():
+    def active(count, noisy, crooked, fixed=False, shapes=(300,)):
+        readings = {"flips": crooked, "long": crooked, "count": jnp.asarray(count)}
+        memory = {"strategies": {"pursuit": {"roughness": readings, "evolution": {"age": 0}}}}
+        step = SimpleNamespace(space=stepper_of(adaptive()).space(list(map(np.ones, shapes))))
+        return Schedule(fixed=fixed, roams=fixed).active(step, memory, Noise(present=noisy))
 
-    assert active(5, False, 0.0) == active(5, False, 0.5) == Pursuit.role
+    assert active(5, False, 0.0) == active(0, False, 0.0, fixed=True) == Pursuit.role
     assert active(5, True, 0.0) == active(0, False, 0.0) == Spsa.role
+    assert active(5, False, 0.5) == active(5, False, 0.5, fixed=True) == EvolutionStrategy.role
+    assert active(50, False, 0.5) == Pursuit.role
+    assert active(50, False, 0.5, shapes=[(20, 20), 20]) == EvolutionStrategy.role
     assert active(5, True, 0.5) == EvolutionStrategy.role

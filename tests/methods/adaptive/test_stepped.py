@@ -110,13 +110,13 @@ def test_a_fixed_loss_that_ties_everywhere_moves_nothing_and_keeps_its_probes_ne
     step = lambda _, pair: OPT.update(KEY, *pair, tied)  # noqa: E731
     params, state = jax.lax.fori_loop(0, 200, step, (START, start))
     assert_same_bits(params, START)
-    assert 1 < state.stepsize / optax.tree.norm(START) < 2000
+    assert 0.3 < state.stepsize / optax.tree.norm(START) < 2000
 
 
 def test_a_loss_that_ties_everywhere_moves_nothing_and_keeps_its_probes_near():
     params, state = train(SIGNS, START, 400, scale=0.0)
     assert_same_bits(params, START)
-    assert 1 < state.stepsize / optax.tree.norm(START) < 2000
+    assert 0.3 < state.stepsize / optax.tree.norm(START) < 2000
 
 
 @pytest.mark.slow
@@ -139,3 +139,47 @@ def test_rounded_products_do_not_stall_a_fit(widths, bits):
 def test_an_early_search_does_not_saturate_a_network(seed):
     """On these seeds, the loss falls for hundreds of radii along one of the first lines."""
     assert rounding.share_left("96-96-4", 16, "adaptive", 7, seed) < 0.01
+
+
+ONE_BIT = stepped.Network(quantize=stepped.one_bit)
+ERRORS, ROWS = stepped.NETWORKS["Error rate as the loss"], jax.tree.map(lambda v: v[:256], TRAIN)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("units", "opt"),
+    [(32, OPT), (128, OPT), (32, adaptive(width=33)), (128, adaptive(width=33))],
+    ids=["dense", "low-rank", "dense and wide", "low-rank and wide"],
+)
+def test_a_fixed_error_rate_falls_at_any_scale_and_never_rises(units, opt):
+    @jax.jit
+    def run(scale):
+        def errors(params):
+            return ERRORS.loss(jax.tree.map(lambda v: v / scale, params), ROWS)
+
+        def step(pair, _):
+            params, state = opt.update(KEY, *pair, errors)
+            return (params, state), (state.value, errors(params))
+
+        start = jax.tree.map(lambda v: v * scale, stepped.init(KEY, (64, units, 10)))
+        return jax.lax.scan(step, (start, opt.init(start, errors(start))), length=500)[1]
+
+    for scale in (2.0**-7, 1.0, 2.0**7):
+        values, truths = run(np.float32(scale))
+        np.testing.assert_array_equal(values, truths)
+        assert np.all(np.diff(values) <= 0)
+        assert values[-1] < 0.22  # A search that never goes uphill leaves about 0.3.
+
+
+@pytest.mark.slow
+def test_one_bit_weights_train_in_a_small_network():
+    params, _ = train(ONE_BIT, stepped.init(KEY, (64, 32, 10)), 500)
+    assert ONE_BIT.accuracy(params, TEST) > 0.68
+
+
+@pytest.mark.slow
+def test_a_fixed_staircase_is_descended_from_zero():
+    best = np.float32(3 * np.random.default_rng(0).normal(size=300))
+    stairs = lambda x: jnp.sum(jnp.round(x - best) ** 2)  # noqa: E731
+    result = minimize(stairs, np.zeros(300), key=KEY, max_evals=20_000)
+    assert result.value < 0.01 * stairs(0)

@@ -1,77 +1,110 @@
-"""For a stepped loss on minibatches: an evolution strategy with mirrored sampling.
+"""For many parameters and a stepped objective: an evolution strategy with mirrored sampling.
 
-Where units flip, a short probe measures only those flips. Long probes measure the slope of the
-objective smoothed over their length, and this strategy descends along that. Unlike the usual one,
-it learns its probes' length and its learning rate, under limits that fall as the gains of SPSA do.
+Where units flip or answers change, a short probe measures only those flips. Long probes measure the
+slope and the curvature of the objective smoothed over their length. Both the probes' length and the
+learning rate follow from one number, the *bend*: the lines' mean curvature over their typical
+slope. The probes grow until the bend is about ten, and a move goes a share of the way to the
+smoothed minimum, which lies at one over the bend. One stepped value cannot judge a move, so every
+move to a finite value is taken.
 
 Reference: Salimans and others, "Evolution strategies as a scalable alternative to reinforcement
 learning", 2017.
 """
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
+from stp_jax._arrays.vectors import Vector
 from stp_jax._methods.adaptive.line_search import LineSearch
-from stp_jax._methods.adaptive.strategies import roughness
-from stp_jax._methods.adaptive.strategies.descent import Descent, DescentMemory
-from stp_jax._methods.adaptive.strategies.random_lines import Choices
-from stp_jax._methods.adaptive.strategy import (
-    STEPPED_DESCENT,
-    Context,
-    LastMove,
-    Probed,
-    Proposal,
-)
-from stp_jax._step.parabola import Parabola
+from stp_jax._methods.adaptive.strategies import random_lines, roughness, spsa, trend
+from stp_jax._methods.adaptive.strategies.pursuit import Pursuit, PursuitMemory, boosted
+from stp_jax._methods.adaptive.strategies.random_lines import ROUGH_SHARE, Aim, Choices
+from stp_jax._methods.adaptive.strategy import STEPPED_DESCENT, Context, Probed, Proposal
+from stp_jax._space.space import Space
+from stp_jax._transforms.chains import select
 
-# The metric fades: a step keeps this share of it, on a log scale.
-_KEPT = 0.9
-# A gain is its first number times (1 + lines / `_GAIN_LINES`) to the power of its second.
-_GAIN_LINES = 1600
-# The longest line, as a share of the parameters' length. Their growth makes up for its fall.
-_PROBE_GAIN = (0.75, -0.2)
-# The highest learning rate.
-_RATE_GAIN = (0.055, -0.7)
+# The length of the first probes and of the longest, as shares of the parameters' size. With short
+# first ones, quantized weights would gather at their thresholds, and then keep the probes short.
+_FIRST_PROBE, _LONGEST_PROBE = 0.6, 1.0
+# The least bend to aim at.
+_BEND = 10.0
+# Beyond that, the curvature may be this multiple of what the run has gained.
+_GAINED = 1.0
+# The share of the way to the smoothed minimum that the first moves go.
+_SHARE = 0.18
+# It falls as SPSA's gain does: as 1 + the lines so far over the first number, to the second.
+_FALLING_LINES, _FALLING_POWER = 8000, -0.75
+# The longest move, as a share of a probe.
+_LONGEST_MOVE = 0.3
+# On exact values, success lengthens the moves at this rate on a log scale, and by up to this.
+_BOOST_RATE, _MOST_BOOST = 0.5, 1.8
 
 
-class EvolutionStrategy(Descent):
-    """Descent with long, straight lines. They change the value about as much on any axis."""
+@dataclasses.dataclass(frozen=True)
+class EvolutionStrategy(Pursuit):
+    """It stalls as a pursuit does, but a period must gain more than a probe's slope."""
 
     role, centres = STEPPED_DESCENT, True
 
-    def propose(self, context: Context, memory: DescentMemory) -> Proposal:
-        choices = Choices(
-            self.aim(context, memory)._replace(longest=self._gain(memory, *_PROBE_GAIN)),
-            short=roughness.is_due(memory["roughness"]),
-            most_rate=self._gain(memory, *_RATE_GAIN),
-        )
+    def init(self, space: Space, scales: Vector) -> Any:
+        return super().init(space, scales) | (spsa.first_memory() if self.lines.trains else {})
+
+    def propose(self, context: Context, memory: PursuitMemory) -> Proposal:
+        bend = _aimed_bend(memory)
+        bend = jnp.where(context.noise.present, spsa.guarded(bend, context, memory), bend)
+        aim = Aim(bend, speed=1.0, longest=_LONGEST_PROBE)
+        choices = Choices(aim, short=roughness.is_due(memory["roughness"]))
         return self.proposal(context, memory, choices, shares=1.0)
 
-    def last_move(self, context: Context, memory: DescentMemory) -> LastMove:
-        """At its own length the move would show only noise, so it is stretched to a probe's."""
-        move = super().last_move(context, memory)
-        length = jnp.linalg.norm(move.weights).clip(max=1)
-        return move._replace(stretch=jnp.where(move.weights.any(), 1 / length, 1))
+    def keeps_probes(self, memory: PursuitMemory) -> Any:
+        """The best of long probes is mostly luck."""
+        return False
 
     def move(
-        self, context: Context, memory: DescentMemory, probed: Probed
-    ) -> tuple[LineSearch, DescentMemory]:
-        """One stepped value cannot judge a move, unless it is worse than any probe."""
-        search, new = super().move(context, memory, probed)
-        slack = _highest(probed.probes.parabola(context.step.centre)) + memory["slope"]
-        return search._replace(slack=slack), new
+        self, context: Context, memory: PursuitMemory, probed: Probed
+    ) -> tuple[LineSearch, PursuitMemory]:
+        """Against the slopes, and never past the smoothed minimum."""
+        centre, probes, own = context.step.centre, probed.probes, memory["evolution"]
+        lines, long = probes.parabola(centre), roughness.long_lines(probed.notes.short, self.tau)
+        slopes = jnp.where(long, lines.slope, 0)
+        typical = jnp.maximum(memory["slope"], jnp.linalg.norm(slopes) / self.tau**0.5)
+        curvature = jnp.fmax(memory["curvature"], lines.curvature.mean(where=long))
+        bend = curvature / typical
+        # Flips add curvature that no move will meet. So a higher aim does not shorten the moves.
+        counted = jnp.minimum(bend, _BEND * jnp.maximum(bend / _aimed_bend(memory), 1))
+        rate = _SHARE / jnp.maximum(counted, _SHARE * self.tau**0.5 / _LONGEST_MOVE)
+        rate *= (
+            jnp.exp(own["boost"].clip(min=0))
+            * (1 + own["age"] * self.tau / _FALLING_LINES) ** _FALLING_POWER
+        )
+        weights = jnp.where(typical > 0, -slopes / jnp.maximum(curvature, typical / rate), 0)
+        search = random_lines.to_the_end_of(random_lines.without_twins(weights))
+        search = search._replace(slack=search.slack + jnp.inf)
+        return random_lines.unless_stuck(search, centre, probes), memory
 
-    def learn(self, context: Context, memory: DescentMemory, feedback: Any) -> DescentMemory:
-        found, tuned = feedback
-        # What single axes showed before the objective was known to be stepped was mostly noise.
-        return self.aged(context, tuned | {"axes": jnp.abs(tuned["axes"]) ** _KEPT}, found)
+    def learn(self, context: Context, memory: PursuitMemory, feedback: Any) -> PursuitMemory:
+        (found, new), own, step = feedback, memory["evolution"], context.step
+        boost = jnp.where(
+            context.noise.present, 0, boosted(memory, found, _BOOST_RATE).clip(0, _MOST_BOOST)
+        )
+        new = new | {"evolution": {"age": own["age"] + 1, "boost": boost}}
+        first = {"radius": _FIRST_PROBE * new["size"], "axes": jnp.ones_like(new["axes"])}
+        first = random_lines.first_radius() | first
+        # If the objective was stepped from the start, what others have learned was mostly noise.
+        starts_over = (own["age"] == 0) & roughness.is_new(new["roughness"])
+        new |= select(starts_over, first, {name: new[name] for name in first})
+        # The losses count too, or a drift would never stall.
+        net = jnp.where(jnp.isfinite(found.rise), -found.rise, found.gain)
+        return self._with_progress(step, new, found._replace(gain=net))
 
-    def _gain(self, memory: DescentMemory, first: float, power: float) -> Array:
-        return first * (1 + memory["age"] * self.tau / _GAIN_LINES) ** power
+    def _least_gain(self, memory: Any) -> Any:
+        return memory["slope"]
 
 
-def _highest(lines: Parabola) -> Array:
-    """A bound on how far any probe has been above the centre."""
-    return jnp.max(jnp.abs(lines.slope) + jnp.abs(lines.curvature) / 2)
+def _aimed_bend(memory: PursuitMemory) -> Array:
+    """Longer probes have less noise in their slopes, and a run that has gained can afford them."""
+    afforded = _GAINED * trend.fall(memory["trend"]) / memory["slope"]
+    return jnp.fmin(jnp.fmax(afforded, _BEND), ROUGH_SHARE)

@@ -8,16 +8,15 @@ Reference: Stich, Müller and Gärtner, "Optimization of convex functions with R
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, TypedDict
 
 import jax.numpy as jnp
 from jax import Array
 
 from stp_jax._arrays.vectors import Vector
-from stp_jax._evaluation.points import is_better
 from stp_jax._methods.adaptive import progress
 from stp_jax._methods.adaptive.line_search import MOST_TRIES, LineSearch
-from stp_jax._methods.adaptive.strategies import random_lines, roughness
+from stp_jax._methods.adaptive.strategies import random_lines, roughness, trend
 from stp_jax._methods.adaptive.strategies.random_lines import (
     Aim,
     Choices,
@@ -37,12 +36,24 @@ _FIRST_PROBES = 5
 _LEAST_WEIGHT = 0.05
 # A probe of an axis changes its length by at most this factor.
 _MOST_CHANGE = 30.0
-# On a stepped objective, a line is at most this share of the parameters' length.
-_LONGEST = 0.2
 # Above this roughness, a line search has one try.
 _ROUGH = 0.25
+# Long moves would fit single steps, and spoil a trained model. So while the objective may yet turn
+# out to be stepped, a move goes at most this share of the way to each probe.
+_DOUBTFUL = 0.1
 # On a kink or at a wall the radius collapses and the gradient stays, so their ratio grows by this.
 _MOST_STIFFENING = 1e4
+# Where no line search finds a move's length, that grows while more than this share of moves gains.
+_SUCCESSES = 0.85
+# A pursuit's changes at this rate on a log scale.
+_BOOST_RATE = 1.5
+
+
+class Evolution(TypedDict):
+    """What the evolution strategy keeps, which may take the place of any pursuit."""
+
+    age: Array  # Its steps so far.
+    boost: Array  # The logarithm of the factor by which success has changed the moves.
 
 
 class PursuitMemory(LinesMemory):
@@ -50,17 +61,22 @@ class PursuitMemory(LinesMemory):
 
     softest: Array  # The logarithm of the least ratio of gradient to radius at a check.
     progress: progress.Progress
+    evolution: Evolution
 
 
-def first_memory(lines: random_lines.RandomLines) -> PursuitMemory:
+def first_memory(lines: random_lines.RandomLines, space: Space, scales: Vector) -> PursuitMemory:
     """The memory of a pursuit at the start."""
+    boost = -math.log(lines.tau) / 2 if lines.wide else 0  # A first move as long as one line's.
     return random_lines.first_radius() | {
-        "roughness": roughness.no_readings(),
+        "roughness": roughness.no_readings(wait=int(lines.trains or lines.tau == 1)),
         "axes": lines.metric.identity().astype(jnp.float32),
         "block": jnp.int32(0),
         "probes": jnp.zeros(()),
+        "size": lines.size_of(space.x, scales),
         "softest": jnp.full((), jnp.inf, float),
         "progress": progress.no_progress(),
+        "evolution": {"age": jnp.zeros(()), "boost": jnp.full((), boost, float)},
+        "trend": trend.no_trend(),
     }
 
 
@@ -71,19 +87,14 @@ class Pursuit(OnRandomLines[PursuitMemory]):
     gives_way: bool
 
     def init(self, space: Space, scales: Vector) -> PursuitMemory:
-        return first_memory(self.lines)
+        return first_memory(self.lines, space, scales)
 
     def propose(self, context: Context, memory: PursuitMemory) -> Proposal:
         known = (memory["probes"] >= _FIRST_PROBES) & self.lines.metric.by_leaf
         on_axes, readings = self.probes_axes(context.step, seldom=known), memory["roughness"]
-        longest = jnp.where(roughness.is_stepped(readings), _LONGEST, jnp.inf)
-        aim = Aim(share=1.0, speed=1.0, longest=longest)  # The probes go all the way to the vertex.
+        aim = Aim(random_lines.aimed_share(memory, 1.0), speed=1.0)  # All the way to the vertex.
         choices = Choices(aim, on_axes, short=roughness.is_due(readings) & ~on_axes)
         return self.proposal(context, memory, choices, self.lines.metric.shares(1.0))
-
-    def keeps_probes(self, memory: PursuitMemory) -> Any:
-        """The best of long probes is mostly luck."""
-        return ~roughness.is_stepped(memory["roughness"])
 
     def move(
         self, context: Context, memory: PursuitMemory, probed: Probed
@@ -91,23 +102,30 @@ class Pursuit(OnRandomLines[PursuitMemory]):
         """To the vertices of all lines. At a wall, saddle or plateau, to a better probe."""
         centre, probes, readings = context.step.centre, probed.probes, memory["roughness"]
         parabola = probes.parabola(centre)
-        # On a stepped objective one line's curvature is mostly noise, so all get their mean.
-        own = parabola.curvature
-        curvature = jnp.where(roughness.is_stepped(readings), own.mean(), own)
-        weights = parabola._replace(curvature=curvature).vertex()
+        weights = parabola.vertex()
+        doubts = roughness.may_be_stepped(
+            readings, parabola, memory["curvature"], probed.notes.short
+        )
+        weights = jnp.where(doubts, weights.clip(-_DOUBTFUL, _DOUBTFUL), weights)
+        if self.lines.wide:  # It has one try, so it must remember how far such sums can go.
+            weights *= jnp.exp(memory["evolution"]["boost"].clip(max=0))
         # Among rough values, a line search could not find a vertex.
-        tries = jnp.where(roughness.roughness(readings) > _ROUGH, 1, MOST_TRIES).astype(jnp.int32)
+        tries = jnp.where((roughness.roughness(readings) > _ROUGH) | doubts, 1, MOST_TRIES).astype(
+            jnp.int32
+        )
         search = random_lines.to_the_end_of(random_lines.without_twins(weights))
         search = search._replace(slope=jnp.sum(weights * parabola.slope), tries=tries)
-        plateau = is_flat(parabola.slope, own).astype(float).mean() > random_lines.MOST_FLAT
-        escapes = is_better(probes.best.evaluation, centre.evaluation) & (plateau | ~weights.any())
-        escape = random_lines.to_the_end_of(random_lines.to_the_best_probe(probes, False))
-        return select(escapes, escape, search), memory
+        return random_lines.unless_stuck(search, centre, probes), memory
 
     def learn(self, context: Context, memory: PursuitMemory, feedback: Any) -> PursuitMemory:
         """Lines along single axes tune the metric, and the others tune the radius."""
         (found, tuned), step = feedback, context.step
         new = select(found.notes.on_axes, self._with_even_curvatures(step, memory, found), tuned)
+        new |= {"trend": tuned["trend"]}
+        if self.lines.wide:
+            # On a convex objective, the mean of the ways to the vertices is never too long.
+            boost = boosted(memory, found, _BOOST_RATE).clip(-math.log(self.tau), 0)
+            new |= {"evolution": memory["evolution"] | {"boost": boost}}
         return self._with_progress(step, new, found)
 
     def is_done(self, context: Context, memory: PursuitMemory, record: Array) -> Array:
@@ -144,15 +162,27 @@ class Pursuit(OnRandomLines[PursuitMemory]):
             step.ends(period), lambda old: self._checked(old, feedback.end.value), checked
         )
 
+    def _least_gain(self, memory: Any) -> Any:
+        """What a period must gain, beyond rounding."""
+        return 0.0
+
     def _checked(self, memory: Any, value: Array) -> Any:
         """Ends a period. After a stall, the radius starts over."""
         stiffness = jnp.log(memory["slope"]) - 2 * jnp.log(memory["radius"])
         stiffness = jnp.where(memory["slope"] > 0, stiffness, memory["softest"])
         collapsed = (stiffness > memory["softest"] + math.log(_MOST_STIFFENING)) & self.gives_way
-        checked = progress.checked(memory["progress"], value, 1, jnp.where(collapsed, jnp.inf, 0.0))
+        least = jnp.where(collapsed, jnp.inf, self._least_gain(memory))
+        checked = progress.checked(memory["progress"], value, 1, least)
         memory = memory | {"softest": jnp.minimum(memory["softest"], stiffness)}
         anew = memory | random_lines.first_radius() | {"softest": jnp.full((), jnp.inf, float)}
         return select(checked["stalled"], anew, memory) | {"progress": checked}
+
+
+def boosted(memory: PursuitMemory, feedback: Feedback, rate: float) -> Array:
+    """The `boost` after a step, by a success rule. A move to an equal value counts as neither."""
+    ties = (feedback.rise == 0) & (feedback.length > 0)
+    change = rate * ((feedback.gain > 0).astype(float) - _SUCCESSES)
+    return memory["evolution"]["boost"] + jnp.where(ties, 0, change)
 
 
 def _to_the_mean_curvature(step: Step, memory: PursuitMemory, probes: Probes) -> Array:

@@ -22,16 +22,17 @@ from stp_jax._arrays import random_bits, vectors
 from stp_jax._arrays.outer import OuterSum
 from stp_jax._arrays.random_bits import Seed
 from stp_jax._arrays.vectors import Scaled, Vector
-from stp_jax._evaluation.points import is_better
+from stp_jax._evaluation.points import Point, is_better
 from stp_jax._laws.dense import dense_direction
 from stp_jax._laws.low_rank import low_rank_direction, twin_seed
 from stp_jax._methods.adaptive.line_search import LineSearch
 from stp_jax._methods.adaptive.metrics import Diagonal
 from stp_jax._methods.adaptive.progress import least_clear
-from stp_jax._methods.adaptive.strategies import roughness
+from stp_jax._methods.adaptive.strategies import roughness, trend
 from stp_jax._methods.adaptive.strategy import Context, Feedback, LocalSearch, Proposal, Recipe
 from stp_jax._methods.lines import BentLowRank, Lines, Stored, dense_lines, low_rank_lines
 from stp_jax._methods.probing import Probes
+from stp_jax._space.space import Space
 from stp_jax._step.method import Step
 from stp_jax._step.parabola import REACH, is_flat
 from stp_jax._transforms.chains import select, when
@@ -53,11 +54,14 @@ _RADIUS_RANGE = 1e18
 # The weight of a step in the running means of the slope and the curvature.
 _MEAN_RATE = 0.1
 # On a rough objective, lines grow until their mean curvature is this many slopes.
-_ROUGH_SHARE = 24.0
+ROUGH_SHARE = 24.0
 # They also grow while more than this share of them is flat,
 MOST_FLAT = 0.5
-# up to this many times the length of the parameters.
-_MOST_SIZES = 1e3
+# up to the parameters' size. From there each step draws a length in this range of sizes, and
+# mostly a short one, since the way off a plateau may be near or far.
+_PLATEAU_SIZES = (0.4, 1e3)
+# On a network with flips, a population begins with this share of the weights' size.
+_POPULATION_SIZE = 0.75
 
 
 class LinesMemory(TypedDict):
@@ -67,8 +71,12 @@ class LinesMemory(TypedDict):
     slope: Array  # The running mean of |slope| along lines that move all axes.
     curvature: Array  # The running mean of the curvature along them.
     roughness: roughness.Readings
+    trend: trend.Trend
     axes: Array  # The metric.
     block: Array  # The axes to probe next.
+    # The parameters' size at the start. If it followed them, long lines and large weights could
+    # drive each other up.
+    size: Array
     probes: Array  # How often each axis has been probed.
 
 
@@ -78,10 +86,9 @@ MemoryT = TypeVar("MemoryT", bound=LinesMemory)
 class Aim(NamedTuple):
     """How the radius is tuned."""
 
-    share: float  # On a smooth objective, the share of the way to the vertex that a probe goes.
-    speed: Any  # The share of the usual rate at which the radius changes there.
-    longest: Any = jnp.inf  # The longest line, as a share of the parameters' length.
-    headroom: Any = jnp.inf  # On a rough objective, the most that probes may be above the centre.
+    share: Any  # The mean curvature that the lines should have, over their mean |slope|.
+    speed: Any  # The share of the usual rate at which the radius changes on a smooth objective.
+    longest: Any = jnp.inf  # The longest line, as a share of the parameters' size.
 
 
 class Choices(NamedTuple):
@@ -91,7 +98,6 @@ class Choices(NamedTuple):
     on_axes: Any = False  # Whether each is confined to an axis of the block that is due.
     short: Any = False  # Whether the first is a short one, which measures the roughness.
     bent: Any = False  # Whether they go back along twins.
-    most_rate: Any = jnp.inf  # The highest learning rate of a move against their slopes.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,7 +108,9 @@ class RandomLines:
     tau: int
     low_rank: bool  # Whether directions are outer products on the layout's factored leaves.
     lean: bool  # Whether dense directions are too large to store.
-    trains: bool = False  # Whether stochastic descent draws them, which may bend or centre them.
+    network: bool = False  # Whether the parameters are a network's weights.
+    trains: bool = False  # Whether SPSA draws them, which may bend them.
+    wide: bool = False  # Whether a step has no single points but the end of its move.
 
     @property
     def bends(self) -> bool:
@@ -112,6 +120,18 @@ class RandomLines:
     def length(self, axes: Array) -> Array:
         """That of a line which moves all axes, at a radius of 1 and in initial stepsizes."""
         return jnp.sum(self.metric.shares(1.0) * _usable_lengths(axes) ** 2).astype(float) ** 0.5
+
+    def size_of(self, x: Vector, scales: Vector) -> Array:
+        """The length beside which a line at `x` is long or short, in initial stepsizes.
+
+        A network's weights say how far they can move. Of other parameters, only the stepsizes do.
+        """
+        pairs = zip(x, scales, strict=True)
+        squares = [
+            jnp.sum((part.astype(float) / scale.astype(float)) ** 2) for part, scale in pairs
+        ]
+        square, n = vectors.stacked(squares).sum(), float(self.metric.size)
+        return jnp.where(square > (0 if self.network else n), square, n) ** 0.5
 
     def next_block(self, block: Array) -> Array:
         """Visits every block in turn, in jumps that spread the first visits over all leaves."""
@@ -190,9 +210,7 @@ class Draw(Recipe):
             if weights:
                 twin = low_rank_direction(twin_seed(seed(line)), x, space.layout, rank=1)
                 signs = signs.mixed(twin, *weights)
-            if source.trains:
-                signs = _centred_if(self.centred, signs)
-            return signs.weighted(lengths(line)).times(self.radius)
+            return _centred_if(self.centred, signs).weighted(lengths(line)).times(self.radius)
 
         def either_seed(line: Array) -> Seed:
             own = seed(line % size)
@@ -227,14 +245,27 @@ class OnRandomLines(LocalSearch[MemoryT]):
             on_axes=choices.on_axes,
             first=jnp.where(choices.short, shortened, 1),
             bent=choices.bent,
+            seeds=self.seeds(context, memory),
         )
         largest = vectors.stacked([scale.max() for scale in context.scales]).max()
         return Proposal(draw, memory["radius"] * largest, choices)
+
+    def seeds(self, context: Context, memory: MemoryT) -> Array | None:
+        """`Draw.seeds`. Only the lines of a wide step may have other seeds than the step's own."""
+        if not (self.lines.wide and self.lines.trains):
+            return None
+        return jnp.stack(jax.vmap(context.step.seed)(jnp.arange(self.tau, dtype=jnp.int32)))
 
     def draw(self, memory: MemoryT) -> Draw:
         """Straight lines along all axes, with the radius and the metric in the memory."""
         learned = memory["axes"], memory["radius"], memory["block"]
         return Draw(self.lines, self.tau, *learned, centred=self.centres)
+
+    def noisy_radius(self, memory: MemoryT) -> Any:
+        """On a rough network, the size of the weights says how far they can move."""
+        own = _POPULATION_SIZE * memory["size"] / self.lines.metric.size**0.5
+        is_rough = self.lines.network & roughness.has_flips(memory["roughness"])
+        return jnp.where(is_rough, own, super().noisy_radius(memory))
 
     def probes_axes(self, step: Step, seldom: Array) -> Array:
         """Whether this step's lines lie along single axes."""
@@ -253,8 +284,14 @@ class OnRandomLines(LocalSearch[MemoryT]):
         self, context: Context, memory: MemoryT, feedback: Feedback
     ) -> tuple[Feedback, Any]:
         """The feedback, and the memory as straight lines along all axes would have tuned it."""
-        unit = self.lines.length(memory["axes"])
-        return feedback, {**memory, **_tuned(context, memory, feedback, unit)}
+        seen = trend.after_value(memory["trend"], context.step.centre.value)
+        return feedback, {**memory, **_tuned(self.lines, context, memory, feedback), "trend": seen}
+
+
+def is_a_network(space: Space) -> bool:
+    """Whether there are several leaves, with half of the entries or more in matrices."""
+    in_matrices = sum(leaf.size for leaf in space.leaves if leaf.ndim > 1)
+    return len(space.leaves) > 1 and 2 * in_matrices >= space.size
 
 
 def first_radius() -> Any:
@@ -264,7 +301,7 @@ def first_radius() -> Any:
 
 def aimed_share(memory: LinesMemory, if_smooth: float) -> Array:
     """The mean curvature that the lines should have, over their mean |slope|."""
-    return if_smooth + _ROUGH_SHARE * roughness.roughness(memory["roughness"])
+    return if_smooth + ROUGH_SHARE * roughness.roughness(memory["roughness"])
 
 
 def to_the_end_of(weights: Array) -> LineSearch:
@@ -290,8 +327,16 @@ def to_the_best_probe(probes: Probes, bent: Any) -> Array:
     return jnp.where(side & best[None], jnp.where(behind, -1.0, 1.0)[None], 0.0)
 
 
-def _tuned(context: Context, memory: LinesMemory, feedback: Feedback, unit: Array) -> Any:
-    """The entries after straight lines that move all axes, and are `unit` long at a radius of 1.
+def unless_stuck(search: LineSearch, centre: Point, probes: Probes) -> LineSearch:
+    """The search. But at a wall, on a saddle or on a plateau, the way to a better probe."""
+    lines = probes.parabola(centre)
+    plateau = is_flat(lines.slope, lines.curvature).astype(float).mean() > MOST_FLAT
+    escapes = is_better(probes.best.evaluation, centre.evaluation) & (plateau | ~search.line.any())
+    return select(escapes, to_the_end_of(to_the_best_probe(probes, False)), search)
+
+
+def _tuned(source: RandomLines, context: Context, memory: LinesMemory, feedback: Feedback) -> Any:
+    """The entries after straight lines that move all axes.
 
     The curvature keeps its sign, so noise in the values cancels and cannot shrink the radius. It is
     held above the rounding of the values.
@@ -308,32 +353,25 @@ def _tuned(context: Context, memory: LinesMemory, feedback: Feedback, unit: Arra
     mean_slope = memory["slope"] + rate * (slope - memory["slope"])
     mean_curvature = memory["curvature"] + rate * (curvature - memory["curvature"])
 
-    # A read of the centre that the move does not wait for would make XLA copy donated weights.
-    sizes = old * unit / _length_of(feedback.end.x, context)
-    share = jnp.fmin(aimed_share(memory, aim.share), aim.share + 2 * aim.headroom / mean_slope)
+    sizes = old * source.length(memory["axes"]) / memory["size"]
+    share = aim.share
     push = (share * slope + floor - curvature) / (share * mean_slope + abs(mean_curvature) + floor)
     # Far enough out, a bounded loss levels off, and its curvature no longer holds the lines back.
     room = jnp.log(aim.longest / sizes) / _RADIUS_RATE
     push = jnp.clip(jnp.fmin(push, room), -2, 2) * known - 2 * (1 - known)
     push = jnp.maximum(push, jnp.minimum(2 * flat / MOST_FLAT - 2, 1))
     speed = jnp.maximum(aim.speed, roughness.roughness(readings))
-    most = jnp.where(flat > MOST_FLAT, _MOST_SIZES / sizes, jnp.inf)
-    change = jnp.fmin(jnp.exp(_RADIUS_RATE * speed * push), most)
+    change = jnp.exp(_RADIUS_RATE * speed * push)
+    chance = random_bits.to_uniform(context.seed[0] ^ context.seed[1]).astype(float)
+    anywhere = jnp.minimum(_PLATEAU_SIZES[0] * jnp.abs(chance) ** -1.5, _PLATEAU_SIZES[1])
+    change = jnp.where((flat > MOST_FLAT) & (change * sizes > 1), anywhere / sizes, change)
     radius = jnp.clip(old * change, 1 / _RADIUS_RANGE, _RADIUS_RANGE)
     means = {"slope": mean_slope * radius / old, "curvature": mean_curvature * (radius / old) ** 2}
     before = {"radius": old, "slope": memory["slope"], "curvature": memory["curvature"]}
     new = select(long.any(), {"radius": radius} | means, before)
     # With no finite value yet, the way out may be near or far.
-    anywhere = 10 ** (3 * random_bits.to_uniform(context.seed[0] ^ context.seed[1]).astype(float))
-    new["radius"] = jnp.where(feedback.end.value < jnp.inf, new["radius"], anywhere)
+    new["radius"] = jnp.where(feedback.end.value < jnp.inf, new["radius"], 10 ** (3 * chance))
     return new | {"roughness": roughness.after_step(readings, lines, memory["curvature"], short)}
-
-
-def _length_of(x: vectors.Vector, context: Context) -> Array:
-    """In initial stepsizes, and at least 1."""
-    pairs = zip(x, context.scales, strict=True)
-    squares = [jnp.sum((part.astype(float) / scale.astype(float)) ** 2) for part, scale in pairs]
-    return jnp.fmax(vectors.stacked(squares).sum(), 1) ** 0.5
 
 
 def _centred_if(wanted: Array, signs: OuterSum) -> OuterSum:

@@ -11,7 +11,7 @@ from typing import Any, TypedDict
 import jax.numpy as jnp
 from jax import Array
 
-from stp_jax._step.parabola import Parabola
+from stp_jax._step.parabola import Parabola, is_flat
 
 # A short line is shorter than the others by the first factor. On a rough objective the others are
 # far too long to be straight, so there it is by the second.
@@ -22,22 +22,33 @@ _GAPS = (4, 100)
 _MEAN_RATE = 0.05
 # Roughness is 0 while the short lines' crookedness is below the first, and 1 above the second.
 _RANGE = (0.1, 0.35)
-# An objective is stepped if both short and long lines are more crooked than this.
-_STEPPED = 0.25
+# An objective is stepped if both short and long lines are more crooked than the second number. Once
+# it has been, the first will do, so that chance does not end that.
+_STEPPED = (0.15, 0.25)
+# Short lines that are less crooked than this show no flips at all.
+_TRACE = 0.02
+# On a smooth objective, a short line has at most this multiple of the curvature that is foretold.
+_LEEWAY = 2.0
+# A stepped objective mostly shows within the first number of short lines, and all but always within
+# the second.
+_FIRST_READINGS = (4, 10)
 
 
 class Readings(TypedDict):
     """How crooked the lines have been: 0 for straight ones, and 1/2 for three unrelated values."""
 
     short: Array  # The running mean for short lines.
+    flips: Array  # The same, apart from the curvature that a smooth objective would have there.
     long: Array  # That for the others, apart from the curvature that they have in common.
     count: Array  # The number of short lines so far.
     wait: Array  # The lines that are to pass before the next.
 
 
-def no_readings() -> Readings:
-    """The objective is taken to be smooth at the start."""
-    return Readings(short=jnp.zeros(()), long=jnp.zeros(()), count=jnp.zeros(()), wait=jnp.ones(()))
+def no_readings(wait: int) -> Readings:
+    """The objective is taken to be smooth at first. A short line is due after `wait` others."""
+    short, flips, long, count = (jnp.zeros(()) for _ in range(4))
+    due = jnp.full((), wait, float)
+    return Readings(short=short, flips=flips, long=long, count=count, wait=due)
 
 
 def is_due(readings: Readings) -> Array:
@@ -58,12 +69,10 @@ def long_lines(short: Any, size: int) -> Array:
 def after_step(readings: Readings, lines: Parabola, curvature: Array, short: Array) -> Readings:
     """The readings after straight lines, whose mean `curvature` is known from earlier steps."""
     long = long_lines(short, len(lines.known))
-    bends = (lines.curvature - jnp.where(long, curvature, 0)) / 2
-    # Three values that tie show no slope either.
-    crooked = jnp.where(lines.slope == 0, 0.5, jnp.sin(jnp.arctan2(bends, lines.slope)) ** 2)
+    crooked = _crookedness(lines.slope, lines.curvature - jnp.where(long, curvature, 0))
     rate = jnp.maximum(1 / (2 + readings["count"]), _MEAN_RATE)
 
-    def mean(old: Array, among: Array) -> Array:
+    def mean(old: Array, among: Array, crooked: Array = crooked) -> Array:
         counted = among & lines.known
         return jnp.where(counted.any(), old + rate * (crooked.mean(where=counted) - old), old)
 
@@ -71,10 +80,35 @@ def after_step(readings: Readings, lines: Parabola, curvature: Array, short: Arr
     wait = jnp.where(short, jnp.minimum(_GAPS[0] * count, _GAPS[1]), readings["wait"]) - len(long)
     return Readings(
         short=mean(readings["short"], ~long),
+        flips=mean(readings["flips"], ~long, _flips(readings, lines, curvature, long)),
         long=mean(readings["long"], long),
         count=count,
         wait=wait,
     )
+
+
+def _crookedness(slope: Array, curvature: Array) -> Array:
+    """Three values that tie show no slope either."""
+    return jnp.where(slope == 0, 0.5, jnp.sin(jnp.arctan2(curvature / 2, slope)) ** 2)
+
+
+def _flips(readings: Readings, lines: Parabola, curvature: Array, long: Array) -> Array:
+    """Each line's crookedness, if it is short. A saddle or a steep wall alone leaves none."""
+    usual = jnp.fmax(jnp.abs(curvature), jnp.abs(lines.curvature).mean(where=long))
+    excess = jnp.abs(lines.curvature) - _LEEWAY * usual * short_length(readings) ** 2
+    flat = is_flat(lines.slope, lines.curvature)
+    return jnp.where((excess > 0) | flat, _crookedness(lines.slope, excess), 0)
+
+
+def may_be_stepped(readings: Readings, lines: Parabola, curvature: Array, short: Array) -> Array:
+    """Whether it is too early to tell, but this step's short line or an earlier one has flips."""
+    first = _flips(readings, lines, curvature, long_lines(short, len(lines.known)))[0]
+    return is_unknown(readings) & (has_flips(readings) | (short & (first > 0)))
+
+
+def has_flips(readings: Readings) -> Array:
+    """Whether short lines have shown more than a trace of them."""
+    return readings["flips"] > _TRACE
 
 
 def roughness(readings: Readings) -> Array:
@@ -82,6 +116,16 @@ def roughness(readings: Readings) -> Array:
     return jnp.clip((readings["short"] - _RANGE[0]) / (_RANGE[1] - _RANGE[0]), 0, 1) ** 2
 
 
-def is_stepped(readings: Readings) -> Array:
+def is_stepped(readings: Readings, was_stepped: Any = False) -> Array:
     """Whether lines are crooked however long they are. Only a mean of many slopes helps then."""
-    return jnp.minimum(readings["short"], readings["long"]) > _STEPPED
+    return jnp.minimum(readings["flips"], readings["long"]) > jnp.where(was_stepped, *_STEPPED)
+
+
+def is_unknown(readings: Readings) -> Array:
+    """Whether there have been too few short lines to count as smooth."""
+    return readings["count"] < _FIRST_READINGS[0]
+
+
+def is_new(readings: Readings) -> Array:
+    """Whether an objective that is found to be stepped now must have been so from the start."""
+    return readings["count"] <= _FIRST_READINGS[1]
