@@ -101,6 +101,7 @@ compare: $(VENV)/has-compare ## Count evaluations beside other solvers. Results 
 	$(BIN)/python -m examples.benchmarks.coupled
 	$(BIN)/python -m examples.benchmarks.mnist
 	$(BIN)/python -m examples.benchmarks.stepped
+	$(BIN)/python -m examples.benchmarks.rewards
 	$(BIN)/python -m examples.benchmarks.rounding
 	$(BIN)/python -m examples.benchmarks.language
 	$(BIN)/python -m examples.benchmarks.tuning

@@ -20,9 +20,9 @@ SEEDS, TUNING_SEEDS = range(11, 16), (1, 2)
 SETTINGS = list(itertools.product((0.01, 0.03, 0.1), (0.05, 0.1, 0.2, 0.4)))
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def adaptive(network: Network, params: Any, key: jax.Array, data: Any) -> Any:
-    opt = stp_jax.adaptive(tau=TAU)
+@functools.partial(jax.jit, static_argnums=(0, 4))
+def adaptive(network: Network, params: Any, key: jax.Array, data: Any, wide: bool = False) -> Any:
+    opt = stp_jax.adaptive(width=2 * TAU + 1) if wide else stp_jax.adaptive(tau=TAU)
 
     def step(pair: Any) -> Any:
         batch = mnist.minibatch(jax.random.fold_in(key, pair[1].count), data)
@@ -70,9 +70,9 @@ def evolution_strategy(
 
 
 def accuracy(name: str, seed: int, *setting: float) -> float:
-    """On the test images: that of the ES with this setting, or with none that of `adaptive`."""
+    """On the test images: that of the ES with two settings, and else that of `adaptive`."""
     (train, test), (key, start) = mnist.load(), jax.random.split(jax.random.key(seed))
-    search = evolution_strategy if setting else adaptive
+    search = evolution_strategy if len(setting) == 2 else adaptive
     params = search(NETWORKS[name], init(start, WIDTHS), key, train, *setting)
     return float(NETWORKS[name].accuracy(params, test))
 
@@ -85,12 +85,14 @@ def main(folder: Path = Path("results/stepped")) -> None:
     rows, means = [], []
     for name in NETWORKS:
         best = SETTINGS[accuracies(name, TUNING_SEEDS, SETTINGS).mean(axis=1).argmax()]
-        both = accuracies(name, SEEDS, [(), best])
+        both = accuracies(name, SEEDS, [(), (True,), best])
         spans = (f"{a.mean():.1%} ({a.min():.1%} to {a.max():.1%})" for a in both)
         rows.append([name, *spans, f"{best[0]}, {best[1]}"])
         means.append(both.mean(axis=1))
     rows.append(["Mean", *(f"{mean:.1%}" for mean in np.mean(means, axis=0)), ""])
-    print(table(["Network", "adaptive", "Tuned ES", "Its σ and rate"], rows))
+    print(
+        table(["Network", f"tau={TAU}", f"width={2 * TAU + 1}", "Tuned ES", "Its σ and rate"], rows)
+    )
 
 
 if __name__ == "__main__":
