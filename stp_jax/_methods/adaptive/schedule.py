@@ -33,6 +33,9 @@ from stp_jax._space.space import Space
 from stp_jax._step.method import Memory, Step
 from stp_jax._transforms.chains import select
 
+# A run sees its first short line within this many steps. An upgraded one may have seen none.
+_FIRST_STEPS = 6
+
 
 class Iterate(TypedDict):
     """The point that the last step ended at."""
@@ -77,7 +80,8 @@ class Schedule:
         learned = memory["strategies"][Pursuit.name]
         readings = learned["roughness"]
         # At first it is too early to tell, and a leap on one minibatch would spoil a trained model.
-        careful = not self.fixed and noise.present | (readings["count"] == 0)
+        is_early = (readings["count"] == 0) & (step.count < _FIRST_STEPS)
+        careful = not self.fixed and noise.present | is_early
         # Exact values that only become stepped late are mostly rounded ones. Except on a network,
         # the pursuit then goes on, since it alone can learn the length of each entry.
         has_evolved = learned["evolution"]["age"] > 0

@@ -211,7 +211,8 @@ def test_the_schedule_gives_a_step_to_the_strategy_that_suits_the_noise_and_the_
     def active(count, noisy, crooked, fixed=False, shapes=(300,)):
         readings = {"flips": crooked, "long": crooked, "count": jnp.asarray(count)}
         memory = {"strategies": {"pursuit": {"roughness": readings, "evolution": {"age": 0}}}}
-        step = SimpleNamespace(space=stepper_of(adaptive()).space(list(map(np.ones, shapes))))
+        space = stepper_of(adaptive()).space(list(map(np.ones, shapes)))
+        step = SimpleNamespace(space=space, count=jnp.int32(count))
         return Schedule(fixed=fixed, roams=fixed).active(step, memory, Noise(present=noisy))
 
     assert active(5, False, 0.0) == active(0, False, 0.0, fixed=True) == Pursuit.role
