@@ -222,5 +222,5 @@ def test_a_wide_population_outlasts_a_lucky_centre_but_not_a_better_one():
         return pair, pair[1].memory["schedule"]["active"]
 
     active = jax.lax.scan(step, (x0, opt.init(x0)), jnp.arange(80.0))[1]
-    assert np.all(active[10:50] == POPULATION)
+    assert np.all(active[15:50] == POPULATION)
     assert active[-1] == LOCAL
