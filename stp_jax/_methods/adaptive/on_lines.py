@@ -201,7 +201,7 @@ class _Trials:
         """Probes a move both ways, if that is due. If not, the parabola is not `known`."""
 
         def point(carry: tuple[Array, Array, Array]) -> Vector:
-            line = move.recipe.lines(self._context).with_twins(*(move.stretch * move.weights))
+            line = move.recipe.lines(self._context).with_twins(*move.weights)
             way = line.along(0, jnp.where(carry[0] == 2, 1.0, -1.0))
             return self._folds.shifted(self._centre.x, way)[0]
 
@@ -211,8 +211,7 @@ class _Trials:
         ends = Singles(2, lambda carry: carry[0] > 0, point, tell, kept=False)
         unknown, left = self._centre.value + jnp.nan, 2 * move.due.astype(jnp.int32)
         _, plus, minus = self._singles(ends, (left, unknown, unknown))
-        slope, curvature, known = fit_parabola(self._centre.value, plus, minus)
-        return Parabola(slope / move.stretch, curvature / move.stretch**2, known)
+        return fit_parabola(self._centre.value, plus, minus)
 
     def finish(
         self, batch: _Batch, search: LineSearch, repeat: Repeat | None, *, from_best: bool

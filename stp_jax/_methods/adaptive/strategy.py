@@ -99,7 +99,6 @@ class LastMove(NamedTuple):
     due: Array  # Whether to probe it on this step.
     recipe: Recipe  # The lines of the last step.
     weights: Array  # The weight of each in the move, and in a second row that of its twin.
-    stretch: Any = 1.0  # How many times as far as the move the probes go.
 
 
 class Probed(NamedTuple):
