@@ -35,7 +35,7 @@ class _Proposed(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class InOneCall(AdaptivePlan):
-    """Its last strategy is a population. A `StencilSearch` may come before that."""
+    """Its last strategy names generations. A `StencilSearch` may be its first."""
 
     points: int  # How many a strategy names.
 

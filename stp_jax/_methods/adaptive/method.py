@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array
 from jax.sharding import Mesh
 
@@ -20,7 +21,7 @@ from stp_jax._methods.adaptive.plan import (
     make_wide_plan,
     warn_of_unused_lines,
 )
-from stp_jax._methods.adaptive.search import AdaptivePlan
+from stp_jax._methods.adaptive.search import AdaptivePlan, Setting
 from stp_jax._space.prefix import spread_prefix
 from stp_jax._space.space import Space
 from stp_jax._step.method import Memory, Method, Named, Outcome, Step
@@ -32,7 +33,7 @@ _LEAST_WIDTH = 11
 
 
 def adaptive(
-    initial_stepsize: Any = 1.0,
+    initial_stepsize: Any = None,
     *,
     tau: int | None = None,
     width: int | None = None,
@@ -49,7 +50,9 @@ def adaptive(
 
     Args:
         initial_stepsize: About how far the minimum might lie from the start: a number, an array
-            or a pytree prefix of them. Being off by a factor of 1000 costs little.
+            or a pytree prefix of them. It is 1 by default. Being off by a factor of 1000 costs
+            little, unless the objective is noisy and levels off, as a policy's return does. For
+            such a one that starts at zero, the default finds the scale itself.
         tau: For those who pay for each evaluation: the directions of a step, 1 by default. They are
             evaluated as one batch of 2·`tau` points, which single points follow. Up to 200
             parameters no more than n are used, since n already give the whole gradient.
@@ -66,7 +69,7 @@ def adaptive(
     """
     check_mesh(mesh)
     scales = jax.tree.map(
-        lambda scale: np.float64(1.0) if scale is None else lengths("initial_stepsize", scale),
+        lambda scale: np.float64(0.0) if scale is None else lengths("initial_stepsize", scale),
         initial_stepsize,
         is_leaf=lambda node: node is None,
     )
@@ -85,7 +88,7 @@ def adaptive(
 class Adaptive(Method):
     """Leaves each step to the plan that suits the run."""
 
-    initial_stepsize: Any
+    initial_stepsize: Any  # It is 0 wherever the user has given none.
     tau: int
     mesh: Mesh | None
     width: int | None = None
@@ -113,14 +116,19 @@ class Adaptive(Method):
 
     def name_points(self, step: Step, memory: Memory) -> Named:
         plan = self.plan(step.space, memory, fixed=step.last_value is None)
-        return plan.name_points(plan.setting(step, memory, self._scales(step.space), self.mesh))
+        return plan.name_points(self._setting(plan, step, memory))
 
     def step(self, step: Step, memory: Memory) -> Outcome:
         plan = self.plan(step.space, memory, fixed=step.last_value is None)
-        return plan.step(plan.setting(step, memory, self._scales(step.space), self.mesh))
+        return plan.step(self._setting(plan, step, memory))
 
     def first_lengths(self, params: Any, moving: Sequence[int]) -> list[Any]:
-        return spread_prefix("initial_stepsize", self.initial_stepsize, params, moving)
+        given = spread_prefix("initial_stepsize", self.initial_stepsize, params, moving)
+        return [length + (length == 0).astype(length.dtype) for length in given]
+
+    def _setting(self, plan: AdaptivePlan, step: Step, memory: Memory) -> Setting:
+        is_guess = optax.tree.max(self.initial_stepsize) == 0
+        return plan.setting(step, memory, self._scales(step.space), is_guess, self.mesh)
 
     def _scales(self, space: Space) -> Vector:
         """The initial stepsize of each leaf, cut to a quarter of the box."""

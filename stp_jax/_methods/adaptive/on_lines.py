@@ -29,6 +29,7 @@ from stp_jax._methods.adaptive.search import AdaptivePlan, Setting
 from stp_jax._methods.adaptive.strategies import population
 from stp_jax._methods.adaptive.strategies.population import Generation, Selection
 from stp_jax._methods.adaptive.strategy import (
+    GENERATIONS,
     POPULATION,
     SMOOTH_DESCENT,
     Context,
@@ -102,17 +103,18 @@ class OnLines(AdaptivePlan):
     def spare_evals(self, count: Any, memory: Memory) -> Any:
         role = self.schedule.stored_role(memory)
         most = self.monitor.most_repeats(memory) + sum(
-            (role == s.role).astype(jnp.int32) * self._most_singles(s, count)
+            (role == s.role).astype(jnp.int32) * self._most_singles(s, count, memory)
             for s in self.strategies
         )
         # The last move is probed only on steps whose search has as many points to spare.
         last_move = 2 * any(s.role == SMOOTH_DESCENT for s in self.strategies)
         return MOST_TRIES + last_move - most.clip(max=MOST_TRIES)
 
-    def _most_singles(self, strategy: Strategy[Any], count: Any) -> Any:
+    def _most_singles(self, strategy: Strategy[Any], count: Any, memory: Memory) -> Any:
         if isinstance(strategy, LocalSearch):
-            return tries_at(count) * strategy.moves_on(count)
-        return _outside_the_batch(strategy.tau, self.local.tau) * (strategy.role == POPULATION)
+            own_steps = count - self._steps_to_find_the_scale(memory)
+            return tries_at(count) * strategy.moves_on(own_steps)
+        return _outside_the_batch(strategy.tau, self.local.tau) * (strategy.role in GENERATIONS)
 
     def _arranged(self, context: Context, points: Proposal | Generation, first: Any) -> "_Proposed":
         """Any strategy's points in one type, which is that of the `first` strategy's."""

@@ -53,6 +53,7 @@ from stp_jax._methods.adaptive.strategies.population import (
 )
 from stp_jax._methods.adaptive.strategies.pursuit import Pursuit
 from stp_jax._methods.adaptive.strategies.random_lines import RandomLines, is_a_network
+from stp_jax._methods.adaptive.strategies.scale_finder import ScaleFinder
 from stp_jax._methods.adaptive.strategies.scan import Scan
 from stp_jax._methods.adaptive.strategies.spsa import Spsa
 from stp_jax._methods.adaptive.strategies.stencils import StencilSearch
@@ -123,12 +124,29 @@ def make_plan(
     if form and _fits_a_model(space.size, form):
         return _with_a_model(space, min(tau, space.size), form, fixed=fixed)
     if space.size <= _MOST_FULL and not form:
-        return _with_full_metric(space, min(tau, space.size), fixed=fixed)
+        plan = _with_full_metric(space, min(tau, space.size), fixed=fixed)
+        return _with_a_scale_finder(plan, stored)
     check_tau(tau)
     lines = _random_lines(space, scales, tau, stored, fixed=fixed)
     if form:
         return _with_a_penalty(lines, form, fixed=fixed)
-    return _with_random_lines(space, lines, stored, fixed=fixed)
+    return _with_a_scale_finder(_with_random_lines(space, lines, stored, fixed=fixed), stored)
+
+
+def _with_a_scale_finder(plan: AdaptivePlan, stored: Memory) -> AdaptivePlan:
+    """The plan with a scale finder beside its population, unless a stored run has begun without."""
+    began_without = "strategies" in stored and ScaleFinder.name not in stored["strategies"]
+    if plan.schedule.fixed or plan.schedule.form or began_without:
+        return plan
+
+    def with_it(strategies: tuple[Strategy[Any], ...]) -> tuple[Strategy[Any], ...]:
+        return *strategies, *(
+            ScaleFinder(s.tau, s) for s in strategies if isinstance(s, Population)
+        )
+
+    return dataclasses.replace(
+        plan, strategies=with_it(plan.strategies), resting=with_it(plan.resting)
+    )
 
 
 def _random_lines(
@@ -154,12 +172,12 @@ def make_wide_plan(
         trains = Pursuit.name in stored["strategies"]
     if form or not (trains or n > _MOST_SWEPT):
         _check_width(width, n, form)
-        return _with_stencils(n, width, form, fixed=fixed)
+        return _with_a_scale_finder(_with_stencils(n, width, form, fixed=fixed), stored)
     lines = _random_lines(space, scales, (width - 1) // 2, stored, fixed=fixed)
     lines = dataclasses.replace(lines, wide=True)
     if not lines.low_rank or space.box is not None:
         _check_width(width, n, form)
-        return _with_dense_lines(lines, width, fixed=fixed)
+        return _with_a_scale_finder(_with_dense_lines(lines, width, fixed=fixed), stored)
     monitor = Monitor() if fixed else ChangeMonitor()
     schedule = Drift(fixed=True, alternates=False) if fixed else Schedule(fixed=False)
     return OnLowRankLines(_on_random_lines(lines, gives_way=False), monitor, schedule, points=width)

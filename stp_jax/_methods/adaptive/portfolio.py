@@ -12,7 +12,7 @@ from jax import Array
 
 from stp_jax._evaluation.points import Point
 from stp_jax._methods.adaptive.strategy import (
-    POPULATION,
+    GENERATIONS,
     Context,
     LastMove,
     LocalSearch,
@@ -102,7 +102,7 @@ class Portfolio:
         """`Strategy.learn`: from the `selection` for a population, and else from the `feedback`."""
 
         def of(group: Group, before: Any) -> Any:
-            told = selection if group[0].role == POPULATION else feedback
+            told = selection if group[0].role in GENERATIONS else feedback
             told = group[0].digested(self._context, before, told)
             return self._answer(group, lambda s: s.learn(self._context, before, told))
 

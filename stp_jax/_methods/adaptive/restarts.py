@@ -164,7 +164,7 @@ class Restarts(Schedule):
         done = self._is_done(context, portfolio, memory, best)
         if self.alternates and not self.fixed:
             # A population has shrunk too far to follow an objective that begins to change.
-            untried = (old["size"] == 0) & (not self.awaits_stall)
+            untried = (old["size"] == 0) & (old["active"] == LOCAL) & (not self.awaits_stall)
             done |= context.noise.began & (populated | untried)
         credit = old["credit"] + jnp.where(populated, _LOCAL_SHARE, -1.0) * spent
         top = jnp.where(reached < jnp.inf, jnp.maximum(seen["top"], reached), seen["top"])

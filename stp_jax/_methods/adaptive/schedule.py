@@ -17,24 +17,10 @@ from stp_jax._arrays.vectors import Vector, filled_like
 from stp_jax._evaluation.form import Form
 from stp_jax._evaluation.points import Point, is_better
 from stp_jax._methods.adaptive.portfolio import Portfolio
-from stp_jax._methods.adaptive.strategies.pursuit import Pursuit
-from stp_jax._methods.adaptive.strategies.random_lines import is_a_network
-from stp_jax._methods.adaptive.strategies.roughness import is_new, is_stepped
-from stp_jax._methods.adaptive.strategy import (
-    LOCAL,
-    SMOOTH_DESCENT,
-    STEPPED_DESCENT,
-    Context,
-    LocalSearch,
-    Noise,
-    Searched,
-)
+from stp_jax._methods.adaptive.strategy import LOCAL, Context, LocalSearch, Noise, Searched
 from stp_jax._space.space import Space
 from stp_jax._step.method import Memory, Step
 from stp_jax._transforms.chains import select
-
-# A run sees its first short line within this many steps. An upgraded one may have seen none.
-_FIRST_STEPS = 6
 
 
 class Iterate(TypedDict):
@@ -69,26 +55,8 @@ class Schedule:
         return {"iterate": self._no_iterate(space)} if self.roams else {}
 
     def stored_role(self, memory: Memory) -> Any:
-        """The role that was chosen before the step, when its noise was not known yet."""
+        """The role that was chosen before the step. `Strategy.stand_in` may take over `LOCAL`."""
         return np.int32(LOCAL)
-
-    def active(self, step: Step, memory: Memory, noise: Noise) -> Any:
-        """The role of the strategy that takes this step."""
-        role = self.stored_role(memory)
-        if Pursuit.name not in memory["strategies"]:
-            return role
-        learned = memory["strategies"][Pursuit.name]
-        readings = learned["roughness"]
-        # At first it is too early to tell, and a leap on one minibatch would spoil a trained model.
-        is_early = (readings["count"] == 0) & (step.count < _FIRST_STEPS)
-        careful = not self.fixed and noise.present | is_early
-        # Exact values that only become stepped late are mostly rounded ones. Except on a network,
-        # the pursuit then goes on, since it alone can learn the length of each entry.
-        has_evolved = learned["evolution"]["age"] > 0
-        evolves = careful | is_new(readings) | has_evolved | is_a_network(step.space)
-        evolves &= is_stepped(readings, has_evolved)
-        local = jnp.where(evolves, STEPPED_DESCENT, jnp.where(careful, SMOOTH_DESCENT, LOCAL))
-        return jnp.where(role == LOCAL, local, role)
 
     def start(self, step: Step, memory: Memory, noise: Noise) -> tuple[Point, Any]:
         """The point that a step starts from, and whether the step is taken even if it is worse."""

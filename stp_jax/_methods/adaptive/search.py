@@ -4,13 +4,18 @@ import abc
 import dataclasses
 from typing import Any, NamedTuple, cast
 
+import jax.numpy as jnp
+
 from stp_jax._arrays.vectors import Vector
 from stp_jax._evaluation.points import Evaluation, Point
 from stp_jax._methods.adaptive.merit import Merit
 from stp_jax._methods.adaptive.noise import Monitor
 from stp_jax._methods.adaptive.portfolio import Portfolio
 from stp_jax._methods.adaptive.schedule import Schedule
+from stp_jax._methods.adaptive.strategies.scale_finder import ScaleFinder
 from stp_jax._methods.adaptive.strategy import (
+    FINDING_SCALE,
+    LOCAL,
     Context,
     LocalSearch,
     Searched,
@@ -50,12 +55,22 @@ class AdaptivePlan(Plan, abc.ABC):
         """The strategy that goes first."""
         return cast(LocalSearch[Any], self.strategies[0])
 
+    @property
+    def _scale_finder(self) -> ScaleFinder | None:
+        return next((s for s in self.strategies if isinstance(s, ScaleFinder)), None)
+
+    def _steps_to_find_the_scale(self, memory: Memory) -> Any:
+        return memory["strategies"][ScaleFinder.name]["steps"] if self._scale_finder else 0
+
     def init(self, space: Space, scales: Vector) -> Memory:
         """The memory at the start."""
         # Of the strategies that share a name, the last has all the entries.
         learned = {s.name: s.init(space, scales) for s in (*self.strategies, *self.resting)}
         memory = {"strategies": learned} | self.monitor.init(space) | self.merit.init()
-        return memory | self.schedule.init(space, learned)
+        memory |= self.schedule.init(space, learned)
+        if self._scale_finder:
+            memory["schedule"]["active"] = ScaleFinder.first_role(space)
+        return memory
 
     @abc.abstractmethod
     def search(self, setting: Setting) -> Searched:
@@ -65,13 +80,20 @@ class AdaptivePlan(Plan, abc.ABC):
         """`Method.name_points`, if the plan has a width."""
         raise NotImplementedError
 
-    def setting(self, step: Step, memory: Memory, scales: Vector, mesh: Any) -> Setting:
+    def setting(
+        self, step: Step, memory: Memory, scales: Vector, is_guess: Any, mesh: Any
+    ) -> Setting:
         """Where the search stands at the beginning of a step."""
+        if self._scale_finder:  # The cycles of the other strategies begin where that has ended.
+            taken = self._steps_to_find_the_scale(memory).astype(jnp.uint32)
+            step = step._replace(overflow=step.overflow - taken)
         noise = self.monitor.sense(step, memory)
-        active = self.schedule.active(step, memory, noise)
+        role, local = self.schedule.stored_role(memory), self.local
+        stand_in = local.stand_in(step, memory["strategies"][local.name], noise)
+        active = role if stand_in is None else jnp.where(role == LOCAL, stand_in, role)
         start, leaving = self.schedule.start(step, memory, noise)
         centre = Point(start.x, self.merit.of_point(memory, noise, start.evaluation))
-        context = Context(step._replace(centre=centre), scales, noise, step.seed(0))
+        context = Context(step._replace(centre=centre), scales, noise, step.seed(0), is_guess)
         portfolio = Portfolio(self.strategies, context, active)
         to_beat = select(leaving, centre.evaluation.failed(), centre.evaluation)
         return Setting(context, portfolio, memory, step.centre, start, to_beat, mesh)
@@ -80,9 +102,14 @@ class AdaptivePlan(Plan, abc.ABC):
         """Takes a step from where the search stands, and keeps the best point."""
         context, portfolio, memory, best, start, *_ = setting
         searched = self.merit.after_step(context, memory, start, self.search(setting))
+        if self._scale_finder:
+            finding = portfolio.has_role(FINDING_SCALE)
+            searched = searched._replace(best=select(finding, searched.end, searched.best))
         new = memory | searched.memory | self.monitor.learn(context, memory, best, searched)
         # If the strategy is done, the schedule chooses the next.
         new, best = self.schedule.after_step(context, portfolio, new, best, searched)
+        if self._scale_finder:
+            new = self._scale_finder.after_step(context, new)
         return Outcome(best, safe_stepsize(searched.stepsize), new)
 
     def resumed(self, memory: Memory) -> Memory:

@@ -30,6 +30,10 @@ MemoryT = TypeVar("MemoryT")
 LOCAL, POPULATION, SCAN, SWEEPING = range(4)
 # On a noisy or stepped objective, a strategy with one of these roles takes the place of `LOCAL`.
 SMOOTH_DESCENT, STEPPED_DESCENT = range(4, 6)
+# A run on a changing objective may begin with this role.
+FINDING_SCALE = 6
+# The roles whose points are a population's generation.
+GENERATIONS = (POPULATION, FINDING_SCALE)
 # The usual radius of a population under noise, in initial stepsizes.
 _NOISY_RADIUS = 0.6
 
@@ -51,6 +55,7 @@ class Context(NamedTuple):
     scales: Vector  # The initial stepsizes, in shapes that broadcast to the parts of the space.
     noise: Noise  # What is known of the noise.
     seed: Seed  # The seed of the step's first stream of random numbers.
+    is_guess: Any = False  # Whether the user has given none of the initial stepsizes.
 
     def flat_scales(self) -> Array:
         """The initial stepsize of each entry."""
@@ -177,6 +182,10 @@ class Strategy(abc.ABC, Generic[MemoryT]):
     def digested(self, context: Context, memory: MemoryT, feedback: Any) -> Any:
         """The feedback as `learn` takes it. Strategies that share a memory share this work."""
         return feedback
+
+    def stand_in(self, step: Step, memory: MemoryT, noise: Noise) -> Array | None:
+        """The role that takes this step for a run's first strategy, if others ever do."""
+        return None
 
     def is_done(self, context: Context, memory: MemoryT, record: Array) -> Array:
         """Whether it has nothing more to find. `record` is the best value of the run."""

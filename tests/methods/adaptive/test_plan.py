@@ -61,12 +61,12 @@ SEPARABLE = "SeparablePopulation Diagonal"
     ("shapes", "fixed", "expected"),
     [
         ([200], True, ["Sweep Full", "Population Full", "Scan"]),
-        ([200], False, ["Sweep Full", "Population Full"]),
+        ([200], False, ["Sweep Full", "Population Full", "ScaleFinder"]),
         ([201], True, [*exact("Diagonal"), SEPARABLE, "SmoothSweep LimitedMemory"]),
         ([10**5 - 1, 1], True, [*exact("Diagonal"), "SmoothSweep LimitedMemory"]),
         ([(20, 20), 20], True, [*exact("Diagonal"), SEPARABLE]),
-        ([201], False, [*training("Diagonal"), SEPARABLE]),
-        ([200, 1], False, [*training("PerLeaf"), SEPARABLE]),
+        ([201], False, [*training("Diagonal"), SEPARABLE, "ScaleFinder"]),
+        ([200, 1], False, [*training("PerLeaf"), SEPARABLE, "ScaleFinder"]),
         ([8193], False, training("Diagonal")),
         ([(96, 96), 96], True, exact("PerLeaf low-rank")),
         ([(96, 96)], False, training("PerLeaf low-rank")),
@@ -207,17 +207,17 @@ def test_a_population_takes_the_same_path_whether_its_points_come_in_one_call_or
     assert bowl(in_several[-1]) < bowl(in_several[0]) / 10
 
 
-def test_the_schedule_gives_a_step_to_the_strategy_that_suits_the_noise_and_the_roughness():
-    def active(count, noisy, crooked, fixed=False, shapes=(300,)):
+def test_a_pursuit_gives_its_step_to_the_strategy_that_suits_the_noise_and_the_roughness():
+    def active(count, noisy, crooked, fixed=False):
         readings = {"flips": crooked, "long": crooked, "count": jnp.asarray(count)}
-        memory = {"strategies": {"pursuit": {"roughness": readings, "evolution": {"age": 0}}}}
-        space = stepper_of(adaptive()).space(list(map(np.ones, shapes)))
-        step = SimpleNamespace(space=space, count=jnp.int32(count))
-        return Schedule(fixed=fixed, roams=fixed).active(step, memory, Noise(present=noisy))
+        memory = {"roughness": readings, "evolution": {"age": 0}}
+        stepper = stepper_of(adaptive())
+        plan = stepper.method.plan(stepper.space(np.ones(300)), {}, fixed=fixed)
+        step = SimpleNamespace(count=jnp.int32(count))
+        return plan.local.stand_in(step, memory, Noise(present=noisy))
 
     assert active(5, False, 0.0) == active(0, False, 0.0, fixed=True) == Pursuit.role
     assert active(5, True, 0.0) == active(0, False, 0.0) == Spsa.role
     assert active(5, False, 0.5) == active(5, False, 0.5, fixed=True) == EvolutionStrategy.role
     assert active(50, False, 0.5) == Pursuit.role
-    assert active(50, False, 0.5, shapes=[(20, 20), 20]) == EvolutionStrategy.role
     assert active(5, True, 0.5) == EvolutionStrategy.role

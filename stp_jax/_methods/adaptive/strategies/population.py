@@ -78,7 +78,7 @@ class Generation(NamedTuple):
     mean: Array  # The way from the centre to the mean.
     steps: Array  # The way from there along each line.
     directions: Array  # The same before the metric was applied.
-    margin: Array  # Under noise, the mean is taken if it is no more than this above the centre.
+    margin: Array  # A point is taken only if it is less than this above the centre.
     present: Array  # Whether the step has a generation at all. If not, all the rest is 0.
 
     @staticmethod
@@ -120,7 +120,7 @@ class Selection(NamedTuple):
 def choose(generation: Generation, found: Evaluation, centre: Evaluation, noisy: Any) -> Array:
     """The point to end at, or −1. Under noise the best is mostly luck, so it is the mean."""
     point = jnp.where(noisy, 0, best_of(found))
-    to_beat = centre._replace(value=centre.value + jnp.where(noisy, generation.margin, 0.0))
+    to_beat = centre._replace(value=centre.value + generation.margin)
     return jnp.where(generation.present & is_better(found.at(point), to_beat), point, -1)
 
 
@@ -164,12 +164,13 @@ class Population(Strategy[PopulationMemory]):
     name, role = "population", POPULATION
 
     def init(self, space: Space, scales: Vector) -> PopulationMemory:
-        return self._around_the_centre(self.metric.identity(), 1.0)
+        return self.around_the_centre(self.metric.identity(), 1.0)
 
     def propose(self, context: Context, memory: PopulationMemory) -> Generation:
         directions = self.directions(context)
         steps = self.metric.apply(memory["axes"], directions) * context.flat_scales()[None]
-        return Generation(memory["mean"], steps, directions, -memory["lag"], jnp.bool_(True))
+        margin = jnp.where(context.noise.present, -memory["lag"], 0.0)
+        return Generation(memory["mean"], steps, directions, margin, jnp.bool_(True))
 
     def learn(
         self, context: Context, memory: PopulationMemory, feedback: Selection
@@ -261,9 +262,10 @@ class Population(Strategy[PopulationMemory]):
             longest = jnp.linalg.norm(memory["axes"], axis=0).max()
             stuck = self._idles(memory) & (longest > _PLATEAU) & (longest < jnp.inf)
             axes = jnp.where(stuck & (restart.size > 1), 2 * memory["axes"] / longest, axes)
-        return self._around_the_centre(axes * restart.length, restart.size)
+        return self.around_the_centre(axes * restart.length, restart.size)
 
-    def _around_the_centre(self, axes: Array, size: Any) -> PopulationMemory:
+    def around_the_centre(self, axes: Array, size: Any) -> PopulationMemory:
+        """The memory of a new population with this metric, whose mean is the centre."""
         names = "slope", "curvature", "lag", "spread", "widest", "idle"
         memory: Any = {name: jnp.zeros(()) for name in names}
         memory |= {name: jnp.zeros(self.metric.size) for name in ("mean", "path")}

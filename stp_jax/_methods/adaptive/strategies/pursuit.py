@@ -23,13 +23,25 @@ from stp_jax._methods.adaptive.strategies.random_lines import (
     LinesMemory,
     OnRandomLines,
 )
-from stp_jax._methods.adaptive.strategy import Context, Feedback, Probed, Proposal, Restart
+from stp_jax._methods.adaptive.strategy import (
+    LOCAL,
+    SMOOTH_DESCENT,
+    STEPPED_DESCENT,
+    Context,
+    Feedback,
+    Noise,
+    Probed,
+    Proposal,
+    Restart,
+)
 from stp_jax._methods.probing import Probes
 from stp_jax._space.space import Space
 from stp_jax._step.method import Step
 from stp_jax._step.parabola import is_flat
 from stp_jax._transforms.chains import select, when_or_anyway
 
+# A run sees its first short line within this many steps. An upgraded one may have seen none.
+_FIRST_STEPS = 6
 # With a length for each leaf, the axes are probed seldom after this many probes of each.
 _FIRST_PROBES = 5
 # One of them has at least this weight in the leaf's length.
@@ -89,6 +101,22 @@ class Pursuit(OnRandomLines[PursuitMemory]):
     def init(self, space: Space, scales: Vector) -> PursuitMemory:
         return first_memory(self.lines, space, scales)
 
+    def stand_in(self, step: Step, memory: PursuitMemory, noise: Noise) -> Array:
+        """The evolution strategy on a stepped objective, and otherwise SPSA on a noisy one."""
+        readings, has_evolved = memory["roughness"], memory["evolution"]["age"] > 0
+        # At first it is too early to tell, and a leap on one minibatch would spoil a trained model.
+        is_early = (readings["count"] == 0) & (step.count < _FIRST_STEPS)
+        noisy = self.lines.trains and noise.present | is_early
+        # Exact values that only become stepped late are mostly rounded ones. The pursuit then goes
+        # on, since its values are still sound enough to judge a move.
+        evolves = noisy | roughness.is_new(readings) | has_evolved
+        evolves &= roughness.is_stepped(readings, has_evolved)
+        return jnp.where(evolves, STEPPED_DESCENT, jnp.where(noisy, SMOOTH_DESCENT, LOCAL))
+
+    def keeps_probes(self, memory: PursuitMemory) -> Any:
+        """Among stepped values, the best probe is mostly luck."""
+        return ~roughness.is_stepped(memory["roughness"])
+
     def propose(self, context: Context, memory: PursuitMemory) -> Proposal:
         known = (memory["probes"] >= _FIRST_PROBES) & self.lines.metric.by_leaf
         on_axes, readings = self.probes_axes(context.step, seldom=known), memory["roughness"]
@@ -102,7 +130,10 @@ class Pursuit(OnRandomLines[PursuitMemory]):
         """To the vertices of all lines. At a wall, saddle or plateau, to a better probe."""
         centre, probes, readings = context.step.centre, probed.probes, memory["roughness"]
         parabola = probes.parabola(centre)
-        weights = parabola.vertex()
+        # Among stepped values one line's curvature is mostly noise, so all get their mean.
+        own = parabola.curvature
+        curvature = jnp.where(roughness.is_stepped(readings), own.mean(), own)
+        weights = parabola._replace(curvature=curvature).vertex()
         doubts = roughness.may_be_stepped(
             readings, parabola, memory["curvature"], probed.notes.short
         )
