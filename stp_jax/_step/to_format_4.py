@@ -60,6 +60,8 @@ def _with_an_evolution(pursuit: dict[str, Any], n: int, chains: tuple[int, ...])
     size = pursuit["radius"] * (2 if "age" in pursuit else 10)
     size = jnp.where(_is_stepped(pursuit["roughness"]), size, new.full(n**0.5))
     added: dict[str, Any] = {"size": size, "evolution": new.zeros("age", "boost")}
+    added["evolution"] |= new.zeros("climbs", dtype=bool)
+    added["evolution"]["ladder"] = new.zeros("lines", "weight", "top", "moment")
     added["trend"] = new.zeros("first", "level", "deviation", "count")
     if "age" in pursuit:
         added["evolution"]["age"] = jnp.array(pursuit["age"])

@@ -7,6 +7,11 @@ slope. The probes grow until the bend is about ten, and a move goes a share of t
 smoothed minimum, which lies at one over the bend. One stepped value cannot judge a move, so every
 move to a finite value is taken.
 
+The first probes are nearly as long as the parameters, which suits a network that starts from
+scratch. They wreck a trained model, and the bend does not always tell: a reward that the model was
+not trained on may be no lower for nonsense. But both ends of a line are then alike. If the first
+probes show that, a `ladder` finds how far the model can be disturbed, before any move is made.
+
 Reference: Salimans and others, "Evolution strategies as a scalable alternative to reinforcement
 learning", 2017.
 """
@@ -19,16 +24,19 @@ from jax import Array
 
 from stp_jax._arrays.vectors import Vector
 from stp_jax._methods.adaptive.line_search import LineSearch
-from stp_jax._methods.adaptive.strategies import random_lines, roughness, spsa, trend
+from stp_jax._methods.adaptive.strategies import ladder, random_lines, roughness, spsa, trend
 from stp_jax._methods.adaptive.strategies.pursuit import Pursuit, PursuitMemory, boosted
 from stp_jax._methods.adaptive.strategies.random_lines import ROUGH_SHARE, Aim, Choices
 from stp_jax._methods.adaptive.strategy import STEPPED_DESCENT, Context, Probed, Proposal
 from stp_jax._space.space import Space
+from stp_jax._step.parabola import Parabola
 from stp_jax._transforms.chains import select
 
 # The length of the first probes and of the longest, as shares of the parameters' size. With short
 # first ones, quantized weights would gather at their thresholds, and then keep the probes short.
 _FIRST_PROBE, _LONGEST_PROBE = 0.6, 1.0
+# A ladder has at least this many lines. Its mean length times the second number becomes the size.
+_LADDER_LINES, _LADDER_SIZES = 48, 2.5
 # The least bend to aim at.
 _BEND = 10.0
 # Beyond that, the curvature may be this multiple of what the run has gained.
@@ -56,8 +64,10 @@ class EvolutionStrategy(Pursuit):
         bend = _aimed_bend(memory)
         bend = jnp.where(context.noise.present, spsa.guarded(bend, context, memory), bend)
         aim = Aim(bend, speed=1.0, longest=_LONGEST_PROBE)
-        choices = Choices(aim, short=roughness.is_due(memory["roughness"]))
-        return self.proposal(context, memory, choices, shares=1.0)
+        own = memory["evolution"]
+        choices = Choices(aim, short=roughness.is_due(memory["roughness"]) & ~own["climbs"])
+        rungs = ladder.lengths(own["ladder"], self.tau) * memory["size"] / memory["radius"]
+        return self.proposal(context, memory, choices, 1.0, jnp.where(own["climbs"], rungs, 1.0))
 
     def keeps_probes(self, memory: PursuitMemory) -> Any:
         """The best of long probes is mostly luck."""
@@ -83,18 +93,24 @@ class EvolutionStrategy(Pursuit):
         weights = jnp.where(typical > 0, -slopes / jnp.maximum(curvature, typical / rate), 0)
         search = random_lines.to_the_end_of(random_lines.without_twins(weights))
         search = search._replace(slack=search.slack + jnp.inf)
-        return random_lines.unless_stuck(search, centre, probes), memory
+        search = random_lines.unless_stuck(search, centre, probes)
+        waits = own["climbs"] | ((own["age"] <= 1) & _ends_alike(lines, long))
+        return select(waits, random_lines.to_the_end_of(0 * search.line), search), memory
 
     def learn(self, context: Context, memory: PursuitMemory, feedback: Any) -> PursuitMemory:
         (found, new), own, step = feedback, memory["evolution"], context.step
+        lines = found.probes.parabola(step.centre)
         boost = jnp.where(
             context.noise.present, 0, boosted(memory, found, _BOOST_RATE).clip(0, _MOST_BOOST)
         )
-        new = new | {"evolution": {"age": own["age"] + 1, "boost": boost}}
+        alike = _ends_alike(lines, roughness.long_lines(found.notes.short, self.tau))
+        counted = {"age": own["age"] + 1, "boost": boost, "climbs": (own["age"] == 1) & alike}
+        new = select(own["climbs"], _climbed(memory, lines), new | {"evolution": own | counted})
+        has_climbed = own["climbs"] & ~new["evolution"]["climbs"]
         first = {"radius": _FIRST_PROBE * new["size"], "axes": jnp.ones_like(new["axes"])}
         first = random_lines.first_radius() | first
         # If the objective was stepped from the start, what others have learned was mostly noise.
-        starts_over = (own["age"] == 0) & roughness.is_new(new["roughness"])
+        starts_over = has_climbed | ((own["age"] == 0) & roughness.is_new(new["roughness"]))
         new |= select(starts_over, first, {name: new[name] for name in first})
         # The losses count too, or a drift would never stall.
         net = jnp.where(jnp.isfinite(found.rise), -found.rise, found.gain)
@@ -102,6 +118,21 @@ class EvolutionStrategy(Pursuit):
 
     def _least_gain(self, memory: Any) -> Any:
         return memory["slope"]
+
+
+def _climbed(memory: PursuitMemory, lines: Parabola) -> Any:
+    """The memory after lines of the ladder. If its top rungs fade, the last lines set the size."""
+    rungs = ladder.after_lines(memory["evolution"]["ladder"], lines.slope)
+    climbs, share = rungs["lines"] < _LADDER_LINES, _LADDER_SIZES * ladder.mean_length(rungs)
+    size = memory["size"] * jnp.where(~climbs & ladder.fades(rungs), jnp.minimum(share, 1), 1)
+    own = memory["evolution"] | {"climbs": climbs, "ladder": rungs}
+    return {**memory, "size": size, "evolution": own}
+
+
+def _ends_alike(lines: Parabola, long: Array) -> Array:
+    """Whether the two ends of most long lines are far closer to each other than to the centre."""
+    alike = _BEND * jnp.abs(lines.slope) <= jnp.abs(lines.curvature)
+    return alike.astype(float).mean(where=long) >= 0.5
 
 
 def _aimed_bend(memory: PursuitMemory) -> Array:

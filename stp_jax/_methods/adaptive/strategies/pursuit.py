@@ -16,7 +16,7 @@ from jax import Array
 from stp_jax._arrays.vectors import Vector
 from stp_jax._methods.adaptive import progress
 from stp_jax._methods.adaptive.line_search import MOST_TRIES, LineSearch
-from stp_jax._methods.adaptive.strategies import random_lines, roughness, trend
+from stp_jax._methods.adaptive.strategies import ladder, random_lines, roughness, trend
 from stp_jax._methods.adaptive.strategies.random_lines import (
     Aim,
     Choices,
@@ -66,6 +66,8 @@ class Evolution(TypedDict):
 
     age: Array  # Its steps so far.
     boost: Array  # The logarithm of the factor by which success has changed the moves.
+    climbs: Array  # Whether its next lines are those of the ladder.
+    ladder: ladder.Ladder
 
 
 class PursuitMemory(LinesMemory):
@@ -87,7 +89,12 @@ def first_memory(lines: random_lines.RandomLines, space: Space, scales: Vector) 
         "size": lines.size_of(space.x, scales),
         "softest": jnp.full((), jnp.inf, float),
         "progress": progress.no_progress(),
-        "evolution": {"age": jnp.zeros(()), "boost": jnp.full((), boost, float)},
+        "evolution": {
+            "age": jnp.zeros(()),
+            "boost": jnp.full((), boost, float),
+            "climbs": jnp.array(False),
+            "ladder": ladder.no_ladder(),
+        },
         "trend": trend.no_trend(),
     }
 

@@ -177,7 +177,7 @@ class Draw(Recipe):
     block: Array  # The block of axes that is due to be probed.
     shares: Any = 1.0  # Each axis' share of a whole line's effect. A confined line makes up for it.
     on_axes: Any = False  # Whether each line is confined to an axis of that block.
-    first: Any = 1.0  # The length of the first line, as a share of the others'.
+    stretches: Array | None = None  # Each line's length as a multiple of the radius, if not 1.
     bent: Any = False  # Whether the lines go back along twins.
     centred: Any = False  # Whether the factors of a low-rank line lose most of their mean.
     seeds: Array | None = None  # The two words of each line's seed, unless they are this step's.
@@ -194,7 +194,8 @@ class Draw(Recipe):
         def lengths(line: Array) -> Vector:
             alone = jnp.where(places == line % len(axes), jnp.abs(axes) * self.shares**-0.5, 0)
             own = jnp.where(self.on_axes, alone, _usable_lengths(axes))
-            own = jnp.where(line == 0, self.first * own, own)
+            if self.stretches is not None:
+                own *= row(self.stretches, line).astype(own.dtype)
             pairs = zip(source.metric.spreads_by_part(own, space), context.scales, strict=True)
             return [length * scale.astype(length.dtype) for length, scale in pairs]
 
@@ -235,15 +236,16 @@ class OnRandomLines(LocalSearch[MemoryT]):
     centres = False  # Whether the factors of its low-rank lines lose most of their mean.
 
     def proposal(
-        self, context: Context, memory: MemoryT, choices: Choices, shares: Any
+        self, context: Context, memory: MemoryT, choices: Choices, shares: Any, stretches: Any = 1.0
     ) -> Proposal:
-        """The lines of this step, with the `choices` as their notes. `shares` are as in `Draw`."""
-        shortened = roughness.short_length(memory["roughness"]).astype(memory["axes"].dtype)
+        """The lines of this step, with the `choices` as their notes. The rest is as in `Draw`."""
+        long = roughness.long_lines(choices.short, self.tau)
+        stretches = jnp.where(long, stretches, roughness.short_length(memory["roughness"]))
         draw = dataclasses.replace(
             self.draw(memory),
             shares=shares,
             on_axes=choices.on_axes,
-            first=jnp.where(choices.short, shortened, 1),
+            stretches=stretches,
             bent=choices.bent,
             seeds=self.seeds(context, memory),
         )

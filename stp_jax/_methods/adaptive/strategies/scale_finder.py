@@ -6,12 +6,10 @@ its return levels off. A long first move lands where only the policy's direction
 search comes back from there.
 
 So the first step tests whether the objective levels off. If it does and noise shows, a population
-goes first. Unless the user has given a stepsize, its radius comes from a ladder of lines whose
-lengths span three decades: it is where the two ends of a line differ the most.
+goes first. Unless the user has given a stepsize, its radius comes from a `ladder` of lines.
 """
 
 import dataclasses
-import math
 from typing import TypedDict
 
 import jax.numpy as jnp
@@ -20,6 +18,7 @@ from jax import Array
 
 from stp_jax._arrays.vectors import Vector
 from stp_jax._methods.adaptive.metrics import Diagonal
+from stp_jax._methods.adaptive.strategies import ladder
 from stp_jax._methods.adaptive.strategies.population import Generation, Population, Selection
 from stp_jax._methods.adaptive.strategies.pursuit import Pursuit
 from stp_jax._methods.adaptive.strategy import FINDING_SCALE, LOCAL, POPULATION, Context, Strategy
@@ -32,10 +31,8 @@ _TEST_LENGTHS = (1e-6, 3.0, 30.0)
 # The objective levels off if its change grows by more than this factor from the first test length
 # to the second, and by less from there to the third. Noise alone is as large at any length.
 _GROWTH = 4.0
-# The ladder has at least this many lines, with lengths from this many initial stepsizes up to one.
-_LADDER_LINES, _SHORTEST = 32, 1e-3
-# Steps of this share spread any number of lines evenly over the ladder.
-_GOLDEN = (5**0.5 - 1) / 2
+# The ladder has at least this many lines. The longest are as long as the initial stepsize.
+_LADDER_LINES = 32
 # The population's first radius, over the ladder's mean length.
 _FIRST_RADIUS = 1.3
 # Lines grow to at most this multiple of the first radius. Long lines favour large parameters, which
@@ -51,8 +48,7 @@ class ScaleMemory(TypedDict):
 
     steps: Array  # The steps that it has taken.
     levels_off: Array  # Whether the objective does, as the first step has shown.
-    weight: Array  # The sum over the ladder's lines of the difference between their ends.
-    moment: Array  # The same sum, with each term times the logarithm of its line's length.
+    ladder: ladder.Ladder
     radius: Array  # The radius with which the population has begun, in initial stepsizes.
     waited: Array  # The lines that it has taken since then, if it has not left the start yet.
 
@@ -68,8 +64,7 @@ class ScaleFinder(Strategy[ScaleMemory]):
         return ScaleMemory(
             steps=jnp.int32(0),
             levels_off=jnp.array(False),
-            weight=jnp.zeros(()),
-            moment=jnp.zeros(()),
+            ladder=ladder.no_ladder(),
             radius=jnp.ones(()),
             waited=jnp.int32(0),
         )
@@ -83,7 +78,7 @@ class ScaleFinder(Strategy[ScaleMemory]):
         n, tests, lines = context.step.space.size, memory["steps"] == 0, np.arange(self.tau)
         directions = Diagonal(n).sample(context.seed, self.tau, jitter=jnp.bool_(False))
         directions = jnp.where(tests, directions[lines - lines % len(_TEST_LENGTHS)], directions)
-        rungs = jnp.exp(self._log_lengths(memory))
+        rungs = ladder.lengths(memory["ladder"], self.tau)
         lengths = jnp.where(tests, np.resize(_TEST_LENGTHS, self.tau).astype(rungs.dtype), rungs)
         steps = lengths[:, None] * directions * context.flat_scales()[None]
         margin = jnp.full((), -jnp.inf, float)
@@ -94,14 +89,12 @@ class ScaleFinder(Strategy[ScaleMemory]):
         changes = jnp.abs(ends - context.step.centre.value).sum(axis=1)
         short, long, longest = changes[: self.tau // 3 * 3].reshape(-1, 3).sum(axis=0)
         levels_off = (_GROWTH * short < long) & (longest < _GROWTH * long)
-        weights = jnp.abs(ends[:, 0] - ends[:, 1])
-        weights = jnp.where(jnp.isfinite(weights) & ~tests, weights, 0)
+        climbed = ladder.after_lines(memory["ladder"], ends[:, 0] - ends[:, 1])
         return {
             **memory,
             "steps": memory["steps"] + 1,
             "levels_off": jnp.where(tests, levels_off, memory["levels_off"]),
-            "weight": memory["weight"] + weights.sum(),
-            "moment": memory["moment"] + jnp.sum(weights * self._log_lengths(memory)),
+            "ladder": select(tests, memory["ladder"], climbed),
         }
 
     def after_step(self, context: Context, memory: Memory) -> Memory:
@@ -114,7 +107,7 @@ class ScaleFinder(Strategy[ScaleMemory]):
         waited = jnp.where(leads & _is_zero(context.step.centre.x), own["waited"] + self.tau, 0)
         retries = waited > _PATIENCE
 
-        found = _FIRST_RADIUS * jnp.exp(own["moment"] / own["weight"])
+        found = _FIRST_RADIUS * ladder.mean_length(own["ladder"])
         first = jnp.where(context.is_guess & jnp.isfinite(found), found, 1)
         radius = jnp.where(begins, first, own["radius"] / jnp.where(retries, _SHRINKING, 1))
         strategies[self.name] = own | {"radius": radius, "waited": jnp.where(retries, 0, waited)}
@@ -133,13 +126,9 @@ class ScaleFinder(Strategy[ScaleMemory]):
     def _next_role(self, context: Context, memory: ScaleMemory) -> Array:
         knows_noise = memory["steps"] > 1  # Noise shows as a change from one step to the next.
         gives_up = ~memory["levels_off"] | (knows_noise & ~context.noise.present)
-        has_climbed = memory["steps"] > math.ceil(_LADDER_LINES / self.tau)
+        has_climbed = memory["ladder"]["lines"] >= _LADDER_LINES
         is_ready = jnp.where(context.is_guess, has_climbed, knows_noise)
         return jnp.where(gives_up, LOCAL, jnp.where(is_ready, POPULATION, FINDING_SCALE))
-
-    def _log_lengths(self, memory: ScaleMemory) -> Array:
-        rungs = memory["steps"].astype(float) * self.tau + jnp.arange(self.tau, dtype=float)
-        return math.log(_SHORTEST) * (rungs * _GOLDEN % 1)
 
 
 def _is_zero(x: Vector) -> Array:
