@@ -11,7 +11,7 @@ unexport PYTHONDONTWRITEBYTECODE
 # Each compilation takes memory and frees it. With this, glibc keeps that memory for the next one.
 export MALLOC_TOP_PAD_ ?= 268435456
 
-.PHONY: help demo fine-tune test test-slow test-all test-newest test-newest-quick test-gpu check-device lint format bench bench-gpu compare paper paper-quick docs
+.PHONY: help demo fine-tune generation test test-slow test-all test-newest test-newest-quick test-gpu check-device lint format bench bench-gpu compare paper paper-quick docs
 
 help: ## List the targets
 	@grep -E '^[a-z-]+:.*## ' Makefile | sed -E 's/:.*## /|/' | awk -F'|' '{printf "  %-18s %s\n", $$1, $$2}'
@@ -32,6 +32,9 @@ demo: $(VENV)/has-demo ## Train a spiking network on real digits, with no gradie
 
 fine-tune: $(VENV)/has-language ## Fine-tune distilgpt2 with forward passes only. Downloads 350 MB
 	$(BIN)/python -m examples.fine_tune
+
+generation: $(VENV)/has-language ## Fine-tune distilgpt2 on a reward of the text that it generates
+	$(BIN)/python -m examples.generation
 
 test: $(VENV)/has-test ## Run the tests, the README's code among them. With SLOW=1, the slow ones too
 	$(BIN)/$(SUITE) $(if $(SLOW),,-m "not slow")
@@ -93,7 +96,7 @@ compare: $(VENV)/has-compare ## Count evaluations beside other solvers. Results 
 	$(BIN)/python -m examples.benchmarks.calls
 	$(BIN)/python -m examples.benchmarks.planning
 	$(BIN)/python -m examples.benchmarks.noise
-	$(BIN)/python -m examples.benchmarks.control
+	$(BIN)/python -m examples.benchmarks.robots
 	$(BIN)/python -m examples.benchmarks.cutest
 	$(BIN)/python -m examples.benchmarks.terms
 	$(BIN)/python -m examples.benchmarks.evaluations
@@ -104,6 +107,7 @@ compare: $(VENV)/has-compare ## Count evaluations beside other solvers. Results 
 	$(BIN)/python -m examples.benchmarks.rewards
 	$(BIN)/python -m examples.benchmarks.rounding
 	$(BIN)/python -m examples.benchmarks.language
+	$(BIN)/python -m examples.benchmarks.generation
 	$(BIN)/python -m examples.benchmarks.tuning
 	$(BIN)/python -m examples.benchmarks.tuning_time
 	$(BIN)/python -m examples.benchmarks.cutting $(LCBENCH)

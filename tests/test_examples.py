@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
@@ -80,6 +81,25 @@ def test_the_pendulum_swings_up(tmp_path, lenient, optimized):
 
     # Hanging gets about −1200. One run in five gets stuck on the way, so this is a median.
     assert pendulum.main(5, tmp_path / "curve.png")["adaptive"] > -400
+
+
+@pytest.mark.slow
+def test_a_wide_policy_leaves_the_plateau_of_mountain_car(lenient, optimized):
+    from examples import policies
+
+    task, keys = policies.Task("MountainCar-v0", 64), jax.vmap(jax.random.key)(np.arange(11, 18))
+    ends = jax.vmap(lambda key: policies.adaptive(task, key, policies.BUDGET)[0])(keys)
+    returns = jax.vmap(task.score)(ends)
+    assert np.median(returns) > -160, returns  # A car that never reaches the flag gets −200.
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("search", ["ARS", "default"])
+def test_a_robot_learns_to_swim(search, lenient):
+    from examples.benchmarks.robots import SEARCHES, Robot
+
+    robot = Robot("Swimmer-v5", 50)
+    assert robot.score(*SEARCHES[search](robot, 0, 400)) > robot.score(*robot.start()) + 15
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""The language example, on a tiny random model in a folder. Nothing is downloaded."""
+"""The language examples, on a tiny random model in a folder. Nothing is downloaded."""
 
 import bz2
 import json
@@ -8,8 +8,10 @@ import numpy as np
 import pytest
 from safetensors.numpy import save_file
 
-from examples import fine_tune, gpt2, reviews
+from examples import fine_tune, generation, gpt2, reviews
 from examples.benchmarks import language
+from examples.benchmarks.generation import PlainEs
+from stp_jax import adaptive
 
 WIDTH, HEADS = 32, 2
 WORDS = ["?", "It", "was", "terrible", "great", "dull", "fun", *map(str, range(20))]
@@ -89,3 +91,67 @@ def test_the_peer_takes_mezos_step():
     moved, _ = opt.update(jax.random.key(0), params, opt.init(params), lambda x: x @ slopes)
     z = np.sign(moved - params)
     np.testing.assert_allclose(moved, params - 0.1 * (z @ slopes) * z, atol=1e-3)
+
+
+def test_the_cache_gives_the_tokens_of_a_loop_that_has_none(folder):
+    model, weights = gpt2.load(folder)
+    weights["wpe.weight"] *= 10  # Or it would repeat its last token.
+    prompts = np.arange(12, dtype=np.int32).reshape(4, 3)
+    tokens, features = np.pad(prompts, ((0, 0), (0, 6))), jax.jit(model.features)
+    for place in range(3, 9):
+        logits = np.asarray(features(weights, tokens))[:, place - 1] @ weights["wte.weight"].T
+        tokens[:, place] = logits.argmax(-1)
+    assert len(np.unique(tokens[:, 3:])) > 3
+    found = jax.jit(model.generate, static_argnums=2)(weights, prompts, 6)
+    np.testing.assert_array_equal(found, tokens[:, 3:])
+
+
+def test_repeating_a_kind_word_lowers_the_reward():
+    kind = generation.sentiment("It was great")
+    assert kind > 0.5 > 0 > generation.sentiment("It was terrible")
+    assert generation.sentiment("It was great, great, great!") == pytest.approx(kind * 3 / 5)
+
+
+@pytest.mark.parametrize("opt", [adaptive(width=17), adaptive(tau=8)])
+def test_a_reward_in_python_gets_all_texts_at_once_and_keeps_the_rank_low(opt, folder, monkeypatch):
+    (model, weights), shapes, callback = gpt2.load(folder), [], jax.pure_callback
+
+    def spy(score, *args, **options):
+        return callback(lambda ids: shapes.append(ids.shape) or score(ids), *args, **options)
+
+    def cost(weights):
+        return -generation.reward(model, weights, np.ones((3, 4), np.int32))
+
+    monkeypatch.setattr(jax, "pure_callback", spy)
+    verdicts = opt.explain(weights, opt.init(weights), cost)
+    assert {verdicts[f"['{name}']"] for name, w in weights.items() if w.ndim > 1} == {"low-rank"}
+    step = jax.jit(lambda weights: opt.update(jax.random.key(0), weights, opt.init(weights), cost))
+    jax.block_until_ready(step(weights))
+    assert max(np.prod(shape[:-2]) for shape in shapes) >= 16
+
+
+@pytest.mark.slow
+def test_the_example_learns_to_write_kindly(folder, capsys, monkeypatch):
+    monkeypatch.setattr(generation, "PROMPT_LENGTH", 2)
+    before, after = generation.main(folder, 3000)
+    assert after > before + 0.1
+    assert "After, the reward on 20 prompts that are held out" in capsys.readouterr().out
+
+
+def test_the_peer_on_rewards_descends_with_matrices_of_rank_one():
+    params, opt = (
+        {"w": np.zeros((6, 4), np.float32), "b": np.zeros(4, np.float32)},
+        PlainEs(0.1, 0.1),
+    )
+    rows = np.eye(6, dtype=np.float32)
+
+    def loss(p):
+        return ((jax.numpy.array(rows) @ p["w"] - 1) ** 2).sum() + ((p["b"] + 1) ** 2).sum()
+
+    def step(pair, _):
+        return opt.update(jax.random.key(0), *pair, loss), None
+
+    (found, state), _ = jax.lax.scan(step, (params, opt.init(params)), length=300)
+    assert state.num_evals == 300 * 16
+    np.testing.assert_allclose(found["w"], 1, atol=0.1)
+    np.testing.assert_allclose(found["b"], -1, atol=0.1)

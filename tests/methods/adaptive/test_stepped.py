@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jax.flatten_util import ravel_pytree
 
 from examples import digits, stepped
 from examples.benchmarks import rounding
@@ -183,3 +184,29 @@ def test_a_fixed_staircase_is_descended_from_zero():
     stairs = lambda x: jnp.sum(jnp.round(x - best) ** 2)  # noqa: E731
     result = minimize(stairs, np.zeros(300), key=KEY, max_evals=20_000)
     assert result.value < 0.01 * stairs(0)
+
+
+@pytest.mark.parametrize(
+    ("opt", "fixed"), [(adaptive(width=17), False), slow(adaptive(tau=8), True)]
+)
+def test_a_model_that_long_probes_wreck_is_tuned_with_short_ones(opt, fixed):
+    """Like a language model, it earns nothing far from the start, and hardly more at it."""
+    start = stepped.init(KEY, (32, 16, 8))
+    flat = ravel_pytree(start)[0]
+
+    def cost(params, key, reach):
+        way = (ravel_pytree(params)[0] - flat) / jnp.linalg.norm(flat) / reach
+        margins = (1 + jax.random.normal(key, (16, len(flat)))) @ way
+        margins += jax.random.normal(jax.random.fold_in(key, 1), (16,))
+        return jnp.where(jnp.linalg.norm(way) < 1, -jnp.sign(margins).mean(), 0)
+
+    def tuned(reach):
+        def step(pair, key):
+            return opt.update(KEY, *pair, cost, KEY if fixed else key, reach), None
+
+        state = opt.init(start, cost(start, KEY, reach) if fixed else None)
+        (params, _), _ = jax.lax.scan(step, (start, state), jax.random.split(KEY, 100))
+        return jax.vmap(cost, (None, 0, None))(params, jax.random.split(KEY, 50), reach).mean()
+
+    costs = jax.jit(jax.vmap(tuned))(jnp.array([0.2, 0.3]))
+    assert (costs < -0.5).all(), costs

@@ -34,12 +34,12 @@ _GROWTH = 4.0
 # The ladder has at least this many lines. The longest are as long as the initial stepsize.
 _LADDER_LINES = 32
 # The population's first radius, over the ladder's mean length.
-_FIRST_RADIUS = 1.3
+_FIRST_RADIUS = 0.7
 # Lines grow to at most this multiple of the first radius. Long lines favour large parameters, which
 # they disturb less, and that steady push outward would lengthen the lines again.
 _LONGEST = 2.0
-# A population that has not left the start after this many lines begins again, with lines that are
-# shorter by this factor.
+# If the parameters stand still for this many lines, and within a line's length of the start, the
+# population begins again, with lines that are shorter by this factor.
 _PATIENCE, _SHRINKING = 200, 4.0
 
 
@@ -50,7 +50,8 @@ class ScaleMemory(TypedDict):
     levels_off: Array  # Whether the objective does, as the first step has shown.
     ladder: ladder.Ladder
     radius: Array  # The radius with which the population has begun, in initial stepsizes.
-    waited: Array  # The lines that it has taken since then, if it has not left the start yet.
+    distance: Array  # The parameters' root mean square in the last step, in the same units.
+    waited: Array  # The lines for which they have stood still near the start.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,6 +67,7 @@ class ScaleFinder(Strategy[ScaleMemory]):
             levels_off=jnp.array(False),
             ladder=ladder.no_ladder(),
             radius=jnp.ones(()),
+            distance=jnp.zeros(()),
             waited=jnp.int32(0),
         )
 
@@ -104,13 +106,17 @@ class ScaleFinder(Strategy[ScaleMemory]):
         active = jnp.where(was_active, self._next_role(context, own), standing["active"])
         leads = own["levels_off"] & context.noise.present & (active == POPULATION)
         begins = was_active & leads
-        waited = jnp.where(leads & _is_zero(context.step.centre.x), own["waited"] + self.tau, 0)
+        gone = context.as_flat(context.step.centre.x) / context.flat_scales()
+        distance = jnp.sqrt(jnp.mean(gone**2))
+        stays = (distance == own["distance"]) & (distance < own["radius"])
+        waited = jnp.where(leads & stays, own["waited"] + self.tau, 0)
         retries = waited > _PATIENCE
 
         found = _FIRST_RADIUS * ladder.mean_length(own["ladder"])
         first = jnp.where(context.is_guess & jnp.isfinite(found), found, 1)
         radius = jnp.where(begins, first, own["radius"] / jnp.where(retries, _SHRINKING, 1))
-        strategies[self.name] = own | {"radius": radius, "waited": jnp.where(retries, 0, waited)}
+        waited = jnp.where(retries, 0, waited)
+        strategies[self.name] = own | {"radius": radius, "distance": distance, "waited": waited}
 
         old = strategies[Population.name]
         room = _LONGEST * radius * len(old["axes"]) ** 0.5 / jnp.linalg.norm(old["axes"])
