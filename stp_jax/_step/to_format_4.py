@@ -14,7 +14,15 @@ def is_of_format_3(memory: dict[str, Any]) -> bool:
     """Whether a memory is `adaptive`'s, and of a layout that format 4 has changed."""
     strategies = memory.get("strategies", {})
     pursues = "pursuit" in strategies and "evolution" not in strategies["pursuit"]
-    return pursues or "training" in strategies or "first" in memory.get("iterate", {})
+    has_terms = "first" in memory.get("iterate", {})
+    return pursues or has_terms or "training" in strategies or _lacks_a_scale_finder(memory)
+
+
+def _lacks_a_scale_finder(memory: dict[str, Any]) -> bool:
+    """A population on a changing objective has one, unless the run keeps `Terms`."""
+    strategies, kinds = memory.get("strategies", {}), {name.split("_")[0] for name in memory}
+    needs_one = "population" in strategies and "changing" in kinds and "terms" not in kinds
+    return needs_one and "scale_finder" not in strategies
 
 
 def has_another_strategy(memory: dict[str, Any]) -> Any:
@@ -46,6 +54,9 @@ def upgraded(memory: dict[str, Any], n: int, chains: tuple[int, ...]) -> dict[st
             new = Maker(chains, strategies["pursuit"]["radius"].dtype)
             memory["iterate"] = {"x": [new.full(0, shape=(n,))], "value": new.full(jnp.inf)}
             memory["iterate"] |= new.zeros("away", "leaving", dtype=bool)
+    if _lacks_a_scale_finder(memory):
+        new = Maker(chains, memory["schedule"]["size"].dtype)
+        strategies["scale_finder"] = _idle_scale_finder(new)
     if "first" in memory.get("iterate", {}):
         _with_terms(memory, chains)
     if note := memory.get("unfinished"):  # A note of another step is ignored.
@@ -54,14 +65,22 @@ def upgraded(memory: dict[str, Any], n: int, chains: tuple[int, ...]) -> dict[st
     return memory
 
 
+def _idle_scale_finder(new: Maker) -> dict[str, Any]:
+    counts = new.zeros("steps", "waited", dtype=jnp.int32) | new.zeros("levels_off", dtype=bool)
+    return counts | {"ladder": _no_ladder(new), "radius": new.full(1), "distance": new.full(0)}
+
+
+def _no_ladder(new: Maker) -> dict[str, Any]:
+    return new.zeros("lines", "weight", "top", "moment")
+
+
 def _with_an_evolution(pursuit: dict[str, Any], n: int, chains: tuple[int, ...]) -> dict[str, Any]:
     new = Maker(chains, pursuit["radius"].dtype)
     # The parameters' size was not stored. On steps, the lines had a known share of it.
     size = pursuit["radius"] * (2 if "age" in pursuit else 10)
     size = jnp.where(_is_stepped(pursuit["roughness"]), size, new.full(n**0.5))
     added: dict[str, Any] = {"size": size, "evolution": new.zeros("age", "boost")}
-    added["evolution"] |= new.zeros("climbs", dtype=bool)
-    added["evolution"]["ladder"] = new.zeros("lines", "weight", "top", "moment")
+    added["evolution"] |= new.zeros("climbs", dtype=bool) | {"ladder": _no_ladder(new)}
     added["trend"] = new.zeros("first", "level", "deviation", "count")
     if "age" in pursuit:
         added["evolution"]["age"] = jnp.array(pursuit["age"])

@@ -7,12 +7,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 from jax.sharding import Mesh
 
 from stp_jax._arrays.vectors import Vector
-from stp_jax._checks import lengths, whole_number
+from stp_jax._checks import is_array, lengths, whole_number
 from stp_jax._evaluation.form import Form
 from stp_jax._methods.adaptive.plan import (
     factored_leaves,
@@ -69,7 +68,7 @@ def adaptive(
     """
     check_mesh(mesh)
     scales = jax.tree.map(
-        lambda scale: np.float64(0.0) if scale is None else lengths("initial_stepsize", scale),
+        lambda scale: np.float64(1.0) if scale is None else lengths("initial_stepsize", scale),
         initial_stepsize,
         is_leaf=lambda node: node is None,
     )
@@ -80,7 +79,8 @@ def adaptive(
         )
     tau = 1 if tau is None else whole_number("tau", tau)
     width = None if width is None else whole_number("width", width, _LEAST_WIDTH)
-    return make_optimizer(Adaptive(scales, tau, mesh, width), mask, lower, upper)
+    method = Adaptive(scales, tau, mesh, width, is_guess=initial_stepsize is None)
+    return make_optimizer(method, mask, lower, upper)
 
 
 @jax.tree_util.register_dataclass
@@ -88,11 +88,18 @@ def adaptive(
 class Adaptive(Method):
     """Leaves each step to the plan that suits the run."""
 
-    initial_stepsize: Any  # It is 0 wherever the user has given none.
+    initial_stepsize: Any
     tau: int
     mesh: Mesh | None
     width: int | None = None
+    is_guess: bool = False  # Whether the user has given no initial stepsize.
     can_converge = True
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        """A pickle of an earlier release does not say whether a stepsize of 1 was given."""
+        given = fields["initial_stepsize"]
+        is_one = is_array(given) and np.array_equal(given, 1)
+        vars(self).update({"is_guess": is_one} | fields)
 
     def check_size(self, size: int) -> None:
         warn_of_unused_lines(self.tau, size)
@@ -123,12 +130,10 @@ class Adaptive(Method):
         return plan.step(self._setting(plan, step, memory))
 
     def first_lengths(self, params: Any, moving: Sequence[int]) -> list[Any]:
-        given = spread_prefix("initial_stepsize", self.initial_stepsize, params, moving)
-        return [length + (length == 0).astype(length.dtype) for length in given]
+        return spread_prefix("initial_stepsize", self.initial_stepsize, params, moving)
 
     def _setting(self, plan: AdaptivePlan, step: Step, memory: Memory) -> Setting:
-        is_guess = optax.tree.max(self.initial_stepsize) == 0
-        return plan.setting(step, memory, self._scales(step.space), is_guess, self.mesh)
+        return plan.setting(step, memory, self._scales(step.space), self.is_guess, self.mesh)
 
     def _scales(self, space: Space) -> Vector:
         """The initial stepsize of each leaf, cut to a quarter of the box."""

@@ -124,19 +124,17 @@ def make_plan(
     if form and _fits_a_model(space.size, form):
         return _with_a_model(space, min(tau, space.size), form, fixed=fixed)
     if space.size <= _MOST_FULL and not form:
-        plan = _with_full_metric(space, min(tau, space.size), fixed=fixed)
-        return _with_a_scale_finder(plan, stored)
+        return _with_a_scale_finder(_with_full_metric(space, min(tau, space.size), fixed=fixed))
     check_tau(tau)
     lines = _random_lines(space, scales, tau, stored, fixed=fixed)
     if form:
         return _with_a_penalty(lines, form, fixed=fixed)
-    return _with_a_scale_finder(_with_random_lines(space, lines, stored, fixed=fixed), stored)
+    return _with_a_scale_finder(_with_random_lines(space, lines, stored, fixed=fixed))
 
 
-def _with_a_scale_finder(plan: AdaptivePlan, stored: Memory) -> AdaptivePlan:
-    """The plan with a scale finder beside its population, unless a stored run has begun without."""
-    began_without = "strategies" in stored and ScaleFinder.name not in stored["strategies"]
-    if plan.schedule.fixed or plan.schedule.form or began_without:
+def _with_a_scale_finder(plan: AdaptivePlan) -> AdaptivePlan:
+    """The plan with a scale finder beside its population, if it suits one number that changes."""
+    if plan.schedule.fixed or plan.schedule.form:
         return plan
 
     def with_it(strategies: tuple[Strategy[Any], ...]) -> tuple[Strategy[Any], ...]:
@@ -172,12 +170,12 @@ def make_wide_plan(
         trains = Pursuit.name in stored["strategies"]
     if form or not (trains or n > _MOST_SWEPT):
         _check_width(width, n, form)
-        return _with_a_scale_finder(_with_stencils(n, width, form, fixed=fixed), stored)
+        return _with_a_scale_finder(_with_stencils(n, width, form, fixed=fixed))
     lines = _random_lines(space, scales, (width - 1) // 2, stored, fixed=fixed)
     lines = dataclasses.replace(lines, wide=True)
     if not lines.low_rank or space.box is not None:
         _check_width(width, n, form)
-        return _with_a_scale_finder(_with_dense_lines(lines, width, fixed=fixed), stored)
+        return _with_a_scale_finder(_with_dense_lines(lines, width, fixed=fixed))
     monitor = Monitor() if fixed else ChangeMonitor()
     schedule = Drift(fixed=True, alternates=False) if fixed else Schedule(fixed=False)
     return OnLowRankLines(_on_random_lines(lines, gives_way=False), monitor, schedule, points=width)

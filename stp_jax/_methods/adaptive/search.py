@@ -81,7 +81,7 @@ class AdaptivePlan(Plan, abc.ABC):
         raise NotImplementedError
 
     def setting(
-        self, step: Step, memory: Memory, scales: Vector, is_guess: Any, mesh: Any
+        self, step: Step, memory: Memory, scales: Vector, is_guess: bool, mesh: Any
     ) -> Setting:
         """Where the search stands at the beginning of a step."""
         if self._scale_finder:  # The cycles of the other strategies begin where that has ended.

@@ -55,7 +55,7 @@ class Context(NamedTuple):
     scales: Vector  # The initial stepsizes, in shapes that broadcast to the parts of the space.
     noise: Noise  # What is known of the noise.
     seed: Seed  # The seed of the step's first stream of random numbers.
-    is_guess: Any = False  # Whether the user has given none of the initial stepsizes.
+    is_guess: bool = False  # Whether the user has given no initial stepsize.
 
     def flat_scales(self) -> Array:
         """The initial stepsize of each entry."""

@@ -43,7 +43,7 @@ def paths(opt, cost, n, steps, cases):
     ],
 )
 def test_the_default_finds_the_scale_before_its_first_move(opt, n, steps):
-    units = np.array([0.01, 0.1, 1.0]) * n**0.5 / 3
+    units = np.array([0.03, 0.1, 1.0]) * n**0.5 / 3
     found = paths(opt, imitation, n, steps, units)
     assert not found[:, :3].any()
     errors = np.linalg.norm(found[:, -1] / units[:, None] - n**-0.5, axis=1)

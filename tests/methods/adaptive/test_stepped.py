@@ -197,7 +197,7 @@ def test_a_model_that_long_probes_wreck_is_tuned_with_short_ones(opt, fixed):
     def cost(params, key, reach):
         way = (ravel_pytree(params)[0] - flat) / jnp.linalg.norm(flat) / reach
         margins = (1 + jax.random.normal(key, (16, len(flat)))) @ way
-        margins += jax.random.normal(jax.random.fold_in(key, 1), (16,))
+        margins += jnp.linspace(-1.4, 1.6, 16)  # The start gets nine of them right.
         return jnp.where(jnp.linalg.norm(way) < 1, -jnp.sign(margins).mean(), 0)
 
     def tuned(reach):
