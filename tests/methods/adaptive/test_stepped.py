@@ -190,14 +190,14 @@ def test_a_fixed_staircase_is_descended_from_zero():
     ("opt", "fixed"), [(adaptive(width=17), False), slow(adaptive(tau=8), True)]
 )
 def test_a_model_that_long_probes_wreck_is_tuned_with_short_ones(opt, fixed):
-    """Like a language model, it earns nothing far from the start, and hardly more at it."""
+    """Like a language model, it earns nothing far from the start, and no more at it."""
     start = stepped.init(KEY, (32, 16, 8))
     flat = ravel_pytree(start)[0]
 
     def cost(params, key, reach):
         way = (ravel_pytree(params)[0] - flat) / jnp.linalg.norm(flat) / reach
         margins = (1 + jax.random.normal(key, (16, len(flat)))) @ way
-        margins += jnp.linspace(-1.4, 1.6, 16)  # The start gets nine of them right.
+        margins += jnp.linspace(-1.5, 1.5, 16)
         return jnp.where(jnp.linalg.norm(way) < 1, -jnp.sign(margins).mean(), 0)
 
     def tuned(reach):
