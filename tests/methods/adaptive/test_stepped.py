@@ -187,26 +187,27 @@ def test_a_fixed_staircase_is_descended_from_zero():
 
 
 @pytest.mark.parametrize(
-    ("opt", "fixed"), [(adaptive(width=17), False), slow(adaptive(tau=8), True)]
+    ("opt", "fixed"), [(adaptive(0.01, width=17), False), slow(adaptive(0.01, tau=8), True)]
 )
 def test_a_model_that_long_probes_wreck_is_tuned_with_short_ones(opt, fixed):
-    """Like a language model, it earns nothing far from the start, and no more at it."""
-    start = stepped.init(KEY, (32, 16, 8))
+    """Like a language model's, its reward is about 0 both at the start and far from it."""
+    start = stepped.init(KEY, (64, 128, 8))
     flat = ravel_pytree(start)[0]
 
-    def cost(params, key, reach):
-        way = (ravel_pytree(params)[0] - flat) / jnp.linalg.norm(flat) / reach
-        margins = (1 + jax.random.normal(key, (16, len(flat)))) @ way
-        margins += jnp.linspace(-1.5, 1.5, 16)
-        return jnp.where(jnp.linalg.norm(way) < 1, -jnp.sign(margins).mean(), 0)
+    def cost(params, key):
+        way = 10 * (ravel_pytree(params)[0] - flat) / jnp.linalg.norm(flat)
+        margins = (1 + jax.random.normal(key, (16,))) * 20 * way.sum() + np.linspace(-1.5, 1.5, 16)
+        nonsense = 0.1 * (jnp.sin(1e3 * way[0]) > 0.9)
+        return jnp.where(jnp.linalg.norm(way) < 1, -jnp.sign(margins).mean(), nonsense)
 
-    def tuned(reach):
-        def step(pair, key):
-            return opt.update(KEY, *pair, cost, KEY if fixed else key, reach), None
+    @jax.jit
+    def tuned(key):
+        def step(pair, batch):
+            return opt.update(key, *pair, cost, key if fixed else batch), None
 
-        state = opt.init(start, cost(start, KEY, reach) if fixed else None)
-        (params, _), _ = jax.lax.scan(step, (start, state), jax.random.split(KEY, 100))
-        return jax.vmap(cost, (None, 0, None))(params, jax.random.split(KEY, 50), reach).mean()
+        state = opt.init(start, cost(start, key) if fixed else None)
+        (params, _), _ = jax.lax.scan(step, (start, state), jax.random.split(key, 100))
+        return jax.vmap(cost, (None, 0))(params, jax.random.split(key, 50)).mean()
 
-    costs = jax.jit(jax.vmap(tuned))(jnp.array([0.2, 0.3]))
-    assert (costs < -0.5).all(), costs
+    costs = np.array([tuned(jax.random.key(seed)) for seed in range(6)])
+    assert (costs < -0.5).all(), costs  # The least is about −0.68.
