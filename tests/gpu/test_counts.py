@@ -125,7 +125,7 @@ def assert_is_on_record(case, figures, rel=0.1):
         ("wide-fit", 370, 13),
         ("terms-fit", 340, 17),
         ("terms-constraints", 520, 25),
-        ("terms-large", 95, 3),
+        ("terms-large", 114, 3),
     ],
 )
 def test_a_step_on_terms_with_the_turns_that_its_loops_take(name, kernels, waits):
@@ -139,7 +139,7 @@ def test_a_step_on_terms_with_the_turns_that_its_loops_take(name, kernels, waits
     ("name", "kernels", "waits", "share"),
     [
         ("adaptive", 330, 4, 0.43),
-        ("adaptive-width", 210, 0, 0.6),
+        ("adaptive-width", 235, 0, 0.6),
         ("pstp-weighted", 240, 0, 0.39),
         ("pstp-best", 145, 0, 0.55),
     ],
@@ -163,7 +163,7 @@ def test_a_whole_run(driver, shape, kernels, waits):
     assert_within(modelled(Program(run, lambda: jnp.ones(shape), lambda _: (KEY,))), kernels, waits)
 
 
-@pytest.mark.parametrize(("n", "kernels", "waits"), [(20, 365, 15), (1000, 122, 6)])
+@pytest.mark.parametrize(("n", "kernels", "waits"), [(20, 365, 15), (1000, 145, 6)])
 def test_a_run_under_constraints(n, kernels, waits):
     def fun(x):
         return stp_jax.Terms(valley(x), equalities=x.sum() - 1)

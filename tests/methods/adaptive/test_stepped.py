@@ -196,8 +196,8 @@ def test_a_model_that_long_probes_wreck_is_tuned_with_short_ones(opt, fixed):
 
     def cost(params, key):
         way = 10 * (ravel_pytree(params)[0] - flat) / jnp.linalg.norm(flat)
-        margins = (1 + jax.random.normal(key, (16,))) * 20 * way.sum() + np.linspace(-1.5, 1.5, 16)
-        nonsense = 0.1 * (jnp.sin(1e3 * way[0]) > 0.9)
+        margins = (1 + jax.random.normal(key, (16,))) * 20 * way.sum() + jnp.linspace(-1.5, 1.5, 16)
+        nonsense = jnp.where(jnp.sin(1e3 * way[0]) > 0.9, 0.1, 0.0)
         return jnp.where(jnp.linalg.norm(way) < 1, -jnp.sign(margins).mean(), nonsense)
 
     @jax.jit
