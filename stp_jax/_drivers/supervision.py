@@ -24,10 +24,12 @@ class Runner(abc.ABC, Generic[ResultT]):
 
     Attributes:
         limits: The run's limits, with the default budget filled in.
+        deadline: The `time.time()` after which nothing is to begin.
         how_to_go_on: What an exception's note says of that.
     """
 
     limits: Limits
+    deadline = np.inf
     how_to_go_on = (
         "To go on, give its params as the start and its state as state=, with the same key."
     )
@@ -109,6 +111,7 @@ def supervise(runner: Runner[ResultT], watch: Watch) -> ResultT:
         began = time.perf_counter()
         runner.compile()
         deadline += time.perf_counter() - began
+        runner.deadline = time.time() + deadline - time.perf_counter()
         while runner.running().any() and (left := deadline - time.perf_counter()) > 0:
             runner.advance(min(left, SECONDS_A_STRETCH))
             report()

@@ -1,14 +1,19 @@
 """Running one at a time what `vmap` cannot take, such as an ordered callback."""
 
-from collections.abc import Callable
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
 from jax.extend.core import jaxprs_in_params
 
-from stp_jax._checks import is_under_jit
+from stp_jax._checks import is_under_jit, warn
 
 T = TypeVar("T")
+
+# The reasons that a run has warned of. A run may trace its objective in several ways.
+_warned: contextvars.ContextVar[list[str]] = contextvars.ContextVar("warned")
 
 
 def batched_if_possible(batched: Callable[[], T], in_turn: Callable[[], T]) -> tuple[T, str | None]:
@@ -23,6 +28,26 @@ def batched_if_possible(batched: Callable[[], T], in_turn: Callable[[], T]) -> t
     except Exception as error:
         reason = str(error).partition("\n")[0].partition(". ")[0].rstrip(".")
     return in_turn(), reason or "vmap fails on it"
+
+
+@contextlib.contextmanager
+def one_warning() -> Iterator[None]:
+    """Within it, only the first `warn_of_turns` speaks."""
+    token = _warned.set([])
+    try:
+        yield
+    finally:
+        _warned.reset(token)
+
+
+def warn_of_turns(reason: str | None) -> None:
+    """Says that a batch runs one point at a time, if `batched_if_possible` gave a reason."""
+    if reason is not None and not (earlier := _warned.get([])):
+        earlier.append(reason)
+        warn(
+            f"The objective is evaluated one point at a time, since jax.vmap refuses it: {reason}. "
+            "To evaluate a batch at once, rewrite that part, or use stp_jax.host with an executor."
+        )
 
 
 def holds_references(tree: Any) -> bool:

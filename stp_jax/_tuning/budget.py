@@ -16,11 +16,9 @@ class Ledger:
     """`sign` times a value is a loss. A generator's `num_stages` are None, and so are learned.
 
     Attributes:
-        length: The stages of a whole trial, or the most so far if that is not known.
-        knows_length: Whether it is known.
-        trials: A trial that was closed at its last stage is not cut here, and one that gave up
-            before it has failed.
-        short: The numbers of those that gave up.
+        length: The stages of a whole trial, or for a generator the most so far.
+        knows_length: Whether that is given, or a generator has ended there by itself.
+        trials: A trial that was closed at the stage where all others end is not cut here.
         spent: The evaluations. A trial that gave no value counts as one.
         best: Among those that ran to the end, the least infeasible, with ties going by the loss.
     """
@@ -28,10 +26,10 @@ class Ledger:
     def __init__(self, trials: Sequence[Trial], sign: float, num_stages: int | None) -> None:
         self.sign, self.num_stages = sign, num_stages
         self.length = num_stages or max((len(t.curve or ()) for t in trials), default=0)
-        uncut = {t.number: len(t.curve) for t in trials if t.curve and self._has_ended_itself(t)}
-        self.knows_length = num_stages is not None or self.length in uncut.values()
-        self.short = {number for number, length in uncut.items() if length < self.length}
-        self.trials = list(map(self._judged, trials))
+        ends = {len(t.curve) for t in trials if t.curve and self._has_ended_itself(t)}
+        self.knows_length = num_stages is not None or self.length in ends
+        last = num_stages or (self.length if ends == {self.length} else None)
+        self.trials = [t._replace(cut=False) if len(t.curve or ()) == last else t for t in trials]
         self.spent = sum(max(len(trial.curve or ()), 1) for trial in trials)
         self.best = min((t for t in self.trials if not t.cut), key=self._rank, default=None)
 
@@ -41,12 +39,6 @@ class Ledger:
 
     def _has_ended_itself(self, trial: Trial) -> bool:
         return not trial.cut and self.loss(trial) < math.inf
-
-    def _judged(self, trial: Trial) -> Trial:
-        if trial.number in self.short:
-            return trial._replace(value=math.nan)
-        is_whole = trial.cut and self.knows_length and len(trial.curve or ()) == self.length
-        return trial._replace(cut=False) if is_whole else trial
 
     def _rank(self, trial: Trial) -> tuple[bool, float, float, bool]:
         loss = self.loss(trial)

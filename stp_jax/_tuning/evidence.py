@@ -15,6 +15,8 @@ from stp_jax._tuning.space import KnobSpace, Trial
 _RUNG_SHARES = 0.08, 0.2, 0.45
 # To the model, the first rung is this many of its prior lengths away from the end.
 _DISTANCE = 0.6
+# The values at a rung hardly differ if their range is below this share of that at the end.
+_HARDLY = 0.25
 
 # In units of the median's gap to the best: the gap below which scores grow linearly, and the gap
 # beyond which all losses are as bad.
@@ -28,35 +30,59 @@ class Evidence:
 
     Attributes:
         settings: One for each trial.
-        places: Those of the settings.
-        curves: None unless there are trials, and they have several stages.
+        cut: Whether each trial was cut short.
+        places: Those of the settings. From here on, a trial that was cut before any telling rung
+            is left out, since its values are noise.
+        curves: None unless there are trials, and they have a telling rung.
         losses: +inf for a trial that failed. With curves, the standings take their place.
         excess: By how much the worst inequality is off, in units of its usual size. It is at most 0
             for a feasible trial, and NaN for one that did not say.
+        rivals: Whether a new trial is to beat each one. All are, unless the caller names some.
         ranking: The trials from best to worst, with the infeasible after the feasible.
     """
 
     def __init__(
-        self, space: KnobSpace, trials: Sequence[Trial], sign: float, length: int = 0
+        self,
+        space: KnobSpace,
+        trials: Sequence[Trial],
+        sign: float,
+        length: int = 0,
+        rivals: Sequence[bool] = (),
     ) -> None:
-        self.settings = [trial.setting for trial in trials]
-        self.places, self.excess = space.places_of(self.settings), _worst_excess(trials)
-        self.curves = Curves(trials, sign, length) if trials and length > 1 else None
-        losses = (
-            self.curves.standings if self.curves else sign * np.array([t.value for t in trials])
-        )
+        self.settings, self.cut = [t.setting for t in trials], [t.cut for t in trials]
+        rungs = telling_rungs(trials, length)
+        first = min(rungs, default=length) if rungs != rungs_of(length) else 0
+        kept = [i for i, t in enumerate(trials) if not t.cut or len(t.curve or ()) >= first]
+        trials, rivals = [trials[i] for i in kept], [rivals[i] for i in kept if rivals]
+        self.places = space.places_of([trial.setting for trial in trials])
+        self.excess = _worst_excess(trials)
+        self.curves = Curves(trials, sign, length, rungs) if trials and rungs else None
+        losses = _with_a_floor(sign * np.array([trial.value for trial in trials]))
+        losses = self.curves.standings if self.curves else losses
         self.losses = np.where(np.isnan(losses), np.inf, losses)
-        self.ranking = np.lexsort((self.losses, np.fmax(self.excess, 0), self.losses == np.inf))
+        self.rivals = np.array(rivals if any(rivals) else [True] * len(trials), bool)
+        violations, failed = np.fmax(self.excess, 0), self.losses == np.inf
+        self.ranking = np.lexsort((self.losses, violations, ~self.rivals, failed))
 
 
 def _worst_excess(trials: Sequence[Trial]) -> np.ndarray:
     worst = np.full(len(trials), np.nan)
     rows = [i for i, trial in enumerate(trials) if trial.excess and not np.isnan(trial.value)]
     if rows:
-        excess = np.clip([trials[i].excess for i in rows], -1e100, 1e100)
-        usual = np.median(np.abs(excess), axis=0)
-        worst[rows] = np.max(excess / np.where(usual > 1e-100, usual, 1.0), axis=1)
+        # An inequality of −inf does not apply, and counts as met by the usual margin.
+        excess = np.ma.masked_equal([trials[i].excess for i in rows], -np.inf).clip(-1e100, 1e100)
+        usual = np.ma.median(np.abs(excess), axis=0).filled(1.0)
+        worst[rows] = (excess / np.where(usual > 1e-100, usual, 1.0)).max(axis=1).filled(-1.0)
     return worst
+
+
+def _with_a_floor(losses: np.ndarray) -> np.ndarray:
+    """The losses, with −inf as far below the least finite one as the median is above it."""
+    finite = losses[np.isfinite(losses)] / 4  # No overflow.
+    least = finite.min() if len(finite) else 0.0
+    gap = np.median(finite) - least if len(finite) else 0.0
+    floor = 4 * max(least - (gap or abs(least) or 1.0), -np.finfo(float).max / 4)
+    return np.where(losses == -np.inf, floor, losses)
 
 
 def rungs_of(length: int) -> list[int]:
@@ -66,27 +92,52 @@ def rungs_of(length: int) -> list[int]:
     )
 
 
+def telling_rungs(trials: Sequence[Trial], length: int) -> list[int]:
+    """The rungs, less those that the whole trials have shown to foretell nothing of the end."""
+    rungs, whole = rungs_of(length), [t for t in trials if t.curve and not t.cut]
+    rows = np.reshape([_values_at([*rungs, length], t) for t in whole], (-1, len(rungs) + 1))
+    return [r for i, r in enumerate(rungs) if _foretells(rows[:, i], rows[:, -1])]
+
+
+def _foretells(early: np.ndarray, last: np.ndarray) -> bool:
+    """Whether two sets of values rank the trials alike, by Spearman's test.
+
+    Only trials that began well get to the end, which hides much of the agreement. So a slight one
+    will do, unless the early values hardly differ: then nothing may have happened there yet.
+    """
+    known = np.isfinite(early) & np.isfinite(last)
+    early, last, count = early[known] / 2, last[known] / 2, known.sum()
+    if count < 2 or np.ptp(last) == 0:
+        return True
+    one, other = (np.sign(v[:, None] - v[None]).sum(axis=1) for v in (early, last))
+    deviations = (
+        one @ other / max(np.linalg.norm(one) * np.linalg.norm(other), 1) * (count - 1) ** 0.5
+    )
+    if np.ptp(early) < _HARDLY * np.ptp(last):
+        return deviations > 2
+    return count < 4 or deviations > 0.5
+
+
 class Curves:
     """`sign` times a value is a loss. A whole trial has `length` stages, which are two or more.
 
     Attributes:
         length: As given.
-        rungs: The stages at which a trial may be cut.
+        rungs: As given: the stages at which a trial may be cut.
         ran: The stages that each trial ran.
         reached: The same, but a failure counts as one at the end.
         standings: Its score there, or +inf if it has failed.
     """
 
-    def __init__(self, trials: Sequence[Trial], sign: float, length: int) -> None:
-        self.length, self.rungs = length, rungs_of(length)
+    def __init__(self, trials: Sequence[Trial], sign: float, length: int, rungs: list[int]) -> None:
+        self.length, self.rungs = length, rungs
         self.ran = np.array([len(trial.curve or ()) or length for trial in trials])
         self.reached = np.where([trial.cut for trial in trials], self.ran, length)
         stages = sorted({*self.rungs, *self.reached.tolist(), length})
         self._column = {stage: column for column, stage in enumerate(stages)}
         own = np.arange(len(trials)), np.searchsorted(stages, self.reached)
-        halves = (
-            sign * np.array([_values_at(stages, trial) for trial in trials]) / 2
-        )  # No overflow.
+        losses = sign * np.array([_values_at(stages, trial) for trial in trials])
+        halves = _with_a_floor(losses) / 2  # No overflow.
         halves[~np.isfinite(halves) | ~np.isfinite(halves[own])[:, None]] = np.nan
         self._least = np.fmin.reduce(halves)
         gaps = halves - self._least
@@ -123,10 +174,12 @@ class Curves:
 
 
 def _values_at(stages: list[int], trial: Trial) -> list[float]:
+    """A trial that has ended by itself keeps its last value."""
     values = dict(enumerate(trial.curve or (), 1))
     if not (trial.cut and trial.curve):
         values[stages[-1]] = trial.value
-    return [values.get(stage, np.nan) for stage in stages]
+    later = trial.value if trial.curve and not trial.cut else np.nan
+    return [values.get(stage, later) for stage in stages]
 
 
 def scores_of(losses: np.ndarray, places: np.ndarray) -> np.ndarray:

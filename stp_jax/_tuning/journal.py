@@ -4,12 +4,14 @@ import contextlib
 import itertools
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from stp_jax._checks import warn
+from stp_jax._checks import add_notes, warn
 from stp_jax._tuning.journal_format import Begun, Contents, JournalFormat
+from stp_jax._tuning.knob import Choice
+from stp_jax._tuning.labels import is_numbered
 from stp_jax._tuning.lock import Lock
 from stp_jax._tuning.space import KnobSpace, Trial
 
@@ -59,17 +61,19 @@ class Journal:
     def open(self) -> None:
         """Makes the file, or drops what follows its last whole line."""
         self._is_open = True
-        self._make_whole()
+        with self._named_in_errors():
+            self._make_whole()
 
     def write(self, trial: Trial, under_way: Sequence[Begun]) -> None:
         """Adds a trial, with those under way that no line has told of, and waits for the disk."""
         self.trials.append(trial)
-        if self._is_as_left():
-            others = [begun for begun in under_way if begun[0] not in self._told_of]
-            self._append([self._form.line_of(trial, others, self._contents)])
-            self._told_of.update(number for number, _ in others)
-        else:
-            self._make_whole()
+        with self._named_in_errors():
+            if self._is_as_left():
+                others = [begun for begun in under_way if begun[0] not in self._told_of]
+                self._append([self._form.line_of(trial, others, self._contents)])
+                self._told_of.update(number for number, _ in others)
+            else:
+                self._make_whole()
 
     def close(self) -> None:
         """Makes the file whole. A failure must not hide the search's own result or exception."""
@@ -77,6 +81,15 @@ class Journal:
             self._make_whole()
         except (OSError, ValueError) as error:
             warn(f"The journal may lack trials, as it could not be written: {error}")
+
+    @contextlib.contextmanager
+    def _named_in_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            cure = "Make room on its disk, or copy it to a place where it can be written."
+            add_notes(error, [f"The journal {self._path} could not be written. {cure}"])
+            raise
 
     def _make_whole(self) -> None:
         """Adds all that the file lacks, as it may if it was deleted or edited during the search."""
@@ -152,4 +165,16 @@ def journal_at(path: Any, space: KnobSpace, maximize: bool, stack: contextlib.Ex
     stack.callback(lock.release)
     journal = Journal(path, JournalFormat(path, space, maximize), lock)
     stack.callback(journal.close)
+    if journal.trials:
+        _warn_of_namesakes(space)
     return journal
+
+
+def _warn_of_namesakes(space: KnobSpace) -> None:
+    for name, knob, *_ in space.dials:
+        if isinstance(knob, Choice) and any(map(is_numbered, knob.labels)):
+            warn(
+                f"{name} has options with the same name, so the journal knows them only by their "
+                f"order: {knob}. If that has changed, its trials now stand for the wrong options. "
+                "Keep the order, or in a new journal choose among names and look the option up."
+            )

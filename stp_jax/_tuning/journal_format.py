@@ -46,7 +46,7 @@ class Contents:
         outside: The numbers of the others.
         begun: By their numbers, the trials that lines have told of as under way. None is outside.
         size: Its bytes up to the end of the last whole line.
-        encoding: That of its text.
+        encoding: The encoding of new lines.
         line_end: What ends its first line.
         is_ended: Whether something ends its last whole line.
     """
@@ -80,7 +80,7 @@ class JournalFormat:
 
     def read(self) -> Contents:
         """What the file holds, less a last line that was cut short. Anything else is refused."""
-        text, encoding = self._text()
+        text, encoding = json_lines.decoded(data := self._bytes())
         lines = json_lines.filled_lines(text)
         first = next(lines, None)
         if first is None and "\0" in text:
@@ -97,7 +97,9 @@ class JournalFormat:
                 self._read_line(line, contents)
                 last = line
             line = following
-        contents.size, contents.encoding = len(text[: last.end].encode(encoding)), encoding
+        contents.size = len(text[: last.end].encode(encoding))
+        # New lines are ASCII. They need the byte order, which shows behind any mark, but no mark.
+        contents.encoding = json.detect_encoding(data[4:8])
         contents.line_end, contents.is_ended = first.line_end or "\n", bool(last.line_end)
         return contents
 
@@ -110,17 +112,14 @@ class JournalFormat:
         ours = self._header(1, False), *(self._header(FORMAT_VERSION, up) for up in (False, True))
         return any(header[:-1].startswith(line.text) for header in ours)
 
-    def _text(self) -> tuple[str, str]:
+    def _bytes(self) -> bytes:
         if not self._path.exists():
-            return "", "utf-8"
+            return b""
         with self._path.open("rb") as file:
-            start = file.read(_START)
-            encoding = json_lines.encoding_of(start)
-            first = next(json_lines.filled_lines(start.decode(encoding, "ignore")), None)
+            first = next(json_lines.filled_lines(json_lines.decoded(file.read(_START))[0]), None)
             if first is not None and not first.text.startswith("{"):
                 raise self._no_journal(first.number)
-            file.seek(0)
-            return json_lines.decoded(file.read(), encoding)
+        return self._path.read_bytes()
 
     def _check_limits(self, line: Line) -> None:
         longest = _SPARE_CHARACTERS + 2 * len(self.header)

@@ -6,12 +6,6 @@ import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32-le",
-    codecs.BOM_UTF32_BE: "utf-32-be",
-    codecs.BOM_UTF16_LE: "utf-16-le",
-    codecs.BOM_UTF16_BE: "utf-16-be",
-}
 # A crash of the system can leave zeros, and some editors add marks at either end.
 BLANK = " \t\r\n\0\x1a\xa0\ufeff"
 _FILLED_LINE = re.compile(f"([^{BLANK}][^\r\n]*+)(\r\n|\r|\n)?")
@@ -65,18 +59,10 @@ def filled_lines(text: str) -> Iterator[Line]:
         yield Line(number, match[1].rstrip(BLANK), match[2] or "", match.end())
 
 
-def encoding_of(start: bytes) -> str:
-    """The encoding that the first bytes of a file show."""
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        # Without a mark, the zeros in the first character tell.
-        if start.startswith((mark, *(first.encode(encoding) for first in "{ \r\n"))):
-            return encoding if start.strip(b"{\0") else "utf-8"
-    return "utf-8"
-
-
-def decoded(data: bytes, encoding: str) -> tuple[str, str]:
+def decoded(data: bytes) -> tuple[str, str]:
     """The text, less a last character that was cut in two, and the encoding that gives it."""
+    encoding = json.detect_encoding(data)
     try:
         return codecs.getincrementaldecoder(encoding)().decode(data), encoding
-    except UnicodeDecodeError:
+    except UnicodeDecodeError:  # A journal may have been saved in an 8-bit encoding.
         return data.decode("latin-1"), "latin-1"

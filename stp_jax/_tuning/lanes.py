@@ -18,12 +18,12 @@ from stp_jax._checks import is_array, is_real
 from stp_jax._evaluation import nnx_objects
 from stp_jax._evaluation.objective import needs_values
 from stp_jax._transforms import programs
-from stp_jax._transforms.batching import batched_if_possible, calls_back
+from stp_jax._transforms.batching import batched_if_possible, calls_back, warn_of_turns
 from stp_jax._transforms.debugging import users_code
 from stp_jax._transforms.traces import traced
 from stp_jax._tuning.knob import Choice, Knob, Real
-from stp_jax._tuning.run import Crew, Reading, Run, read
-from stp_jax._tuning.space import KnobSpace, Trial
+from stp_jax._tuning.run import Crew, Ended, Reading, Run, read
+from stp_jax._tuning.space import KnobSpace
 from stp_jax._tuning.staged import Staged, split_carry
 
 _HOST = "call tune(stp_jax.host(fun), ...), which gives fun plain Python values"
@@ -68,9 +68,7 @@ class Lanes(Crew):
         self._begin({})
         jax.block_until_ready(self._step(_at_once, *self._inputs({})))
 
-    def work(
-        self, runs: Sequence[Run], ended: Callable[[Trial], None], meanwhile: Callable[[], None]
-    ) -> None:
+    def work(self, runs: Sequence[Run], ended: Ended, meanwhile: Callable[[], None]) -> None:
         free = (lane for lane in range(self.size) if lane not in self._runs)
         self._begin(dict(zip(free, runs, strict=False)))
         busy = len(self._runs)
@@ -86,7 +84,7 @@ class Lanes(Crew):
                     run.last = reading
                 elif run.take(reading):
                     continue
-                ended(self._runs.pop(lane).trial())
+                ended(run.number, self._runs.pop(lane).trial())
 
     def _begin(self, runs: dict[int, Run]) -> None:
         # A program that is still running may be reading the old columns.
@@ -148,7 +146,9 @@ def _at_once(
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(together)[1])
         return jax.lax.cond(used.any(), together, lambda: (carries, blank))
 
-    return in_turn() if len(used) == 1 else batched_if_possible(batched, in_turn)[0]
+    found, reason = (in_turn(), None) if len(used) == 1 else batched_if_possible(batched, in_turn)
+    warn_of_turns(reason)
+    return found
 
 
 def _whole_trial(

@@ -21,6 +21,16 @@ else:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
+def _opened(file: Path) -> int:
+    """A descriptor to lock. NFS locks only a file that is open for writing."""
+    try:
+        return os.open(file, os.O_RDWR | os.O_CREAT, 0o666)
+    except OSError:
+        if not file.is_file():
+            raise
+        return os.open(file, os.O_RDONLY)  # It may be another user's.
+
+
 _held: set["Lock"] = set()
 
 
@@ -37,7 +47,7 @@ class Lock:
             self._close()
             try:
                 self._file.parent.mkdir(parents=True, exist_ok=True)
-                self._descriptor = os.open(self._file, os.O_RDONLY | os.O_CREAT, 0o666)
+                self._descriptor = _opened(self._file)
             except OSError:
                 if self._file == self._path or not self._path.is_file():
                     raise

@@ -44,6 +44,7 @@ class Model:
         self._all_feasible = not (excess > 0).any()
         # A failed trial has said nothing of the inequalities, and is no rival once they matter.
         feasible = ~(excess > 0) & ((losses < np.inf) | self._all_feasible)
+        feasible &= evidence.rivals | ~(feasible & evidence.rivals).any()
         self.ranking, self._curves, self._aim = evidence.ranking, evidence.curves, 0
         if curves := evidence.curves:
             self._aim = curves.rungs[0] if scouting else curves.length

@@ -10,8 +10,8 @@ from stp_jax._checks import import_extra, whole_number
 def optuna_sampler(seed: int | None = None) -> Any:
     """The search of `tune`, as a sampler for an Optuna study with one objective. Needs optuna.
 
-    It keeps no state, so any number of workers can share a storage. It learns from failed and
-    pruned trials, keeps away from running ones, and heeds constraints that are set on trials.
+    It learns only from the study, so any number of workers can share a storage. It uses
+    failed and pruned trials, keeps away from running ones, and heeds the trials' constraints.
 
     Args:
         seed: The same seed and the same trials so far give the same next trial. By default it is

@@ -2,6 +2,8 @@
 
 import dataclasses
 import math
+import threading
+import weakref
 import zlib
 from collections.abc import Iterator
 from typing import Any
@@ -17,6 +19,12 @@ from stp_jax._tuning.search import Search
 from stp_jax._tuning.space import KnobSpace, Setting, Trial
 
 Distributions = dict[str, BaseDistribution]
+Params = dict[str, Any]
+
+# A choice reaches the storage only when the objective asks for it. Until then, this tells the other
+# threads of it: by sampler, and then by the study's name and the trial's number.
+_chosen: weakref.WeakKeyDictionary[Any, dict[tuple[str, int], Params]] = weakref.WeakKeyDictionary()
+_choosing = threading.Lock()
 
 
 class StpSampler(optuna.samplers.BaseSampler):
@@ -27,12 +35,18 @@ class StpSampler(optuna.samplers.BaseSampler):
 
     def infer_relative_search_space(self, study: optuna.Study, trial: FrozenTrial) -> Distributions:
         _sign_of(study)
-        return _shared(study.get_trials(deepcopy=False))
+        shared = _shared(_all_trials(study))
+        return {name: each for name, each in shared.items() if name not in _enqueued(trial)}
 
     def sample_relative(
         self, study: optuna.Study, trial: FrozenTrial, search_space: Distributions
-    ) -> dict[str, Any]:
-        return self._sample(study, trial, search_space) if search_space else {}
+    ) -> Params:
+        if not search_space:
+            return {}
+        # A sampler around this one has fixed what is left out, presumably as in the last trial.
+        complete = [other for other in _all_trials(study) if other.state == TrialState.COMPLETE]
+        fixed = {name: complete[-1].params[name] for name in _shared(complete)}
+        return self._choose(study, trial, search_space, fixed)
 
     def sample_independent(
         self,
@@ -41,31 +55,56 @@ class StpSampler(optuna.samplers.BaseSampler):
         param_name: str,
         param_distribution: BaseDistribution,
     ) -> Any:
-        return self._sample(study, trial, {param_name: param_distribution})[param_name]
+        return self._choose(study, trial, {param_name: param_distribution}, {})[param_name]
 
-    def _sample(self, study: optuna.Study, trial: FrozenTrial, wanted: Distributions) -> Any:
-        """Values for the `wanted` parameters that suit those which the trial already has."""
-        sign = _sign_of(study)
-        others = [
-            other for other in study.get_trials(deepcopy=False) if other.number != trial.number
-        ]
-        # Those that go with the wanted ones are modelled too, and held if the trial has them.
-        beside = _shared([other for other in others if _setting(wanted, other) is not None])
+    def after_trial(self, study: optuna.Study, trial: FrozenTrial, *_: Any, **__: Any) -> None:
+        with _choosing:
+            _chosen.get(self, {}).pop((study.study_name, trial.number), None)
+
+    def _choose(
+        self, study: optuna.Study, trial: FrozenTrial, wanted: Distributions, fixed: Params
+    ) -> Params:
+        """`_sample`, for one thread at a time."""
+        with _choosing:
+            chosen = _chosen.setdefault(self, {})
+
+            def params_of(one: FrozenTrial) -> Params:
+                if one.state.is_finished():
+                    return one.params
+                return chosen.get((study.study_name, one.number), {}) | _enqueued(one) | one.params
+
+            others = {t.number: (t, params_of(t)) for t in _all_trials(study)}
+            others.pop(trial.number, None)
+            given = fixed | params_of(trial)
+            new = self._sample(_sign_of(study), trial.number, list(others.values()), wanted, given)
+            chosen[study.study_name, trial.number] = given | new
+            return new
+
+    def _sample(
+        self,
+        sign: float,
+        number: int,
+        others: list[tuple[FrozenTrial, Params]],
+        wanted: Distributions,
+        given: Params,
+    ) -> Params:
+        """Values for the `wanted` parameters that suit those which trial `number` is `given`."""
+        # Those that go with the wanted ones are modelled too, and held if they are given.
+        beside = _shared([t for t, params in others if _setting(wanted, params) is not None])
         beside = {name: each for name, each in beside.items() if name not in wanted}
-        held = {name: each for name, each in beside.items() if _setting({name: each}, trial)}
-        both = wanted | {name: beside[name] for name in beside if name not in trial.params} | held
-        alike = [other for other in others if _setting(both, other) is not None]
-        space = _Space(list(map(_knob, both.values())), _setting(held, trial) or ())
-        ended = _trials(both, [other for other in alike if other.state.is_finished()])
-        running = [_setting(both, other) or () for other in alike if not other.state.is_finished()]
-        # A trial that has not got as far as these parameters may be about to, in another worker.
-        unsure = {o.number for o in others if o.number < trial.number and o.values is None}
-        skipped = len(unsure - {other.number for other in alike})
+        held = {name: each for name, each in beside.items() if _setting({name: each}, given)}
+        both = wanted | {name: beside[name] for name in beside if name not in given} | held
+        alike = [(t, found) for t, params in others if (found := _setting(both, params))]
+        space = _Space(list(map(_knob, both.values())), _setting(held, given) or ())
+        ended, length = trials_of([pair for pair in alike if pair[0].state.is_finished()])
+        running = [setting for other, setting in alike if not other.state.is_finished()]
+        # A trial that has not got as far as these parameters may be about to, in another process.
+        unsure = {t.number for t, _ in others if t.number < number and t.values is None}
+        skipped = len(unsure - {other.number for other, _ in alike})
         words = [*self._words, zlib.crc32(repr(list(wanted)).encode())]
         search = Search(space, words, [], np.dtype(float), repeats=True)
-        # A complete trial's value is one more stage, however many values it has reported.
-        length = 1 + max(len(t.curve or ()) for t in ended) if any(t.cut for t in ended) else 0
-        evidence = Evidence(space, ended, sign, length)
+        rivals = [t.setting[len(both) - len(held) :] == space.held for t in ended]
+        evidence = Evidence(space, ended, sign, length, rivals)
         codes = search.propose(evidence, running, 1, skipped=skipped)[0].setting
         return {name: _value(wanted[name], c) for name, c in zip(wanted, codes, strict=False)}
 
@@ -85,6 +124,15 @@ class _Space(KnobSpace):
         return iter(()) if self.held else super().all_settings()
 
 
+def _all_trials(study: optuna.Study) -> list[FrozenTrial]:
+    """Those of all brackets, though `HyperbandPruner` hands over a subclass that shows just one."""
+    return optuna.Study.get_trials(study, deepcopy=False)
+
+
+def _enqueued(trial: FrozenTrial) -> Params:
+    return trial.system_attrs.get("fixed_params", {})
+
+
 def _shared(trials: list[FrozenTrial]) -> Distributions:
     """The parameters that vary, and that all complete trials have alike."""
     shared = optuna.search_space.intersection_search_space(trials)
@@ -101,20 +149,30 @@ def _sign_of(study: optuna.Study) -> float:
     return -1.0 if study.direction == optuna.study.StudyDirection.MAXIMIZE else 1.0
 
 
-def _trials(distributions: Distributions, ended: list[FrozenTrial]) -> list[Trial]:
-    constraints = [getattr(trial, "constraints", {}) for trial in ended]  # Old releases have none.
+def trials_of(ended: list[tuple[FrozenTrial, Setting]]) -> tuple[list[Trial], int]:
+    """The trials and their stages: each step that any has reported, and then the end."""
+    constraints = [getattr(t, "constraints", {}) for t, _ in ended]  # Old releases have none.
     names = sorted(set().union(*constraints))
+    steps = np.array(sorted(set().union(*(trial.intermediate_values for trial, _ in ended))))
     trials = []
-    for trial, own in zip(ended, constraints, strict=True):
-        curve = [value for _, value in sorted(trial.intermediate_values.items())]
+    for (trial, setting), own in zip(ended, constraints, strict=True):
+        curve, is_complete = _curve(trial, steps), trial.state == TrialState.COMPLETE
         is_cut = trial.state == TrialState.PRUNED and bool(curve)
         value = curve[-1] if is_cut else math.nan
-        if trial.state == TrialState.COMPLETE and trial.value is not None:
+        if is_complete and trial.value is not None:
             value = trial.value
-        excess = tuple(own[name] for name in names) if len(own) == len(names) else ()
-        setting = _setting(distributions, trial) or ()
-        trials.append(Trial(trial.number, setting, value, tuple(curve), is_cut, excess))
-    return trials
+        # A constraint that is not set is met, unless the trial may not have come so far.
+        excess = tuple(own.get(name, -math.inf) for name in names) if own or is_complete else ()
+        trials.append(Trial(trial.number, setting, value, curve, is_cut, excess))
+    return trials, 1 + len(steps) if any(trial.cut for trial in trials) else 0
+
+
+def _curve(trial: FrozenTrial, steps: np.ndarray) -> tuple[float, ...]:
+    """Its values at these steps, up to its last report. Between reports they are interpolated."""
+    if not trial.intermediate_values:
+        return ()
+    own, values = zip(*sorted(trial.intermediate_values.items()), strict=True)
+    return tuple(np.interp(steps[steps <= own[-1]], own, values, left=math.nan).tolist())
 
 
 def _has_steps(distribution: Any) -> bool:
@@ -131,11 +189,9 @@ def _knob(distribution: Any) -> Knob:
     return kind(distribution.low, distribution.high, distribution.log)
 
 
-def _setting(distributions: Distributions, trial: FrozenTrial) -> Setting | None:
-    """None unless the trial has a value inside each of the distributions."""
-    codes = [
-        _code(d, trial.params[name]) for name, d in distributions.items() if name in trial.params
-    ]
+def _setting(distributions: Distributions, params: Params) -> Setting | None:
+    """None unless there is a value inside each of the distributions."""
+    codes = [_code(each, params[name]) for name, each in distributions.items() if name in params]
     found = tuple(code for code in codes if code is not None)
     return found if len(found) == len(distributions) else None
 

@@ -21,6 +21,9 @@ from stp_jax._evaluation.terms import (
 )
 from stp_jax._tuning.space import Setting, Trial
 
+# Takes the number of a run and its record, which is None if it came too late to begin.
+Ended = Callable[[int, Trial | None], None]
+
 
 class Reading(NamedTuple):
     """One output of the objective.
@@ -84,6 +87,7 @@ class Run:
         allowance: The stages that the budget keeps for it.
         sign: That times a value is a loss.
         limits: By stage, the loss above which it is cut.
+        deadline: The `time.time()` after which it is not to begin.
         is_dropped: Whether the search has ended, and has no use for it.
         curve: Its values so far, or None unless the objective has stages.
         last: Its latest reading.
@@ -95,6 +99,7 @@ class Run:
     allowance: int
     sign: float
     limits: dict[int, float] = dataclasses.field(default_factory=dict)
+    deadline: float = math.inf
     is_dropped: bool = False
     curve: list[float] | None = None
     last: Reading | None = None
@@ -133,9 +138,7 @@ class Crew(abc.ABC):
     dtype: np.dtype
 
     @abc.abstractmethod
-    def work(
-        self, runs: Sequence[Run], ended: Callable[[Trial], None], meanwhile: Callable[[], None]
-    ) -> None:
+    def work(self, runs: Sequence[Run], ended: Ended, meanwhile: Callable[[], None]) -> None:
         """Begins `runs`, and goes on until some trial has `ended`. It may call `meanwhile`."""
 
     def compile(self) -> None:  # noqa: B027

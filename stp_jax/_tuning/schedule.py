@@ -105,8 +105,9 @@ class Schedule(Runner[Tuning]):
             self._next_number += len(new)
             self._used_up = len(new) < wanted
         for (number, (setting, limits)), allowance in zip(chosen, allowances, strict=False):
-            limits = scouts_limits if number in scouts else limits
-            self._waiting.append(Run(number, setting, allowance, self._sign, limits))
+            if number in scouts and setting not in self._search.starts:
+                limits = scouts_limits
+            self._waiting.append(Run(number, setting, allowance, self._sign, limits, self.deadline))
         for run in self._under_way():
             run.limits = budget.usable(run.limits)
 
@@ -118,8 +119,11 @@ class Schedule(Runner[Tuning]):
         first, (count, limits) = max(len(self._search.starts), 1), budget.scouting()
         return range(first, first + count * (self._search.space.count() == math.inf)), limits
 
-    def _end(self, trial: Trial) -> None:
-        if self._running.pop(trial.number, None) is None:
+    def _end(self, number: int, trial: Trial | None) -> None:
+        if self._running.pop(number, None) is None:
+            return
+        if trial is None:
+            self._used_up = False
             return
         _check_inequalities(trial, self._trials)
         if len(trial.curve or ()) == self._num_stages:
@@ -157,12 +161,6 @@ class Schedule(Runner[Tuning]):
 
     def _warn(self) -> None:
         ledger = self._ledger
-        if ledger.short:
-            warn(
-                f"{len(ledger.short)} of the trials stopped before stage {ledger.length}, which "
-                "others reached, and count as failed. Yield as many values in every trial. To stop "
-                "training early, yield the last value again."
-            )
         if not ledger.knows_length and any(trial.cut for trial in ledger.trials):
             warn(
                 f"No trial ran to its end within max_evals={self.limits.max_evals}, which counts "

@@ -82,7 +82,10 @@ class Search:
 
         While `scouting`, they are to do well at the first rung.
         """
-        chosen, seen = list(under_way), set(self._identities([*evidence.settings, *under_way]))
+        # A start runs to its end, so one that a budget has cut short is due again.
+        pairs = zip(evidence.settings, evidence.cut, strict=True)
+        tried = [setting for setting, cut in pairs if not (cut and setting in self.starts)]
+        chosen, seen = list(under_way), set(self._identities([*tried, *under_way]))
         # The model is fitted once a call, and only if a setting is asked of it.
         rows = self._rng(_ROWS, len(evidence.settings))
         model = functools.cache(lambda: Model(evidence, self._ordered, rows, scouting=scouting))
@@ -112,7 +115,7 @@ class Search:
         """Settings for the trial after `chosen`, new or not, with the most wanted first."""
         rng = self._rng(_TRIAL, index)
         yield from self.starts
-        if index < _OPENING or not evidence.settings:
+        if index < _OPENING or not len(evidence.places):
             yield from self._settings(self._opening(index, evidence)[None])
         elif _can_guide(index, evidence):
             best = evidence.places[model().ranking[:_CENTRES]]

@@ -2,13 +2,14 @@
 
 import contextlib
 import functools
+import time
 from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from stp_jax._drivers.python.host import Calls, Host
-from stp_jax._tuning.run import Crew, Run, read
+from stp_jax._tuning.run import Crew, Ended, Run, read
 from stp_jax._tuning.space import KnobSpace, Trial
 
 
@@ -21,12 +22,10 @@ class Workers(Crew):
         self._host, self._space, self._args, self._has_aux = host, space, args, has_aux
         self.size, self.dtype = size, np.dtype(float)
         self._runs: dict[int, Run] = {}
-        self._ended: Callable[[Trial], None]
+        self._ended: Ended
         self._calls, self._has_stages = Calls(host.executor, self._note, self._blame), False
 
-    def work(
-        self, runs: Sequence[Run], ended: Callable[[Trial], None], meanwhile: Callable[[], None]
-    ) -> None:
+    def work(self, runs: Sequence[Run], ended: Ended, meanwhile: Callable[[], None]) -> None:
         self._ended = ended
         self._runs |= {run.number: run for run in runs}
         alone = self._host.executor is None or len(self._runs) == 1
@@ -45,10 +44,10 @@ class Workers(Crew):
         # Only a thread shows its curve here, and only a thread hears that it is dropped.
         self._calls.close(awaited=lambda n: n in self._runs and self._runs[n].curve is not None)
 
-    def _note(self, number: int, trial: Trial) -> None:
-        self._has_stages |= trial.curve is not None
-        if number in self._runs and not (self._runs[number].is_dropped and trial.cut):
-            self._ended(trial)
+    def _note(self, number: int, trial: Trial | None) -> None:
+        self._has_stages |= trial is not None and trial.curve is not None
+        if number in self._runs and not (self._runs[number].is_dropped and trial and trial.cut):
+            self._ended(number, trial)
             del self._runs[number]
 
     def _blame(self, number: int) -> str:
@@ -58,8 +57,10 @@ class Workers(Crew):
         )
 
 
-def follow(fun: Callable[..., Any], run: Run, has_aux: bool, *call: Any) -> Trial:
-    """Runs a trial until it ends or is cut. An executor's worker calls this."""
+def follow(fun: Callable[..., Any], run: Run, has_aux: bool, *call: Any) -> Trial | None:
+    """Runs a trial until it ends or is cut, unless it is too late. An executor calls this."""
+    if time.time() > run.deadline:
+        return None
     output, reading = fun(*call), functools.partial(read, has_aux=has_aux, traced=False)
     if not isinstance(output, Iterator):
         run.last = reading("fun returned", output)

@@ -32,3 +32,10 @@ def fatal(x, folder):
 def fatal_training(s, folder):
     fatal(np.zeros(1), folder)
     yield from train(s)
+
+
+def raises_in_the_middle(x):
+    time.sleep(0.5 + 2 * (x != 0.5))
+    if x == 0.5:
+        raise ArithmeticError
+    return x

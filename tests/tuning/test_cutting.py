@@ -8,14 +8,14 @@ from scipy import stats
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 from stp_jax._tuning import process
-from stp_jax._tuning.evidence import Curves
+from stp_jax._tuning.evidence import Curves, rungs_of
 from stp_jax._tuning.model import cutting_bars
 from stp_jax._tuning.space import Trial
 
 
 def curves_of(rows, sign=1.0):
     trials = [Trial(i, (), row[-1], tuple(row), len(row) < 10) for i, row in enumerate(rows)]
-    return Curves(trials, sign, 10)
+    return Curves(trials, sign, 10, rungs_of(10))
 
 
 def bar_and_truth(length):
@@ -58,9 +58,9 @@ def test_an_early_leader_stands_above_the_whole_trials_that_it_led():
 
 
 @given(st.lists(st.lists(st.floats(), min_size=1, max_size=10), min_size=1, max_size=6))
-def test_a_standing_is_finite_just_where_the_last_value_is_and_the_sign_does_not_matter(rows):
+def test_a_standing_is_finite_unless_the_last_value_has_failed_and_the_sign_does_not_matter(rows):
     standings = curves_of(rows).standings
-    assert np.isfinite(standings).tolist() == [np.isfinite(row[-1]) for row in rows]
+    assert np.isfinite(standings).tolist() == [row[-1] < np.inf for row in rows]
     assert curves_of([[-v for v in row] for row in rows], -1.0).standings.tolist() == list(
         standings
     )

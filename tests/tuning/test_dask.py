@@ -9,7 +9,7 @@ from distributed import Client, LocalCluster
 
 import stp_jax
 from stp_jax import knobs
-from tests.tuning.objectives import STAGES, curve, fatal, fatal_training
+from tests.tuning.objectives import STAGES, curve, fatal, fatal_training, raises_in_the_middle
 
 KEY = jax.random.key(0)
 
@@ -40,3 +40,11 @@ def test_a_dead_worker_costs_a_run_nothing_and_a_search_no_trial(executor, tmp_p
     assert sorted(numbers) == list(range(len(tuning.trials)))
     assert len(tuning.trials) > 15
     assert all(row["value"] == curve(row, row["stages"]) for row in tuning.trials)
+
+
+@pytest.mark.slow
+def test_a_trial_that_raises_does_not_cost_those_that_are_running(executor):
+    fun = stp_jax.host(raises_in_the_middle, executor)
+    with pytest.raises(ArithmeticError) as caught:
+        stp_jax.tune(fun, knobs.uniform(0, 1), key=KEY, max_evals=9, batch=2)
+    assert len(caught.value.stp_result.trials) == 1

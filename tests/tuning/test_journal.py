@@ -326,3 +326,11 @@ def test_a_process_that_dies_within_a_round_keeps_the_trials_that_had_ended(tmp_
     options = {"key": KEY, "max_evals": 8, "batch": 4, "start": 0.25, "journal": path}
     result = stp_jax.tune(fun, knobs.uniform(0, 1), **options)
     assert (len(calls), calls[0], len({trial["x"] for trial in result.trials})) == (5, 0.25, 8)
+
+
+def test_options_that_only_their_order_tells_apart_get_a_warning_on_resuming(tmp_path):
+    good, bad = (lambda: 0.0), (lambda: 1.0)
+    fun, options = stp_jax.host(lambda f: f()), {"key": KEY, "journal": tmp_path / "j"}
+    stp_jax.tune(fun, knobs.choice(good, bad), max_evals=2, **options)
+    with pytest.warns(UserWarning, match="only by their order.*choose among names"):
+        stp_jax.tune(fun, knobs.choice(bad, good), max_evals=2, **options)

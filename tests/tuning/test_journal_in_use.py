@@ -1,6 +1,7 @@
 """What others do to a journal while its search runs loses no trial."""
 
 import errno
+import fcntl
 import json
 import os
 import signal
@@ -129,3 +130,26 @@ def test_the_folders_of_a_new_file_are_synced(tmp_path, monkeypatch):
     run(tmp_path / "new" / "j", 1)
     folders = {status.st_ino for status in synced if stat.S_ISDIR(status.st_mode)}
     assert {tmp_path.stat().st_ino, (tmp_path / "new").stat().st_ino} <= folders
+
+
+def test_the_lock_holds_where_it_needs_a_file_open_for_writing(tmp_path, monkeypatch):
+    def as_on_nfs(descriptor, operation, flock=fcntl.flock):
+        if fcntl.fcntl(descriptor, fcntl.F_GETFL) & os.O_ACCMODE == os.O_RDONLY:
+            raise OSError(errno.EBADF, "Bad file descriptor")
+        flock(descriptor, operation)
+
+    monkeypatch.setattr("fcntl.flock", as_on_nfs)
+    with pytest.raises(ValueError, match="in use by another search"):
+        run(tmp_path / "j", after={2: run})
+
+
+def test_a_full_disk_is_blamed_on_the_journal_and_costs_no_trial(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    with pytest.raises(OSError, match="No space") as caught, pytest.warns(match="may lack trials"):
+        run(tmp_path / "j", after={2: lambda _: monkeypatch.setattr(os, "fsync", full)})
+    notes = " ".join(caught.value.__notes__)
+    assert f"journal {tmp_path / 'j'} could not be written" in notes
+    assert "raised" not in notes
+    assert len(caught.value.stp_result.trials) == 3

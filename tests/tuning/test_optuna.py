@@ -12,6 +12,7 @@ from optuna.testing import pytest_samplers
 from scipy.spatial.distance import pdist
 
 import stp_jax
+from stp_jax._tuning import optuna_study
 
 
 class TestOptunasChecks(
@@ -130,3 +131,77 @@ def test_without_optuna_only_the_sampler_is_missing():
     code = "import sys; sys.modules['optuna'] = None; import stp_jax; stp_jax.optuna_sampler()"
     error = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
     assert "This needs optuna. Install it with" in error.splitlines()[-1]
+
+
+def cell(trial):
+    return sum((trial.suggest_int(name, 0, 30) - 7) ** 2 for name in "xy")
+
+
+def repeats(study):
+    return len(study.trials) - len({(t.params["x"], t.params["y"]) for t in study.trials})
+
+
+@pytest.mark.slow
+def test_a_constraint_that_is_not_set_is_met():
+    def objective(trial):
+        x = point(trial)
+        trial.set_constraint("sum", 1 - x[0] - x[1])
+        if x[2] > 0.6:
+            trial.set_constraint("rare", x[3] - 0.5)
+        return np.sum(x**2)
+
+    assert 0.5 <= study_of(objective, 60).best_value < 0.56
+
+
+def test_it_sees_all_brackets_of_hyperband():
+    def objective(trial):
+        for step in range(9):
+            trial.report(cell(trial) + 1 / (1 + step), step)
+            if trial.should_prune():
+                raise optuna.TrialPruned
+        return cell(trial)
+
+    pruner = optuna.pruners.HyperbandPruner(max_resource=9)
+    assert repeats(study_of(objective, 30, pruner=pruner)) == 0
+
+
+def test_threads_repeat_nothing():
+    study = optuna.create_study(sampler=stp_jax.optuna_sampler(seed=0))
+    study.optimize(cell, 48, n_jobs=4)
+    assert repeats(study) == 0
+
+
+@pytest.mark.parametrize("enqueued", [False, True])
+@pytest.mark.filterwarnings("ignore:PartialFixedSampler is experimental")
+def test_it_searches_given_what_is_fixed(enqueued):
+    def objective(trial):
+        x, y = (trial.suggest_int(name, 0, 30) for name in "xy")
+        z = trial.suggest_int("z", 0, 30)
+        return (x - z) ** 2 + (y - 7) ** 2 + (z - 3) ** 2
+
+    study = study_of(objective, 25)
+    if not enqueued:
+        study.sampler = optuna.samplers.PartialFixedSampler({"z": 25}, study.sampler)
+    for _ in range(15 * enqueued):
+        study.enqueue_trial({"z": 25})
+    study.optimize(objective, 15)
+    later = study.trials[25:]
+    assert len({tuple(trial.params.values()) for trial in later}) == 15
+    assert min(trial.value for trial in later) <= 22**2 + 9
+
+
+@pytest.mark.parametrize("elsewhere", [math.inf, 1.0])
+def test_minus_infinity_is_the_best_value(elsewhere):
+    study = study_of(lambda t: -math.inf if point(t)[0] < 0.4 else elsewhere, 40)
+    assert np.mean([trial.value == -math.inf for trial in study.trials[15:]]) > 0.5
+
+
+def test_reports_are_aligned_by_their_step():
+    def pruned(reports):
+        state = optuna.trial.TrialState.PRUNED
+        return optuna.trial.create_trial(state=state, intermediate_values=reports), ()
+
+    reports = {1: 9.0, 2: 8.0}, {100: 2.0, 200: 1.0}, {0: 10.0, 100: 0.0}
+    trials, length = optuna_study.trials_of(list(map(pruned, reports)))
+    curves = [(math.nan, 9, 8), (*[math.nan] * 3, 2, 1), (10, 9.9, 9.8, 0)]
+    np.testing.assert_equal(([trial.curve for trial in trials], length), (curves, 6))

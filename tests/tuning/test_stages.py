@@ -188,6 +188,21 @@ def test_where_the_early_leaders_lose_it_cuts_less_and_still_finds_the_best():
     assert false.value < 1 / STAGES + 0.002
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("noise", "draws"), [(0.001, 10), (0.01, 1), (0.3, 10)])
+def test_stages_that_foretell_nothing_cut_nothing(noise, draws):
+    def regret(seed):
+        rng = np.random.default_rng(seed)
+
+        def fun(s):
+            yield from np.resize(1 + noise * rng.normal(size=draws), 10)
+            yield from [curve(s, math.inf)] * 10
+
+        return search(stp_jax.host(fun), 20, key=jax.random.key(seed)).value
+
+    assert np.median([regret(seed) for seed in range(5)]) < 2e-4
+
+
 def test_scouts_follow_the_starts_and_end_at_the_first_rung():
     starts = [{"a": 0.9, "b": 0.1}, {"a": 1.0, "b": 0.0}]
     stages = [row["stages"] for row in search(stp_jax.host(train), 10, start=starts).trials]
@@ -272,9 +287,9 @@ def test_time_that_runs_out_lets_the_lanes_finish_and_a_target_needs_a_whole_tri
     assert (result.status, result.trials[-1]["stages"]) == (Status.TARGET_REACHED, STAGES + 1)
 
 
-@pytest.mark.parametrize("bad", [[], [1e-9], [1e-9, math.nan, 1e-9], [math.inf, 0]])
+@pytest.mark.parametrize("bad", [[], [1e-9, math.nan, 1e-9], [math.inf, 0]])
 @pytest.mark.parametrize("first", [True, False])
-def test_a_generator_that_gives_up_or_yields_nan_has_failed(bad, first, recwarn):
+def test_a_generator_that_yields_nothing_or_nan_has_failed(bad, first):
     def fun(s):
         return iter(bad) if (s["a"] <= 0.5 if first else s["a"] > 0.5) else train(s)
 
@@ -282,7 +297,31 @@ def test_a_generator_that_gives_up_or_yields_nan_has_failed(bad, first, recwarn)
     failed = [row for row in result.trials if not row["value"] < math.inf]
     assert {row["stages"] for row in failed} == {min(len(bad), 1 + (len(bad) > 2))}
     assert result.value == curve(result.params, STAGES)
-    assert ["stopped before stage" in str(w.message) for w in recwarn] == [True] * (len(bad) == 1)
+
+
+@pytest.mark.parametrize("lengths", [(5, 20), (20, 5), (1, 12)])
+@pytest.mark.filterwarnings("error")
+def test_a_generator_that_stops_early_by_itself_has_finished(lengths):
+    def length(s):
+        return lengths[s["a"] < 0.4]
+
+    def fun(s):
+        return (curve(s, stage) for stage in range(1, length(s) + 1))
+
+    result = search(stp_jax.host(fun), 20)
+    assert all(row["value"] < math.inf for row in result.trials)
+    assert result.value == pytest.approx(list(fun(result.params))[-1])
+    assert (
+        result.value < min(curve({"a": a, "b": 0.7}, length({"a": a})) for a in (0.2, 0.4)) + 0.02
+    )
+
+
+def test_a_start_that_the_budget_has_cut_runs_to_its_end_on_resuming(tmp_path):
+    options = {"start": {"a": 0.9, "b": 0.1}, "journal": tmp_path / "j"}
+    with pytest.warns(UserWarning, match="No trial ran to its end"):
+        search(stp_jax.host(train), 0, max_evals=10, **options)
+    rows = search(stp_jax.host(train), 10, **options).trials
+    assert [row["stages"] for row in rows if row["a"] == 0.9] == [10, STAGES]
 
 
 def test_a_lane_that_gives_nan_is_freed_at_once():

@@ -260,3 +260,16 @@ def test_debugging_flags_reach_the_objective_alone():
         assert seen == pytest.approx([trial["rate"] for trial in result.trials])
         with pytest.raises(FloatingPointError):
             stp_jax.tune(lambda s: jnp.log(-s["rate"]), SPACE, key=KEY, max_evals=1)
+
+
+@pytest.mark.parametrize("threads", [0, 1])
+def test_no_trial_of_a_round_begins_after_the_time_is_up(threads):
+    def fun(x):
+        time.sleep(1.1)
+        return x
+
+    options = {"key": jax.random.key(0), "max_evals": 20, "batch": 8, "max_seconds": 1}
+    with ThreadPoolExecutor(1) as pool:
+        host = stp_jax.host(fun, pool if threads else None)
+        result = stp_jax.tune(host, knobs.uniform(0, 1), **options)
+    assert (len(result.trials), result.status) == (1, stp_jax.Status.BUDGET_SPENT)

@@ -106,7 +106,7 @@ class Calls:
     """Numbered calls, whose outputs go to `note` as they end.
 
     If one raises, those that are running are still waited for and noted, but not on Ctrl-C. The
-    exception gets `blame` of its number as a note.
+    call's own exception gets `blame` of its number as a note.
     """
 
     def __init__(
@@ -118,6 +118,7 @@ class Calls:
         self._executor, self._note, self._blame = executor, note, blame
         self._pending: dict[concurrent.futures.Future[Any], int] = {}
         self._failures: dict[int, BaseException] = {}
+        self._blamed: list[int] = []
 
     def __len__(self) -> int:
         return len(self._pending)
@@ -137,15 +138,17 @@ class Calls:
     def wait_until(self, left: int) -> None:
         """Returns once no more than `left` calls are under way."""
         while len(self) > (0 if self._failures else left):
-            for future in self._pending if self._failures else ():
-                future.cancel()
+            # Dask's futures never say that they run, and cancelling one throws its work away.
+            if self._failures and any(future.running() for future in self._pending):
+                for future in self._pending:
+                    future.cancel()
             # `wait` overlooks a future that a pool has cancelled on shutting down.
             concurrent.futures.wait(self._pending, _SECONDS_A_WAIT, "FIRST_COMPLETED")
             self._note_those_done()
         if self._failures:
             error = next(iter(self._failures.values()))
             if self._blame is not None and isinstance(error, Exception):
-                add_notes(error, list(map(self._blame, self._failures)))
+                add_notes(error, list(map(self._blame, self._blamed)))
             raise error
 
     def close(self, awaited: Callable[[int], bool] = lambda _: False) -> None:
@@ -165,6 +168,9 @@ class Calls:
 
     def _end(self, number: int, output: Callable[[], Any]) -> None:
         try:
-            self._note(number, output())
+            self._blamed.append(number)
+            found = output()
+            self._blamed.pop()
+            self._note(number, found)
         except BaseException as error:
             self._failures[number] = error
