@@ -11,7 +11,17 @@ from scipy import optimize
 
 import stp_jax
 from stp_jax import directions, host, minimize, multistart
-from tests.support import KEY, METHODS, OPTIMIZERS, QUICK, bowl, only, slow, trajectory
+from tests.support import (
+    KEY,
+    METHODS,
+    OPTIMIZERS,
+    QUICK,
+    bowl,
+    compilations,
+    only,
+    slow,
+    trajectory,
+)
 
 X0 = np.array([1.5, -2.0], np.float32)
 OPT = stp_jax.adaptive(lower=-9.0)
@@ -153,3 +163,29 @@ def test_every_kind_of_key(generator):
     assert max(map(bowl, ends)) < 0.1
     np.testing.assert_allclose(ends[0], ends[1], atol=1e-4)
     assert np.all(ends[2] != ends[3])
+
+
+@pytest.mark.parametrize(
+    "flag", sorted({"jax_remat3", "jax_custom_vjp3", "jax_custom_jvp3"} & jax.config.values.keys())
+)
+def test_flags_that_a_later_jax_will_turn_on_keep_low_rank_and_the_cache(flag):
+    def loss(w):
+        forward, backward = jax.custom_jvp(jnp.matmul), jax.custom_vjp(lambda x, w: x @ w)
+        forward.defjvps(None, None)
+        backward.defvjp(lambda x, w: (x @ w, None), lambda *_: (None, None))
+        x = jax.checkpoint(lambda w: jax.nn.relu(jnp.ones(20) @ w))(w)
+        return bowl(backward(forward(x, w), w))
+
+    opt, start = stp_jax.pstp(2, 0.1, directions.low_rank(), combine="best"), np.eye(20, dtype="f")
+    options = {"key": KEY, "optimizer": opt, "max_steps": 3}
+    usual, before = minimize(loss, start, **options), jax.config.values[flag]
+    jax.config.update(flag, True)
+    try:
+        assert opt.explain(start, opt.init(start), loss) == {"": "low-rank"}
+        minimize(loss, start, **options)
+        with compilations() as compiled:
+            again = minimize(loss, start, **options)
+    finally:
+        jax.config.update(flag, before)
+    assert not compiled
+    np.testing.assert_allclose(again.params, usual.params, atol=1e-6)

@@ -8,10 +8,11 @@ from jax.experimental import io_callback
 
 import stp_jax
 from stp_jax import directions
-from tests.support import KEY, Recorder, bowl, trajectory
+from tests.support import KEY, Recorder, bowl, slow, trajectory
 
 ROWS = np.random.default_rng(0).normal(size=(6, 66)).astype(np.float32)
 EXPERTS = np.full((2, 66, 64), 0.01, np.float32)
+WIDE, BEST = stp_jax.adaptive(width=16), stp_jax.pstp(2, combine="best")
 
 
 def ragged(w):
@@ -76,3 +77,19 @@ def test_chains_and_trials_run_in_turn(callback):
 
     for run in (chains, trials):
         np.testing.assert_allclose(run(lambda x: callback(bowl(x))), run(bowl), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "run",
+    [
+        lambda f: stp_jax.multistart(f, ROWS[:3, :2], key=KEY, optimizer=BEST),
+        slow(lambda f: stp_jax.minimize(f, ROWS[0, :2], key=KEY, optimizer=WIDE, max_steps=2)),
+        lambda f: trajectory(BEST, f, ROWS[0], 2),
+        lambda f: stp_jax.tune(f, stp_jax.knobs.uniform(0, 2), key=KEY, max_evals=3, batch=3),
+    ],
+    ids=["multistart", "width", "update", "tune"],
+)
+def test_one_warning_names_the_cause(run):
+    with pytest.warns(UserWarning, match="one point at a time.*pure_callback") as caught:
+        run(lambda x: pure(bowl(x)))
+    assert len(caught) == 1

@@ -20,7 +20,7 @@ from stp_jax._drivers.python.host import Host
 from stp_jax._drivers.python.host_run import HostRun
 from stp_jax._drivers.python.rounds import check_not_traced
 from stp_jax._drivers.result import Result
-from stp_jax._drivers.run import Limits, Run, read_limits
+from stp_jax._drivers.run import Limits, Run, read_limits, warn_of_no_finite_value
 from stp_jax._drivers.start import read_start, read_starts
 from stp_jax._drivers.supervision import Watch, read_watch, supervise
 from stp_jax._evaluation.objective import check_args, check_callable
@@ -168,4 +168,5 @@ def _start(run: Run, x0: Any, words: Array, state: State | None, watch: Watch) -
         result = supervise(HostRun(run, x0, words, state), watch)
     else:
         result = run_compiled(run, x0, words, state, watch)
+    warn_of_no_finite_value(result)
     return with_aux(run, words, result) if run.has_aux else result

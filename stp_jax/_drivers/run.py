@@ -198,6 +198,24 @@ def warn_of_noise(plan: Plan, state: State) -> bool:
     return found
 
 
+def warn_of_no_finite_value(result: Result) -> None:
+    """Says what has failed, if no chain of a run that Python can read has found a finite value."""
+    if is_traced(result.value) or not result.value.is_fully_addressable:
+        return
+    form, values, culprits = Form.kept_in(result.state.memory), np.asarray(result.value), ""
+    failed = ~(values < np.inf) if form else np.isnan(values)
+    if not (failed.all() and np.asarray(result.num_steps).any()):
+        return
+    if form:
+        rows = np.reshape(result.state.memory[form.name], (-1, form.size + 1))
+        culprits = f" At the start, it failed in {form.named(~np.isfinite(rows).any(axis=0))}."
+    warn(
+        f"The objective was not finite at any point that the run tried.{culprits} One NaN in any "
+        "term fails a point. If the data have gaps, leave those out, as in "
+        "jnp.where(jnp.isnan(y), 0, model - y). Otherwise start where the objective is defined."
+    )
+
+
 def total_evals(state: State) -> Array:
     """The evaluations of a run: those of its steps, and the one at the start."""
     return saturating_add(state.num_evals, 1)

@@ -19,6 +19,7 @@ from stp_jax._evaluation.evaluator import (
     Rows,
     Singles,
     is_lean,
+    presentable,
     usable,
     usable_if,
 )
@@ -30,7 +31,7 @@ from stp_jax._evaluation.shared_weights import SharedWeights, is_low_rank, with_
 from stp_jax._evaluation.terms import default_tolerance, read_output, split_aux
 from stp_jax._space.space import Space
 from stp_jax._transforms import partitions
-from stp_jax._transforms.batching import batched_if_possible
+from stp_jax._transforms.batching import batched_if_possible, warn_of_turns
 from stp_jax._transforms.chains import when
 from stp_jax._transforms.debugging import jit_is_disabled
 from stp_jax._transforms.devices import map_over_mesh, row
@@ -101,7 +102,7 @@ class Direct(Evaluator):
 
     def _trial(self, point: Callable[[], Vector], lean: bool) -> Evaluation:
         x = computed_once(point) if lean else shared_by(self._space.x, point)
-        return usable(x, self._call(x))
+        return usable(x, self._call(x if self._lean else presentable(x, self._space.x)))
 
     def _shared(
         self, point: Callable[..., Vector], kept: bool, *example: Any, largest: Any = None
@@ -168,6 +169,8 @@ class Direct(Evaluator):
     def _batched(self, batched: Callable[[], Any], in_turn: Callable[[], Any]) -> Any:
         values, reason = batched_if_possible(batched, in_turn)
         if reason is not None:
+            if self.obstacle is None:
+                warn_of_turns(reason)
             self.obstacle = f"point by point, as JAX cannot batch the objective: {reason}"
         return values
 
@@ -196,7 +199,7 @@ class Direct(Evaluator):
     def batch(self, batch: Batch) -> Evaluation:
         def one(index: Array) -> Evaluation:
             x = [row(part, index) for part in batch.points]
-            return usable(x, self._call(x))
+            return usable(x, self._call(presentable(x, self._space.x)))
 
         each = functools.partial(self._mapped, one, batch.lean)
         self.spend_if(batch.wanted, batch.size)
@@ -205,7 +208,8 @@ class Direct(Evaluator):
 
     def with_centre(self, points: Vector, mesh: Any) -> Evaluation:
         static: list[Any] = []
-        one = functools.partial(self._with_aux, static, lambda i: [row(p, i) for p in points])
+        shown = presentable(points, self._space.x)
+        one = functools.partial(self._with_aux, static, lambda i: [row(p, i) for p in shown])
         self.spend(size := len(points[0]))
         found, others = _shared_out(size, mesh, functools.partial(self._mapped, one, False))
         self._take_from_the_first(others, static)

@@ -117,6 +117,15 @@ def usable(x: Vector, found: Evaluation) -> Evaluation:
     return usable_if(vectors.all_of([jnp.isfinite(leaf) for leaf in x]), found)
 
 
+def presentable(x: Vector, centre: Vector) -> Vector:
+    """A point for the objective to see: an entry that is not finite is the centre's instead.
+
+    A simulator may hang or raise on such an entry. The value is not `usable` in any case.
+    """
+    pairs = zip(x, centre, strict=True)
+    return [jnp.where(jnp.isfinite(v), v, jnp.broadcast_to(own, v.shape)) for v, own in pairs]
+
+
 def usable_if(finite: Any, found: Evaluation) -> Evaluation:
     """`usable`, where it is known whether the point is `finite`."""
     return found._replace(value=jnp.where(finite, nan_as_worst(found.value), jnp.inf))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+import reprlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -74,6 +75,13 @@ class Form:
     def split(self, terms: Any) -> tuple[Any, Any, Any]:
         """The value, the residuals and the constraints, from along the first axis."""
         return terms[0], terms[1 : 1 + self.residuals], terms[1 + self.residuals : self.size]
+
+    def named(self, flags: Any) -> str:
+        """The terms of a row that are flagged, for a message."""
+        value, residuals, constraints = self.split(flags)
+        kinds = zip(KINDS, (residuals, *np.split(constraints, [self.inequalities])), strict=True)
+        names = [f"{k} {reprlib.repr(np.flatnonzero(v).tolist())}" for k, v in kinds if v.any()]
+        return " and ".join(["the value"] * bool(value) + names) or "the sum of the squares"
 
     def check(self, source: str, output: Any) -> None:
         """Refuses an output of another form."""

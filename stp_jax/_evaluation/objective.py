@@ -20,6 +20,7 @@ _NEEDS_VALUES = (
     jax.errors.TracerIntegerConversionError,
     jax.errors.NonConcreteBooleanIndexError,
 )
+_SEVERAL = " Add several objectives up with weights, or use stp_jax.tune with objectives=."
 
 
 def check_callable(name: str, function: Any) -> None:
@@ -64,6 +65,7 @@ def _check_value(source: str, value: Any) -> None:
     if isinstance(value, str | bytes) or not issubclass(type(value), SupportsFloat | SupportsIndex):
         came = "None" if value is None else f"a {type(value).__name__}"
         more = " For (value, aux), give has_aux=True." * isinstance(value, tuple)
+        more += _SEVERAL * isinstance(value, tuple | list | dict)
         raise TypeError(
             f"{source} {came}, but it must be one number. Return the value alone, as a scalar."
             + more
@@ -72,7 +74,7 @@ def _check_value(source: str, value: Any) -> None:
         raise ValueError(
             f"{source} shape {value.shape}, but it must be one number. "
             "Reduce it to a scalar, for example with .mean(). The errors of a fit go in "
-            "stp_jax.Terms(residuals=...)."
+            f"stp_jax.Terms(residuals=...).{_SEVERAL}"
         )
 
 

@@ -15,6 +15,7 @@ from stp_jax._factors import interpreter, leaf_by_leaf
 from stp_jax._factors.factored import Report, plain
 from stp_jax._transforms.batching import calls_back
 from stp_jax._transforms.footprint import bytes_a_row
+from stp_jax._transforms.traces import in_basic_primitives
 
 # A batch of points may always take this many bytes, which fill a CPU's cache or an accelerator,
 _ROOM_ON_A_CPU, _ROOM_ELSEWHERE = 2**24, 2**31
@@ -45,7 +46,7 @@ class SharedWeights:
 
     def __init__(self, evaluation: Callable[..., Evaluation], *example: Any) -> None:
         traced, shapes = jax.make_jaxpr(evaluation, return_shape=True)(*example)
-        self._traced = _pruned(traced)
+        self._traced = _pruned(in_basic_primitives(traced))
         self._example, self._fields = example, jax.tree.structure(shapes)
 
     @functools.cached_property

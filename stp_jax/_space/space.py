@@ -119,7 +119,8 @@ def moving_leaves(params: Any, mask: Any) -> tuple[int, ...]:
     if not moving:
         raise ValueError(
             "There is nothing to optimize: params has no floating-point entries. "
-            "Give at least one array of floats, such as jnp.zeros(3)."
+            "Give at least one array of floats, such as jnp.zeros(3). For integers, give floats "
+            "and round them inside the objective. A space of knobs goes to stp_jax.tune."
         )
     if mask is not None:
         flags = spread_prefix("mask", mask_of(params, mask), params, moving)

@@ -25,8 +25,9 @@ from stp_jax._transforms.partitions import combine, partition
 from stp_jax._transforms.small_programs import quick_compiler
 from stp_jax._transforms.traces import SETTINGS, Slots, Trace, Traced
 
-# Keys whose programs are kept. The one unused for longest is dropped.
-_CACHE_SIZE = 256
+# The programs of so many keys are kept, and those unused for longest are dropped. One can take
+# hundreds of memory maps, of which Linux allows a process 65,530.
+_CACHE_SIZE = 32
 # A NumPy array with more entries is sent to the device once, and not with every call.
 _SMALL = 4096
 

@@ -13,6 +13,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh, PartitionSpec, Sharding
 
 from stp_jax._checks import is_under_jit
@@ -75,8 +76,15 @@ class Trace:
         owners: The user's objects that it comes from: `sources`, and those among the arguments.
     """
 
-    def __init__(self, function: Callable[..., Any], example: Any, sources: list[Any]) -> None:
-        self.function = function
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        example: Any,
+        sources: list[Any],
+        *,
+        differentiable: bool = False,
+    ) -> None:
+        self.function, self._differentiable = function, differentiable
         self.owners: list[Any] = [
             owner
             for source in (*sources, *partition(example)[1])
@@ -119,6 +127,7 @@ class Trace:
             closed, shapes = jax.make_jaxpr(
                 lambda inputs: self.function(*combine(inputs, static, treedef)), return_shape=True
             )(inputs)
+            closed = closed if self._differentiable else in_basic_primitives(closed)
         return closed, jax.tree.structure(shapes)
 
 
@@ -154,22 +163,41 @@ class Traced:
 
 
 def traced(
-    function: Callable[..., Any], example: tuple[Any, ...], source: Any, run: contextlib.ExitStack
+    function: Callable[..., Any],
+    example: tuple[Any, ...],
+    source: Any,
+    run: contextlib.ExitStack,
+    *,
+    differentiable: bool = False,
 ) -> Callable[..., Any]:
     """`function` as it is now, for arguments like `example`, until `run` is closed.
 
     `source` is the user's object that it comes from. Under `jit` and without `jit` no program is
-    kept, and so the function itself will do.
+    kept, and so the function itself will do. Unless it is to be `differentiable`, it may lose its
+    custom derivatives.
     """
     if is_under_jit() or jit_is_disabled():
         return function
     # A bound method is made anew by each look-up.
     owner = source.__self__ if isinstance(source, types.MethodType) else source
-    trace = Trace(function, example, [owner])
+    trace = Trace(function, example, [owner], differentiable=differentiable)
     # Its arrays go at once, and not when garbage is next collected: see `detached`.
     run.callback(vars(trace).clear)
     run.callback(trace.consts.clear)
     return Traced(trace, trace.consts)
+
+
+def in_basic_primitives(closed: Any) -> Any:
+    """A closed jaxpr with JAX's high-level primitives expanded, as the compiler will get them.
+
+    With flags such as `jax_custom_vjp3`, a function's body hides in an object that is new in each
+    trace. What is expanded has the same values, but no custom derivatives.
+    """
+    if not closed.is_high:
+        return closed
+    explicit, consts = closure_as_data(jaxpr_as_fun(closed), *closed.in_avals)
+    basic = jaxpr_as_fun(jax.jit(explicit).trace(consts, *closed.in_avals).lojax.jaxpr)
+    return jax.make_jaxpr(lambda *args: basic(*consts, *args))(*closed.in_avals)
 
 
 def closure_as_data(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], Any]:

@@ -10,7 +10,18 @@ from scipy import optimize
 
 import stp_jax
 from stp_jax import AskTell, Status, host, minimize, multistart
-from tests.support import KEY, OPTIMIZERS, QUICK, Menu, as_is, bowl, every_method, only
+from tests.support import (
+    KEY,
+    OPTIMIZERS,
+    QUICK,
+    Menu,
+    Recorder,
+    as_is,
+    bowl,
+    every_method,
+    only,
+    slow,
+)
 
 UNBOUNDED = Menu({
     "linear": lambda x: x.sum(),
@@ -214,3 +225,41 @@ def test_a_series_is_an_array_to_the_drivers_and_a_warning_to_init():
     np.testing.assert_allclose(moved, 0.5, atol=1e-3)
     with pytest.warns(UserWarning, match="is a Series, so it stays fixed"):
         stp_jax.stp().init(x0)
+
+
+@both_ways
+def test_gaps_in_the_data_are_named_with_their_cure(wrap):
+    fun = wrap(lambda x: stp_jax.Terms(residuals=x[0] - np.float32([1, np.nan, 2, np.nan])))
+    with pytest.warns(UserWarning, match=r"failed in residuals \[1, 3\]\..*jnp\.isnan"):
+        assert minimize(fun, [0.0], key=KEY, max_evals=30).status == Status.NO_FINITE_VALUE
+
+
+@pytest.mark.parametrize(
+    ("fun", "start", "cure"),
+    [
+        (bowl, {"rate": stp_jax.knobs.uniform(0, 1)}, r"stp_jax\.tune"),
+        (bowl, [True, False], "round them inside the objective"),
+        (lambda x: x, [1.0, 2.0], "tune with objectives="),
+        (lambda x: (x[0], x[1]), [1.0, 2.0], "tune with objectives="),
+        (lambda x: {"error": x[0], "size": x[1]}, [1.0, 2.0], "tune with objectives="),
+    ],
+)
+def test_a_problem_of_another_kind_is_sent_to_the_right_tool(fun, start, cure):
+    with pytest.raises((TypeError, ValueError), match=cure):
+        minimize(fun, start, key=KEY)
+
+
+@pytest.mark.parametrize("compiled", [True, False], ids=["compiled", "host"])
+@pytest.mark.parametrize(
+    ("optimizer", "start"),
+    [
+        (stp_jax.stp(3e38), 3e38),
+        slow(stp_jax.adaptive(1e-38), 0.0),
+        slow(stp_jax.adaptive(1e37, width=16), 1e38),
+    ],
+)
+def test_at_the_ends_of_float32_the_objective_sees_only_finite_points(compiled, optimizer, start):
+    fun = Recorder(lambda x: -jnp.abs(x).max())
+    options = {"key": KEY, "optimizer": optimizer, "max_steps": 30}
+    minimize(fun if compiled else host(fun), np.full(3, start, np.float32), **options)
+    assert np.isfinite(fun.points).all()

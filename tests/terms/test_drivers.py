@@ -149,6 +149,14 @@ def test_scipy_has_no_success_without_a_feasible_point():
     assert (found.success, found.status, found.maxcv) == (False, 5, pytest.approx(1))
 
 
+@pytest.mark.parametrize("wrap", [iter, lambda each: dict(enumerate(each)).values()])
+def test_scipy_takes_any_iterable_an_equality_to_keep_and_a_huge_limit(wrap):
+    constraints = wrap([optimize.LinearConstraint([1, 1], 1, 1, keep_feasible=True)])
+    options = {"method": stp_jax.scipy_method, "options": {"maxfev": 10**10}}
+    found = optimize.minimize(lambda x: x @ x, [0, 0], constraints=constraints, **options)
+    np.testing.assert_allclose(found.x, [0.5, 0.5], atol=1e-6)
+
+
 @pytest.mark.parametrize(
     ("constraints", "message"),
     [

@@ -395,3 +395,15 @@ def test_a_primitive_with_settings_of_its_own_is_known_by_its_code():
         assert value_at_zero(fun) == 1
     settings["y"] = 5.0
     assert (events, value_at_zero(fun)) == ([], 5)
+
+
+@pytest.mark.slow
+def test_the_cache_holds_32_programs():
+    def compiles(shift):
+        with compilations() as events:
+            options = {"key": KEY, "optimizer": stp_jax.stp(), "max_steps": 1}
+            stp_jax.minimize(lambda x: jnp.sum(x + shift), np.zeros(1, np.float32), **options)
+        return bool(events)
+
+    assert all(compiles(shift + 0.125) for shift in range(33))
+    assert (compiles(1.125), compiles(0.125)) == (False, True)

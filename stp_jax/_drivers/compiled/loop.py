@@ -21,7 +21,7 @@ from stp_jax._evaluation.form import Form
 from stp_jax._evaluation.terms import default_tolerance
 from stp_jax._step.state import State, evaluation_in, with_evaluation
 from stp_jax._transforms import partitions
-from stp_jax._transforms.batching import batched_if_possible, holds_references
+from stp_jax._transforms.batching import batched_if_possible, holds_references, warn_of_turns
 from stp_jax._transforms.chains import any_chain, least_of_chains, only_where, when
 from stp_jax._transforms.debugging import jit_is_disabled
 from stp_jax._transforms.derivatives import without_derivative
@@ -166,7 +166,11 @@ def _for_each_chain(
     def chains(batch: tuple[list[Any], Array, Any]) -> Any:
         if holds_references(run):
             return lax.map(chain, batch)
-        return batched_if_possible(lambda: jax.vmap(chain)(batch), lambda: lax.map(chain, batch))[0]
+        found, reason = batched_if_possible(
+            lambda: jax.vmap(chain)(batch), lambda: lax.map(chain, batch)
+        )
+        warn_of_turns(reason)
+        return found
 
     batch, mesh = (rows, words, own), run.mesh or mesh_of_rows(rows)
     if mesh is None:

@@ -29,6 +29,7 @@ from stp_jax._evaluation.terms import read_output, split_aux
 from stp_jax._space.space import moving_leaves
 from stp_jax._step.state import State
 from stp_jax._transforms import programs
+from stp_jax._transforms.batching import one_warning
 from stp_jax._transforms.devices import on_mesh_of, replicated
 from stp_jax._transforms.traces import traced
 
@@ -36,8 +37,9 @@ from stp_jax._transforms.traces import traced
 def run_compiled(run: Run, x0: Any, words: Array, state: State | None, watch: Watch) -> Result:
     """The whole run of an objective that JAX can trace."""
     example = _example_of(run, x0)
-    with on_mesh_of((x0, words, run.args)), contextlib.ExitStack() as stack:
-        fun, key = _traced_objective(run, example, stack), run.stepper.program_key(example[0])
+    with on_mesh_of((x0, words, run.args)), one_warning(), ExitStack() as stack:
+        key = run.stepper.program_key(example[0])
+        fun = _traced_objective(run, example, stack, differentiable=key is None)
         bound = programs.bind(dataclasses.replace(run, fun=fun), x0, words, key=key)
         return _run(bound, run, x0, state, watch)
 
@@ -185,7 +187,9 @@ def _example_of(run: Run, x0: Any) -> tuple[Any, ...]:
     return jax.tree.unflatten(treedef, leaves), *key, *run.args
 
 
-def _traced_objective(run: Run, example: Any, stack: ExitStack) -> Callable[..., Any]:
+def _traced_objective(
+    run: Run, example: Any, stack: ExitStack, *, differentiable: bool
+) -> Callable[..., Any]:
     """The run's objective as it is now, until the stack is closed."""
 
     def objective(params: Any, *args: Any) -> Any:
@@ -194,4 +198,4 @@ def _traced_objective(run: Run, example: Any, stack: ExitStack) -> Callable[...,
         source = "fun returned"
         return read_output(source, split_aux(source, output, run.has_aux)[0])
 
-    return traced(objective, example, run.fun, stack)
+    return traced(objective, example, run.fun, stack, differentiable=differentiable)

@@ -14,7 +14,16 @@ from jax import Array, lax
 
 from stp_jax._arrays.vectors import Vector
 from stp_jax._drivers.run import Sizes, objective_key
-from stp_jax._evaluation.evaluator import Batch, Evaluator, Pairs, Rows, Singles, usable, usable_if
+from stp_jax._evaluation.evaluator import (
+    Batch,
+    Evaluator,
+    Pairs,
+    Rows,
+    Singles,
+    presentable,
+    usable,
+    usable_if,
+)
 from stp_jax._evaluation.form import Form
 from stp_jax._evaluation.points import Evaluation
 from stp_jax._step.state import State
@@ -83,8 +92,11 @@ class Replay(Evaluator):
         waiting: For each round, whether its values are the next to be told.
     """
 
-    def __init__(self, form: Form, told: Array, num_told: Array, budget: Array) -> None:
+    def __init__(
+        self, form: Form, centre: Vector, told: Array, num_told: Array, budget: Array
+    ) -> None:
         super().__init__(budget=budget)
+        self._centre = centre
         self._form, self._told, self._num_told = form, jnp.asarray(told), num_told
         self.rounds: list[Listed | Recipe] = []
         self.waiting: list[Array] = []
@@ -94,6 +106,8 @@ class Replay(Evaluator):
         return self._form.evaluation(jnp.where(index < self._num_told, told, jnp.nan))
 
     def _listed(self, points: Listed | Recipe, wanted: Any = True) -> Evaluation:
+        if isinstance(points, Listed):
+            points = Listed(presentable(points.points, self._centre))
         self.rounds.append(points)
         self.waiting.append(wanted & (self.num_evals == self._num_told))
         indices = self.num_evals + jnp.arange(points.size, dtype=jnp.int32)
@@ -160,7 +174,8 @@ class Replay(Evaluator):
         )
         self.num_evals, carry = loop
         self.max_evals += search.limit
-        self.rounds.append(Listed([leaf[None] for leaf in search.point(carry)]))
+        point = presentable(search.point(carry), self._centre)
+        self.rounds.append(Listed([leaf[None] for leaf in point]))
         self.waiting.append(wants(loop) & (self.num_evals == self._num_told))
         return carry
 
@@ -180,7 +195,7 @@ def replay(
     stepper: Stepper, x0: Any, words: Array, centre: tuple[Vector, State], *told: Array
 ) -> Replayed:
     """The step from `centre`. `told` are the last arguments of `Replay`."""
-    evaluate, space = Replay(Form.kept_in(centre[1].memory), *told), stepper.space(x0)
+    evaluate, space = Replay(Form.kept_in(centre[1].memory), centre[0], *told), stepper.space(x0)
     x, state = stepper.step(words, space, *centre, evaluate)
     return Replayed(
         x=x,

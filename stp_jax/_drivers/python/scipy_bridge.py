@@ -3,15 +3,16 @@
 import collections
 import functools
 import inspect
+import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from stp_jax._arrays import random_bits
-from stp_jax._checks import INT32_MAX, import_extra, number, positive, whole_number
+from stp_jax._checks import INT32_MAX, import_extra, is_real, number, positive, whole_number
 from stp_jax._drivers.python.host import Host
 from stp_jax._drivers.python.host_run import HostRun
 from stp_jax._drivers.result import Status
@@ -198,8 +199,13 @@ class _Monitor:
 
 
 def _names(function: Callable[..., Any]) -> set[str]:
+    options: dict[str, Any] = {}
+    if sys.version_info >= (3, 14):  # By default it would evaluate the annotations.
+        import annotationlib
+
+        options["annotation_format"] = annotationlib.Format.FORWARDREF
     try:
-        return set(inspect.signature(function).parameters)
+        return set(inspect.signature(function, **options).parameters)
     except ValueError:  # Some built-in functions do not say.
         return set()
 
@@ -241,7 +247,8 @@ def _read_bounds(bounds: Any, n: int) -> tuple[Any, ...]:
 def _read_limit(name: str, limit: Any, minimum: int) -> int | None:
     if limit is None:
         return None
-    return INT32_MAX if limit == np.inf else whole_number(name, limit, minimum)
+    is_endless = is_real(limit) and np.ndim(limit) == 0 and limit > INT32_MAX
+    return INT32_MAX if is_endless else whole_number(name, limit, minimum)
 
 
 def _read_seed(seed: Any) -> int:
@@ -262,10 +269,10 @@ class Constraint(NamedTuple):
 
 
 def _read_constraints(constraints: Any, n: int) -> list[Constraint]:
-    """From a dict, a `LinearConstraint` or a `NonlinearConstraint`, or a sequence of them."""
+    """From a dict, a `LinearConstraint` or a `NonlinearConstraint`, or an iterable of them."""
     if constraints is None:
         return []
-    several = isinstance(constraints, list | tuple)
+    several = isinstance(constraints, Iterable) and not isinstance(constraints, dict)
     return [_read_constraint(one, n) for one in (constraints if several else [constraints])]
 
 
@@ -285,7 +292,7 @@ def _read_constraint(given: Any, n: int) -> Constraint:
             "constraints must hold dicts, LinearConstraints or NonlinearConstraints, "
             f"but holds a {type(given).__name__}."
         )
-    if np.any(given.keep_feasible):
+    if np.any(np.logical_and(given.keep_feasible, np.not_equal(given.lb, given.ub))):
         raise ValueError(
             "constraints has keep_feasible=True, but scipy_method keeps only to bounds. Leave it "
             "out, and let fun return NaN where it cannot be evaluated."
