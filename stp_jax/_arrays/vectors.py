@@ -112,6 +112,13 @@ def squared_norm(x: Vector) -> Array:
     return stacked([optax.tree.norm(leaf, squared=True).astype(float) for leaf in x]).sum()
 
 
+def safe_norm(array: Array, axis: int) -> Array:
+    """The Euclidean norm along an axis, of entries whose squares may overflow or underflow."""
+    largest = jnp.abs(array).max(axis, initial=0, keepdims=True)
+    shares = jnp.where(largest > 0, array / largest, 0)
+    return largest.squeeze(axis) * jnp.linalg.norm(shares, axis=axis)
+
+
 def all_of(flags: Sequence[Array]) -> Array:
     """Whether every entry of every array is true."""
     return stacked([flag.all() for flag in flags]).all()

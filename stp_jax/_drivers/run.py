@@ -166,7 +166,7 @@ def opening(
 def result_at(stepper: Stepper, limits: Limits, space: Space, x: Vector, state: State) -> Result:
     """The result of a run that ends here. Its `params` are a list, with None for fixed leaves."""
     method, converged = stepper.method, stepper.plan(space, state).converged(state.memory)
-    far_out = method.can_converge and _is_far_out(method, space, x, state.value)
+    far_out = method.can_converge and _is_far_out(method, space, x, state)
     status = status_of(
         state.value, limits.on_target(state.value), converged, far_out, is_feasible(state)
     )
@@ -174,12 +174,13 @@ def result_at(stepper: Stepper, limits: Limits, space: Space, x: Vector, state: 
     return Result(space.among_fixed(x), state.value, *counts, status, state, None)
 
 
-def _is_far_out(method: Method, space: Space, x: Vector, value: Array) -> Array:
-    """Whether the value is about to overflow, or a parameter or its square in stepsizes."""
+def _is_far_out(method: Method, space: Space, x: Vector, state: State) -> Array:
+    """Whether the value is about to overflow, or a parameter or its square in its unit."""
+    value, start = state.value, method.largest_start(state.memory)
     flags = [value < float(jnp.finfo(value.dtype).min) / _NEAR_OVERFLOW]
     lengths = space.spread("initial_stepsize", method.first_lengths(space.params, space.moving))
     for leaf, wide, length in zip(x, vectors.widened(x), lengths, strict=True):
-        unit = jnp.maximum(length.max().astype(wide.dtype), 1)
+        unit = jnp.maximum((length.max() * start).astype(wide.dtype), 1)
         far = unit * (float(jnp.finfo(wide.dtype).max) ** 0.5 / _NEAR_OVERFLOW)
         flags.append(jnp.abs(wide).max() > jnp.minimum(far, float(jnp.finfo(leaf.dtype).max) / 2))
     return vectors.stacked(flags).any()

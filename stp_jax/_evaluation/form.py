@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from stp_jax._arrays.vectors import safe_norm
 from stp_jax._evaluation.points import Evaluation, Point, keep_best, nan_as_worst
 from stp_jax._evaluation.terms import KINDS, Terms
 from stp_jax._transforms.chains import select
 from stp_jax._transforms.devices import row, uncut
 
-# An inequality counts as no lower than this, so that −inf is met and has a slope of 0.
+# An inequality of −inf counts as this, so that it is met and has a slope of 0.
 _LEAST = -1e18
 
 
@@ -103,7 +104,8 @@ class Form:
         if not self:
             return value
         tolerance = tolerance if output.tolerance is None else output.tolerance
-        kinds = output.residuals[: self.residuals], output.inequalities.clip(min=_LEAST)
+        inequalities = xp.where(output.inequalities == -np.inf, _LEAST, output.inequalities)
+        kinds = output.residuals[: self.residuals], inequalities
         parts = [xp.atleast_1d(v) for v in (value, *kinds, output.equalities, tolerance)]
         return xp.concatenate(parts if xp is np else list(map(uncut, parts)))
 
@@ -143,8 +145,7 @@ class Form:
         if not self:
             return jnp.where(found.value < jnp.inf, 0.0, jnp.inf)
         off = self.violations(self.split(found.terms)[2])
-        largest = jnp.abs(off).max(initial=0)  # Their squares could overflow.
-        norm = jnp.where(self.is_feasible(found.terms), 0, largest * jnp.linalg.norm(off / largest))
+        norm = jnp.where(self.is_feasible(found.terms), 0, safe_norm(off, axis=0))
         return jnp.where(found.value < jnp.inf, norm, jnp.inf)
 
     def best(self, best: Point, points: Point) -> Point:

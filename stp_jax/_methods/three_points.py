@@ -24,10 +24,12 @@ from stp_jax._laws.low_rank import LowRank, low_rank_direction
 from stp_jax._methods.lines import Lines, dense_lines, low_rank_lines
 from stp_jax._methods.probing import Probes, check_tau, probe
 from stp_jax._space.space import Space
+from stp_jax._step import blank_batches
 from stp_jax._step.method import Memory, Method, Outcome, Step, safe_stepsize
 from stp_jax._step.optimizer import Optimizer, make_optimizer
 from stp_jax._step.parabola import fit_parabola
 from stp_jax._step.rule import Formula, Line, Rule, Trial
+from stp_jax._transforms.chains import select
 from stp_jax._transforms.devices import check_mesh
 
 Stepsize: TypeAlias = chex.Numeric | optax.Schedule | Rule
@@ -134,7 +136,7 @@ class ThreePoints(Method):
     def init(self, space: Space, like: Memory, *, fixed: bool) -> Memory:
         self.law._check(space.size)
         memory = jax.tree.map(lambda v: jnp.array(v, jnp.result_type(v)), self.rule.init())
-        return {} if memory is None else {"rule": memory}
+        return {} if memory is None else {"rule": memory} | blank_batches.first_entries(fixed=fixed)
 
     def step(self, step: Step, memory: Memory) -> Outcome:
         shift = functools.partial(step.space.shift, step.centre.x)
@@ -147,7 +149,7 @@ class ThreePoints(Method):
         trial = Trial(
             stepsize, nan_as_worst(step.centre.value), probes.plus.value, probes.minus.value
         )
-        candidates = [probes.best]
+        candidates, ends = [probes.best], (probes.plus, probes.minus)
         if self.combine == "weighted":
             lines = lines.combined(_slope_weights(trial))
             probes = probe(step, lines, stepsize, shift)
@@ -155,7 +157,11 @@ class ThreePoints(Method):
         if self.rule._tries_vertex:
             candidates.append(_vertex(step, lines, probes, stepsize))
 
-        learned = {"rule": self.rule.update(memory["rule"], trial)} if "rule" in memory else {}
+        learned: Memory = {}
+        if "rule" in memory:
+            skips, learned = blank_batches.after_step(step, memory, *ends)
+            new = self.rule.update(memory["rule"], trial)
+            learned["rule"] = new if skips is False else select(skips, memory["rule"], new)
         return Outcome(keep_best(step.centre, *candidates), stepsize, learned)
 
     def _lines(self, step: Step) -> Lines:

@@ -34,7 +34,9 @@ def asked_other_points(memory: dict[str, Any]) -> bool:
     name = label_in(memory)
     if "learned" in memory:
         return to_format_2.asked_other_points(memory, _size_in(name))
-    return memory[name] < 4 and to_format_4.has_another_strategy(upgraded(memory, memory[name]))
+    return memory[name] < 4 and to_format_4.has_another_strategy(
+        upgraded(memory, memory[name], 0.0)
+    )
 
 
 def asked_another_trial(memory: dict[str, Any]) -> bool:
@@ -42,10 +44,11 @@ def asked_another_trial(memory: dict[str, Any]) -> bool:
     return "strikes" in memory.get("strategies", {}).get("model", {})
 
 
-def upgraded(memory: Any, count: Any) -> Any:
+def upgraded(memory: Any, count: Any, value: Any) -> Any:
     """A memory of a released format in today's, and any other as it is.
 
-    `count` shows the chains' axes. The version may be traced, so the names must tell the format.
+    `count` shows the chains' axes, and `value` the precision. The version may be traced, so the
+    names must tell the format.
     """
     if not isinstance(memory, dict) or not (name := label_in(memory)):
         return memory
@@ -58,5 +61,7 @@ def upgraded(memory: Any, count: Any) -> Any:
     if to_format_3.is_of_format_2(memory):
         memory = to_format_3.upgraded(memory, _size_in(name), jnp.shape(count))
     if to_format_4.is_of_format_3(memory):
-        memory = to_format_4.upgraded(memory, _size_in(name), jnp.shape(count))
+        memory = to_format_4.upgraded(
+            memory, _size_in(name), jnp.shape(count), jnp.result_type(value)
+        )
     return memory

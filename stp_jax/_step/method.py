@@ -164,6 +164,10 @@ class Method(abc.ABC):
     def step(self, step: Step, memory: Memory) -> Outcome:
         """Takes one step."""
 
+    def largest_start(self, memory: Memory) -> Any:
+        """In `first_lengths`, the largest entry of the start if that is known and above 1."""
+        return 1.0
+
     def first_lengths(self, params: Any, moving: Sequence[int]) -> list[Any]:
         """About how far the first steps go in each moving leaf: a number or an array."""
         return [1.0] * len(moving)

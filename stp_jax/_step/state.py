@@ -40,7 +40,7 @@ class State(_Fields):
     def __new__(cls, count: Any, num_evals: Any, value: Any, stepsize: Any, memory: Any) -> "State":
         # Pickle and `State(**restored)` both come by here. In `update` it would be too late, as
         # a scan's carry cannot change its structure.
-        memory = formats.upgraded(memory, count)
+        memory = formats.upgraded(memory, count, value)
         return super().__new__(cls, count, num_evals, value, stepsize, memory)
 
 

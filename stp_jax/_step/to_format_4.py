@@ -1,4 +1,4 @@
-"""The way from `adaptive`'s memory of format 3 to that of format 4."""
+"""The way from a memory of format 3 to that of format 4."""
 
 from typing import Any
 
@@ -11,11 +11,24 @@ _BEGINNING, _POPULATION = 1, 2
 
 
 def is_of_format_3(memory: dict[str, Any]) -> bool:
-    """Whether a memory is `adaptive`'s, and of a layout that format 4 has changed."""
+    """Whether a memory is of a layout that format 4 has changed."""
     strategies = memory.get("strategies", {})
     pursues = "pursuit" in strategies and "evolution" not in strategies["pursuit"]
     has_terms = "first" in memory.get("iterate", {})
-    return pursues or has_terms or "training" in strategies or _lacks_a_scale_finder(memory)
+    is_old = pursues or has_terms or "training" in strategies or _lacks_a_scale_finder(memory)
+    return is_old or _lacks_blanks(memory) or _lacks_units(memory)
+
+
+def _lacks_blanks(memory: dict[str, Any]) -> bool:
+    """Whatever learns on a changing objective keeps count of blank batches."""
+    is_changing = any(name.startswith("changing_n") for name in memory)
+    return is_changing and "blanks" not in memory and not {"rule", "noise"}.isdisjoint(memory)
+
+
+def _lacks_units(memory: dict[str, Any]) -> bool:
+    """Runs of `adaptive` on up to 200 parameters have them."""
+    label = next(name for name in memory if name.startswith(("fixed_n", "changing_n")))
+    return "strategies" in memory and "units" not in memory and int(label.split("_")[1][1:]) <= 200
 
 
 def _lacks_a_scale_finder(memory: dict[str, Any]) -> bool:
@@ -41,10 +54,21 @@ def _is_stepped(readings: dict[str, Any]) -> Any:
     return (readings["short"] > 0.25) & (readings["long"] > 0.25)
 
 
-def upgraded(memory: dict[str, Any], n: int, chains: tuple[int, ...]) -> dict[str, Any]:
+def upgraded(memory: dict[str, Any], n: int, chains: tuple[int, ...], dtype: Any) -> dict[str, Any]:
     """The memory in format 4, for n parameters. `chains` are the leading axes of its arrays."""
+    if _lacks_blanks(memory):
+        new = Maker(chains, dtype)
+        memory = memory | {
+            "blanks": new.zeros("streak", "usual") | new.zeros("skipped", dtype=jnp.uint32)
+        }
+    if "strategies" not in memory:
+        return memory
     strategies = dict(memory["strategies"])
     memory = memory | {"strategies": strategies}
+    if _lacks_units(memory):
+        new = Maker(chains, dtype)
+        units = {"start": new.full(0, shape=(n,)), "now": new.full(1, shape=(n,))}
+        memory["units"] = units | new.zeros("check", dtype=jnp.int32)
     if "training" in strategies:
         training = dict(strategies.pop("training"))
         strategies["pursuit"] = training.pop("pursuit") | training
@@ -98,6 +122,9 @@ def _with_terms(memory: dict[str, Any], chains: tuple[int, ...]) -> None:
         memory["noise"] = memory["noise"] | {"first": first, "errors": jnp.array(errors)}
     if model is not None:
         _with_a_model(memory, first, new)
+    if "multipliers" in memory:
+        old = memory["multipliers"]
+        memory["multipliers"] = old | {"units": jnp.ones_like(old["squares"])}
 
 
 def _with_a_model(memory: dict[str, Any], first: Any, new: Maker) -> None:
@@ -105,7 +132,7 @@ def _with_a_model(memory: dict[str, Any], first: Any, new: Maker) -> None:
     begins, populated = old["active"] == _BEGINNING, old["active"] == _POPULATION
     model["failures"], model["start"] = model.pop("strikes"), old.pop("start")
     model |= {"probes": jnp.where(begins, 0, model["probes"]), "accepted": new.full(False, bool)}
-    memory["strategies"]["model"] = model
+    memory["strategies"]["model"] = model | new.zeros("crawls", dtype=jnp.int32)
     top = jnp.where(first < jnp.inf, first, -jnp.inf)
     evidence = {name: old.pop(name) for name in ("record", "score", "confirmed")} | {"top": top}
     evidence |= new.zeros("first_fall", "fall") | new.zeros("due", "unsteady", dtype=bool)

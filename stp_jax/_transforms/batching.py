@@ -2,7 +2,7 @@
 
 import contextlib
 import contextvars
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -30,14 +30,11 @@ def batched_if_possible(batched: Callable[[], T], in_turn: Callable[[], T]) -> t
     return in_turn(), reason or "vmap fails on it"
 
 
-@contextlib.contextmanager
-def one_warning() -> Iterator[None]:
-    """Within it, only the first `warn_of_turns` speaks."""
-    token = _warned.set([])
-    try:
-        yield
-    finally:
-        _warned.reset(token)
+def one_warning() -> contextlib.ExitStack:
+    """A context in which only the first call of `warn_of_turns` warns."""
+    stack = contextlib.ExitStack()  # A generator would fail on an exception that is frozen.
+    stack.callback(_warned.reset, _warned.set([]))
+    return stack
 
 
 def warn_of_turns(reason: str | None) -> None:

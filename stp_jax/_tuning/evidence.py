@@ -17,6 +17,8 @@ _RUNG_SHARES = 0.08, 0.2, 0.45
 _DISTANCE = 0.6
 # The values at a rung hardly differ if their range is below this share of that at the end.
 _HARDLY = 0.25
+# They are noise if so many trials show a rank correlation below this with the stage next to it.
+_LEAST_PAIRS, _STEADY = 8, 0.5
 
 # In units of the median's gap to the best: the gap below which scores grow linearly, and the gap
 # beyond which all losses are as bad.
@@ -96,7 +98,11 @@ def telling_rungs(trials: Sequence[Trial], length: int) -> list[int]:
     """The rungs, less those that the whole trials have shown to foretell nothing of the end."""
     rungs, whole = rungs_of(length), [t for t in trials if t.curve and not t.cut]
     rows = np.reshape([_values_at([*rungs, length], t) for t in whole], (-1, len(rungs) + 1))
-    return [r for i, r in enumerate(rungs) if _foretells(rows[:, i], rows[:, -1])]
+    return [
+        rung
+        for column, rung in enumerate(rungs)
+        if _foretells(rows[:, column], rows[:, -1]) and not _is_noise(trials, rung)
+    ]
 
 
 def _foretells(early: np.ndarray, last: np.ndarray) -> bool:
@@ -105,17 +111,39 @@ def _foretells(early: np.ndarray, last: np.ndarray) -> bool:
     Only trials that began well get to the end, which hides much of the agreement. So a slight one
     will do, unless the early values hardly differ: then nothing may have happened there yet.
     """
-    known = np.isfinite(early) & np.isfinite(last)
-    early, last, count = early[known] / 2, last[known] / 2, known.sum()
+    early, last = _known(early, last)
+    count = len(early)
     if count < 2 or np.ptp(last) == 0:
         return True
-    one, other = (np.sign(v[:, None] - v[None]).sum(axis=1) for v in (early, last))
-    deviations = (
-        one @ other / max(np.linalg.norm(one) * np.linalg.norm(other), 1) * (count - 1) ** 0.5
-    )
+    deviations = _rank_correlation(early, last) * (count - 1) ** 0.5
     if np.ptp(early) < _HARDLY * np.ptp(last):
         return deviations > 2
     return count < 4 or deviations > 0.5
+
+
+def _is_noise(trials: Sequence[Trial], rung: int) -> bool:
+    """Whether the values at a rung do not even agree with those of the stage next to it."""
+    stages = [max(rung - 1, 1), max(rung, 2)]
+    pairs = [
+        [t.curve[k - 1] for k in stages] for t in trials if t.curve and t.curve[stages[1] - 1 :]
+    ]
+    one, other = _known(*np.reshape(pairs, (-1, 2)).T)
+    return len(one) >= _LEAST_PAIRS and _rank_correlation(one, other) < _STEADY
+
+
+def _known(one: np.ndarray, other: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The pairs that are finite, halved so that no difference overflows."""
+    known = np.isfinite(one) & np.isfinite(other)
+    return one[known] / 2, other[known] / 2
+
+
+def _rank_correlation(*columns: np.ndarray) -> float:
+    """Spearman's, or 0 if one of the two columns is constant."""
+    ranks = [
+        sum(np.searchsorted(np.sort(v), v, side) for side in ("left", "right")) for v in columns
+    ]
+    one, other = (v - np.mean(v) for v in ranks)
+    return float(one @ other / max(np.linalg.norm(one) * np.linalg.norm(other), 1))
 
 
 class Curves:

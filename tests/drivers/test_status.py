@@ -258,7 +258,7 @@ def test_a_problem_of_another_kind_is_sent_to_the_right_tool(fun, start, cure):
         slow(stp_jax.adaptive(1e37, width=16), 1e38),
     ],
 )
-def test_at_the_ends_of_float32_the_objective_sees_only_finite_points(compiled, optimizer, start):
+def test_a_stepsize_at_the_ends_of_float32_gives_only_finite_points(compiled, optimizer, start):
     fun = Recorder(lambda x: -jnp.abs(x).max())
     options = {"key": KEY, "optimizer": optimizer, "max_steps": 30}
     minimize(fun if compiled else host(fun), np.full(3, start, np.float32), **options)

@@ -54,7 +54,7 @@ def scipy_method(
     maxfev: int | None = None,
     maxiter: int | None = None,
     seed: Any = 0,
-    initial_stepsize: Any = 1.0,
+    initial_stepsize: Any = None,
     stochastic: bool = False,
     disp: bool = False,
     catol: float | None = None,

@@ -19,6 +19,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from stp_jax._arrays.vectors import safe_norm
 from stp_jax._evaluation.form import Form
 from stp_jax._evaluation.points import Evaluation, Point
 from stp_jax._methods.adaptive.merit import Merit
@@ -47,7 +48,8 @@ class Multipliers(TypedDict):
     """The multipliers, and the sizes that set the stiffness of the penalties."""
 
     values: Array  # The multiplier of each constraint.
-    squares: Array  # The running mean of the square of each constraint's change over a probe.
+    squares: Array  # The running mean square of each constraint's change over a probe, in its unit.
+    units: Array  # A power of two for each constraint, which keeps that square from overflowing.
     effect: Array  # The running mean of the size of the Lagrangian's change over a probe.
 
 
@@ -68,7 +70,14 @@ class PopulationPenalty(Merit):
         return {"multipliers": _no_multipliers(self.form)}
 
     def of_point(self, memory: Memory, noise: Noise, found: Evaluation) -> Evaluation:
-        return _penalized(self.form, memory["multipliers"], found)
+        penalized = _penalized(self.form, memory["multipliers"], found)
+        if self.form.equalities or "smooth" not in memory["schedule"]:
+            return penalized
+        # Once a point is feasible the others fail, and until then only the violations count.
+        off, has_one = self.form.infeasibility(found), self.form.is_feasible(memory[self.form.name])
+        barred = jnp.where(has_one, jnp.where(off > 0, jnp.inf, found.value), off)
+        is_barrier = _uses_a_barrier(memory["schedule"], has_one) & ~jnp.asarray(noise.present)
+        return select(is_barrier, found._replace(value=barred), penalized)
 
     def after_step(
         self, context: Context, memory: Memory, start: Point, searched: Searched
@@ -148,8 +157,17 @@ class LinePenalty(Merit):
 
     def _margin(self, known: Multipliers, noise: Noise) -> Array:
         """Under noise the iterate never rests, so it keeps one move clear of inequalities."""
-        margin = (1 + self.tau**0.5) * known["squares"] ** 0.5
+        margin = (1 + self.tau**0.5) * _sizes(known)
         return jnp.where(jnp.asarray(noise.present) & ~self.form.is_equality, margin, 0)
+
+
+def _uses_a_barrier(standing: Memory, is_feasible: Array) -> Array:
+    """Whether a population takes inequalities for walls. Every other does, if no model fits.
+
+    The multipliers of a constraint with kinks or steps never settle.
+    """
+    its_turn = jnp.round(jnp.log2(standing["size"])) % 4 == 0
+    return (standing["active"] == POPULATION) & ~standing["smooth"] & (its_turn | ~is_feasible)
 
 
 def _is_restoring(memory: Memory, noise: Noise) -> Array:
@@ -164,8 +182,8 @@ def _unpenalized(form: Form, point: Point) -> Point:
 
 def _no_multipliers(form: Form) -> Multipliers:
     """The multipliers before the first probes."""
-    values, squares = jnp.zeros(form.constraints), jnp.zeros(form.constraints)
-    return Multipliers(values=values, squares=squares, effect=jnp.zeros(()))
+    values, squares, units = (jnp.full(form.constraints, v, float) for v in (0, 0, 1))
+    return Multipliers(values=values, squares=squares, units=units, effect=jnp.zeros(()))
 
 
 def _num_active(form: Form, memory: Multipliers) -> Array:
@@ -173,21 +191,37 @@ def _num_active(form: Form, memory: Multipliers) -> Array:
     return jnp.sum((memory["values"] > 0) | form.is_equality).astype(float).clip(min=1)
 
 
+def _sizes(memory: Multipliers) -> Array:
+    """What a probe changes each constraint by."""
+    return memory["units"] * jnp.sqrt(memory["squares"])
+
+
+def _in_probes(memory: Multipliers, numbers: Array) -> Array:
+    """Each constraint's number over what a probe changes it by. No square of that may be formed."""
+    return numbers * jnp.where(_sizes(memory) > 0, 1 / _sizes(memory), 0)
+
+
 def _stiffness(form: Form, memory: Multipliers) -> Array:
-    effect = jnp.where(memory["effect"] > 0, memory["effect"], 1) / _num_active(form, memory)
-    return jnp.where(memory["squares"] > 0, _SHARE * effect / memory["squares"], 0)
+    """The curvature of each penalty, with its constraint measured in probes."""
+    return _SHARE * jnp.where(memory["effect"] > 0, memory["effect"], 1) / _num_active(form, memory)
+
+
+def _pull(form: Form, memory: Multipliers, constraints: Array) -> Array:
+    """The slope of each penalty."""
+    return _in_probes(memory, _stiffness(form, memory) * _in_probes(memory, constraints))
 
 
 def _binding(form: Form, memory: Multipliers, constraints: Array) -> Array:
     """The constraints, with each inequality no lower than where it stops to matter."""
-    least = jnp.where(memory["values"] > 0, -memory["values"] / _stiffness(form, memory), 0)
+    values, sizes = memory["values"].clip(min=0), _sizes(memory)
+    least = -values * sizes / _stiffness(form, memory) * sizes
     return jnp.where(form.is_equality, constraints, jnp.maximum(constraints, least))
 
 
 def _penalized(form: Form, memory: Multipliers, found: Evaluation, margin: Any = 0.0) -> Evaluation:
     """The evaluation with the augmented Lagrangian as its value."""
     off = _binding(form, memory, form.split(found.terms)[2] + margin)
-    penalty = jnp.sum(off * (memory["values"] + _stiffness(form, memory) * off / 2))
+    penalty = jnp.sum(off * (memory["values"] + _pull(form, memory, off) / 2))
     return found._replace(
         value=jnp.where(found.value < jnp.inf, found.value + penalty, found.value)
     )
@@ -203,13 +237,17 @@ def _after_probes(
     known = jnp.isfinite(effects)
     # No more than the value's own, or multipliers that are too large would feed on themselves.
     effect = jnp.minimum(*(jnp.abs(v).mean(where=known) for v in (effects, rises)))
-    seen = {"effect": effect, "squares": jnp.mean(changes**2, axis=0, where=known[:, None])}
+    sizes = safe_norm(jnp.where(known[:, None], changes, 0), 0) / known.astype(float).sum() ** 0.5
 
-    def mean(old: Array, new: Array) -> Array:
-        return jnp.where(new > 0, jnp.where(old > 0, old + _MEAN_RATE * (new - old), new), old)
+    def running(old: Array, new: Array, mean: Array) -> Array:
+        return jnp.where(new > 0, jnp.where(old > 0, mean, new), old)
 
-    new: Any = {name: mean(memory[name], new) for name, new in seen.items()}  # type: ignore[literal-required]
-    return memory | new
+    mean = memory["effect"] + _MEAN_RATE * (effect - memory["effect"])
+    root = jnp.hypot((1 - _MEAN_RATE) ** 0.5 * _sizes(memory), _MEAN_RATE**0.5 * sizes)
+    effect, sizes = running(memory["effect"], effect, mean), running(_sizes(memory), sizes, root)
+    mantissas, exponents = jnp.frexp(sizes)
+    units = jnp.ldexp(jnp.ones_like(sizes), exponents)
+    return Multipliers(values=memory["values"], squares=mantissas**2, units=units, effect=effect)
 
 
 def _with_new_values(
@@ -217,34 +255,33 @@ def _with_new_values(
 ) -> Multipliers:
     """The memory after a step to these constraints. A `rate` of 1 is the classical update."""
     # A violation that is many probes large is on its way down, and says nothing of the multiplier.
-    far = constraints**2 / memory["squares"] / (_FAR * _num_active(form, memory)) ** 2
+    far = (_in_probes(memory, constraints) / (_FAR * _num_active(form, memory))) ** 2
     constraints /= 1 + jnp.where(form.violations(constraints) != 0, far, 0)
-    values = memory["values"] + rate * _stiffness(form, memory) * constraints
+    values = memory["values"] + rate * _pull(form, memory, constraints)
     values = jnp.where(form.is_equality, values, jnp.maximum(values, 0))
     return {**memory, "values": jnp.where(jnp.isfinite(values), values, memory["values"])}
 
 
 def _distance(form: Form, known: Multipliers, found: Evaluation) -> Evaluation:
     """The evaluation with its squared distance to the constraints as its value."""
-    return _summed(known, found, form.violations(form.split(found.terms)[2]) ** 2)
+    return _summed(found, _in_probes(known, form.violations(form.split(found.terms)[2])) ** 2)
 
 
 def _distances_on_a_line(
     form: Form, known: Multipliers, centre: Evaluation, *ends: Evaluation
 ) -> list[Evaluation]:
     """Probes reach far beyond a small violation, so they get their values from its parabola."""
-    middle, ahead, behind = (form.split(found.terms)[2] for found in (centre, *ends))
+    middle, ahead, behind = (_in_probes(known, form.split(v.terms)[2]) for v in (centre, *ends))
     off = form.violations(middle)
     slopes = jnp.where((off != 0) | form.is_equality, ahead - behind, 0) / 2
     bends = jnp.abs(off * (ahead + behind - 2 * middle))
     pairs = zip(ends, (off + slopes, off - slopes), strict=True)
-    modelled = [_summed(known, end, straight**2 + bends) for end, straight in pairs]
+    modelled = [_summed(end, straight**2 + bends) for end, straight in pairs]
     return select(jnp.isfinite(slopes).all(), modelled, [_distance(form, known, v) for v in ends])
 
 
-def _summed(known: Multipliers, found: Evaluation, squares: Array) -> Evaluation:
-    total = jnp.sum(squares / known["squares"], where=known["squares"] > 0)
-    return found._replace(value=jnp.where(found.value < jnp.inf, total, found.value))
+def _summed(found: Evaluation, squares: Array) -> Evaluation:
+    return found._replace(value=jnp.where(found.value < jnp.inf, squares.sum(), found.value))
 
 
 def _next_restoration(

@@ -86,6 +86,7 @@ class InBatches(AdaptivePlan):
             ),
             batch=members.evaluation,
             best=functools.reduce(local.form.best, [*probes, tried, members], best),
+            others=tuple(points.evaluation for points in (*probes, tried)),
         )
 
     def _arranged(self, points: Stencil | Generation, first: Any) -> tuple[Stencil, Generation]:

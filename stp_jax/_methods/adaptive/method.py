@@ -13,8 +13,10 @@ from jax.sharding import Mesh
 from stp_jax._arrays.vectors import Vector
 from stp_jax._checks import is_array, lengths, whole_number
 from stp_jax._evaluation.form import Form
+from stp_jax._methods.adaptive import units
 from stp_jax._methods.adaptive.plan import (
     factored_leaves,
+    has_units,
     kept_terms,
     make_plan,
     make_wide_plan,
@@ -49,9 +51,11 @@ def adaptive(
 
     Args:
         initial_stepsize: About how far the minimum might lie from the start: a number, an array
-            or a pytree prefix of them. It is 1 by default. Being off by a factor of 1000 costs
-            little, unless the objective is noisy and levels off, as a policy's return does. For
-            such a one that starts at zero, the default finds the scale itself.
+            or a pytree prefix of them. Being off by a factor of 1000 costs little, unless the
+            objective is noisy and levels off, as a policy's return does. By default it is 1, with
+            two exceptions. Such an objective that starts at zero finds the scale itself. And on a
+            fixed objective of up to 200 parameters, an entry that starts below 0.001 is measured
+            by its own size.
         tau: For those who pay for each evaluation: the directions of a step, 1 by default. They are
             evaluated as one batch of 2·`tau` points, which single points follow. Up to 200
             parameters no more than n are used, since n already give the whole gradient.
@@ -119,7 +123,12 @@ class Adaptive(Method):
         return make_plan(space, self._scales(space), self.tau, stored, fixed=fixed)
 
     def init(self, space: Space, like: Memory, *, fixed: bool) -> Memory:
-        return self.plan(space, like, fixed=fixed).init(space, self._scales(space))
+        plan, scales = self.plan(space, like, fixed=fixed), self._scales(space)
+        if not has_units(space):
+            return plan.init(space, scales)
+        # Under noise no restart would come to find out that a small start only stood for zero.
+        first = units.first_units(space, scales, believes_small=self.is_guess and fixed)
+        return plan.init(space, units.scaled(space, scales, first["now"])) | {"units": first}
 
     def name_points(self, step: Step, memory: Memory) -> Named:
         plan = self.plan(step.space, memory, fixed=step.last_value is None)
@@ -128,6 +137,9 @@ class Adaptive(Method):
     def step(self, step: Step, memory: Memory) -> Outcome:
         plan = self.plan(step.space, memory, fixed=step.last_value is None)
         return plan.step(self._setting(plan, step, memory))
+
+    def largest_start(self, memory: Memory) -> Any:
+        return jnp.abs(memory["units"]["start"]).max(initial=1) if "units" in memory else 1.0
 
     def first_lengths(self, params: Any, moving: Sequence[int]) -> list[Any]:
         return spread_prefix("initial_stepsize", self.initial_stepsize, params, moving)

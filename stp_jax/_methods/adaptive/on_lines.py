@@ -98,6 +98,7 @@ class OnLines(AdaptivePlan):
             ),
             best=batch.probes.best,
             repeats=finish.repeats,
+            others=finish.others,
         )
 
     def spare_evals(self, count: Any, memory: Memory) -> Any:
@@ -112,7 +113,7 @@ class OnLines(AdaptivePlan):
 
     def _most_singles(self, strategy: Strategy[Any], count: Any, memory: Memory) -> Any:
         if isinstance(strategy, LocalSearch):
-            own_steps = count - self._steps_to_find_the_scale(memory)
+            own_steps = count - self._steps_aside(memory)
             return tries_at(count) * strategy.moves_on(own_steps)
         return _outside_the_batch(strategy.tau, self.local.tau) * (strategy.role in GENERATIONS)
 
@@ -158,6 +159,7 @@ class _Finish(NamedTuple):
     length: Array
     selection: Selection | None
     repeats: Array | None
+    others: tuple[Evaluation, ...] = ()  # Those of a generation.
 
 
 class _Visits(NamedTuple):
@@ -256,7 +258,8 @@ class _Trials:
         member = Point(self._in_the_generation(index), found.at(index))
         end = select(generation.present, select(chosen < 0, centre, member), end)
         selection = Selection(generation, found.value, chosen, end.x[0])
-        return _Finish(end._replace(x=end.x[0]), end.x[1], length, selection, repeats)
+        ends = outside.at(slice(1, None))  # The mean's evaluation may be a copy of the centre's.
+        return _Finish(end._replace(x=end.x[0]), end.x[1], length, selection, repeats, (ends,))
 
     def _singles(self, singles: Singles, carry: Any) -> Any:
         def tell(carry: Any, found: Evaluation) -> Any:

@@ -109,7 +109,9 @@ class OnLowRankLines(_OnWideLines):
         end = select(taken, Point(moved(), found), centre)
         feedback = Feedback.between(centre, end, probes, taken.astype(float), choices)
         new = {"strategies": portfolio.learn(learned, feedback, None)}
-        return Searched(new, end, proposed.stepsize, probes.plus, probes.best)
+        return Searched(
+            new, end, proposed.stepsize, probes.plus, probes.best, others=(probes.minus,)
+        )
 
     @staticmethod
     def _on(setting: Setting, lines: Lines, index: Any, length: Any) -> Vector:

@@ -97,6 +97,11 @@ def _matrices(leaves: list[Any]) -> frozenset[int]:
     return matrices if mostly else frozenset()
 
 
+def has_units(space: Space) -> bool:
+    """Whether each entry gets a unit of its own, as the parameters of a fit need."""
+    return space.size <= _MOST_FULL
+
+
 def _fits_a_model(n: int, form: Form) -> bool:
     return n <= _MOST_FULL and form.size * n <= _MOST_SLOPES
 

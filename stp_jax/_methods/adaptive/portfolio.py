@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from stp_jax._arrays.vectors import Vector
 from stp_jax._evaluation.points import Point
 from stp_jax._methods.adaptive.strategy import (
     GENERATIONS,
@@ -50,6 +51,10 @@ class Portfolio:
         """The same strategies on a step with another centre."""
         context = self._context._replace(step=self._context.step._replace(centre=centre))
         return Portfolio(self._strategies, context, self._active)
+
+    def in_stepsizes(self, scales: Vector) -> "Portfolio":
+        """The same strategies with other initial stepsizes."""
+        return Portfolio(self._strategies, self._context._replace(scales=scales), self._active)
 
     def has_role(self, role: int) -> Any:
         """Whether the active strategy has this role. It is False if none of the run has."""

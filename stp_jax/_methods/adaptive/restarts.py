@@ -19,6 +19,7 @@ from jax import Array
 
 from stp_jax._arrays import random_bits, vectors
 from stp_jax._evaluation.points import Point
+from stp_jax._methods.adaptive import units
 from stp_jax._methods.adaptive.portfolio import Portfolio
 from stp_jax._methods.adaptive.progress import is_a_change, least_clear
 from stp_jax._methods.adaptive.schedule import Schedule, Turn
@@ -63,11 +64,15 @@ _POLISHING_LENGTH = 0.01
 _DISTANCE_GROWTH = 1.3
 # A metric that was learned under noise is inherited if the value fell by this many noise levels.
 _CLEAR_FALL = 100.0
+# An entry may have run off along an asymptote if its effect is below this share of the largest.
+_FAINT = 0.01
 
 # Before the first population, trust region searches may take this many evaluations a parameter.
 _FIRST_CREDIT = 100.0
 # The range of how far a trust region search starts from the best point, in each entry.
 _NEAR_DISTANCES = (0.3, 4.0)
+# In a fit, another minimum is a rival of the best if its value is within this factor.
+_RIVAL = 5.0
 # Where models fit, a search takes over from a population whose spread has fallen to this share.
 _CONTRACTED = 1e-5
 
@@ -139,7 +144,9 @@ class Restarts(Schedule):
     def converged(self, memory: Memory) -> Any:
         # A reward that has never changed may still be noisy off its plateau.
         has_moved = self.fixed or memory["evidence"]["fall"] > 0
-        return _has_converged(memory["evidence"]) & has_moved
+        return (
+            _has_converged(memory["evidence"]) & has_moved & (_check_in(memory) == units.NO_CHECK)
+        )
 
     def found_noise(self, memory: Memory) -> Any:
         return self.fixed and memory["evidence"]["unsteady"]
@@ -169,6 +176,7 @@ class Restarts(Schedule):
         credit = old["credit"] + jnp.where(populated, _LOCAL_SHARE, -1.0) * spent
         top = jnp.where(reached < jnp.inf, jnp.maximum(seen["top"], reached), seen["top"])
         entries = {"schedule": old | {"credit": credit}, "evidence": seen | {"top": top}}
+        entries |= {name: memory[name] for name in ["units"] if name in memory}
         entries, leaves = when_or_anyway(
             done,
             lambda before: self._restarted(context, portfolio, before[0], best, end),
@@ -187,22 +195,61 @@ class Restarts(Schedule):
         self, context: Context, portfolio: Portfolio, memory: Memory, best: Point, end: Point
     ) -> tuple[Memory, Array]:
         """The entries for the next restart, and whether that leaves the best point."""
-        old = memory["schedule"]
         new, outcome = self._weighed(context, portfolio, memory, best, end)
+        old = memory["schedule"] | {"size": new["schedule"]["size"]}
         role = self._next_role(context.noise, old, new, outcome)
         # While no value is finite, a population would have no ranks.
         active = jnp.where(best.value < jnp.inf, role, LOCAL)
+        local, checks = portfolio.local, jnp.bool_(False)
+        if "units" in memory:
+            doubts = self._doubts(context, local, Transition(memory, new, outcome, best))
+            new["units"], way = units.after_search(context, memory["units"], best.x, doubts)
+            checks = new["units"]["check"] != units.NO_CHECK
+            active = jnp.where(checks, LOCAL, active)
         least = (old["size"] == 0) | context.noise.present
         size = jnp.where(least, 1.0, jnp.minimum(old["size"] * _GROWTH, MOST_SIZE))
-        standing = new["schedule"] | {
+        new["schedule"] = new["schedule"] | {
             "active": active.astype(jnp.int32),
             "size": jnp.where(active == POPULATION, size, old["size"]),
             "credit": jnp.where(active == POPULATION, 0.0, old["credit"]),
         }
-        new |= {"schedule": standing}
-        restart = self._restart(context, portfolio.local, Transition(memory, new, outcome, best))
+        restart = self._restart(context, local, Transition(memory, new, outcome, best))
+        if "units" in memory:
+            change = new["units"]["now"] / memory["units"]["now"]
+            portfolio = portfolio.in_stepsizes(
+                units.scaled(context.step.space, context.scales, change)
+            )
+            restart = restart._replace(
+                inherits=restart.inherits & (jnp.abs(jnp.log(change)) < 1).all()
+            )
+            restart = select(checks, restart.as_a_check(best.x, way), restart)
+            # A check has no fall of its own by which to tell a gain from rounding.
+            seen = new["evidence"]
+            top = jnp.where(checks, best.value + seen["first_fall"], seen["top"])
+            new["evidence"] = seen | {"top": top}
         new["strategies"] = portfolio.restarted(memory["strategies"], active, restart)
         return new, restart.leaves
+
+    def _doubts(
+        self, context: Context, local: LocalSearch[Any], change: Transition
+    ) -> units.Doubts:
+        """The reasons to check the best point before the next restart."""
+        old, new, outcome, best = change
+        check, model = old["units"]["check"], old["strategies"][local.name]
+        can_check = (best.value < jnp.inf) & ~jnp.asarray(context.noise.present) & self.alternates
+        searched = (self.stored_role(old) == LOCAL) & can_check
+        is_first = searched & (old["evidence"]["record"] == jnp.inf)
+        leads = searched & (outcome.better | (check == units.ENLARGED))
+        would_converge = (new["evidence"]["score"] >= _ENOUGH) & new["evidence"]["confirmed"]
+        is_stale = searched & outcome.better & self._may_be_stale(local, model)
+        is_stale &= (check != units.FRESH) | (old["schedule"]["credit"] > 0)
+        wants_fresh = (would_converge & can_check & (check != units.FRESH)) | is_stale
+        unseen, faint = (leads & local.unseen(context, model, share) for share in (0.0, _FAINT))
+        return units.Doubts(is_first, unseen, faint, wants_fresh)
+
+    def _may_be_stale(self, local: LocalSearch[Any], model: Any) -> Any:
+        """Whether a local search that has set a record is to be checked at once."""
+        return False
 
     def _weighed(
         self, context: Context, portfolio: Portfolio, memory: Memory, best: Point, end: Point
@@ -217,7 +264,8 @@ class Restarts(Schedule):
         near = populated & ~outcome.better & _is_within(short, reached, seen["record"])
         outcome = outcome._replace(same=outcome.same | near)
         wide = populated if self.alternates else True
-        counts = old["active"] != SCAN  # A scan moves too few entries at once.
+        # A scan moves too few entries at once, and a check has not left the best point.
+        counts = (old["active"] != SCAN) & (_check_in(memory) == units.NO_CHECK)
         evidence = _after_restart(seen, outcome, best.value, old, counts=counts, wide=wide)
         return {"schedule": old, "evidence": evidence}, outcome
 
@@ -262,7 +310,8 @@ class Restarts(Schedule):
         length = jnp.where(active == POPULATION, radius, distance)
         length = jnp.maximum(length, _least_length(context))
         size, leaves = new["schedule"]["size"], (active == LOCAL) & ~polishes
-        return Restart(best.x, seed, length, axes / longest, inherits, size, leaves)
+        way = jnp.zeros(context.step.space.size)
+        return Restart(best.x, seed, length, axes / longest, inherits, size, leaves, way)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -331,11 +380,15 @@ class PolishedRestarts(Restarts):
 
     def converged(self, memory: Memory) -> Any:
         feasible = not self.form or self.form.is_feasible(memory[self.form.name])
-        return _has_converged(memory["evidence"]) & feasible
+        return _has_converged(memory["evidence"]) & feasible & (_check_in(memory) == units.NO_CHECK)
 
     def is_at_a_minimum(self, local: LocalSearch[Any], memory: Memory) -> bool:
         """It is if a model has fitted there, or a population has led there."""
         return self.fixed and bool(memory["schedule"]["smooth"] | memory["evidence"]["confirmed"])
+
+    @property
+    def _is_a_fit(self) -> bool:
+        return self.form.residuals > 0
 
     def _best(self, best: Point, found: Searched) -> Point:
         return found.best
@@ -357,7 +410,13 @@ class PolishedRestarts(Restarts):
         contracted = Population.has_contracted(strategies[Population.name], _CONTRACTED)
         # A merit cannot be compared with the record, so a population never counts as having that.
         done = portfolio.is_done(strategies, jnp.array(-jnp.inf))
-        return done | ((old["active"] == POPULATION) & old["smooth"] & contracted)
+        ends = old["smooth"] & contracted
+        if self.form.inequalities and not self.form.equalities:
+            # With the first feasible point the merit changes, and a search is to go on from there.
+            was_infeasible = ~self.form.is_feasible(memory[self.form.name])
+            is_feasible = self.form.infeasibility(best.evaluation) == 0
+            ends |= ~old["smooth"] & was_infeasible & is_feasible
+        return done | ((old["active"] == POPULATION) & ends)
 
     def _weighed(
         self, context: Context, portfolio: Portfolio, memory: Memory, best: Point, end: Point
@@ -370,11 +429,22 @@ class PolishedRestarts(Restarts):
         )
         # Any point of the search may have set the record, and not only its last.
         lowest = jnp.where(record < seen["record"], record, reached)
-        leeway = local.leeway(model, best.evaluation)
+        leeway = local.leeway(context, model, best.evaluation)
         outcome = _compared(seen, lowest, record, fixed=self.fixed, leeway=leeway)
         fitted = local.has_fitted(model) & _is_within(outcome.tolerance, reached, record)
         standing = old | {"smooth": fitted | (old["smooth"] & ~outcome.better)}
-        evidence = _after_restart(seen, outcome, record, old, counts=True, wide=old["wide"])
+        # The populations that only sought a feasible point say nothing of the size that is needed.
+        is_first = (seen["record"] == jnp.inf) & (record < jnp.inf)
+        standing["size"] = jnp.where(is_first, 0, old["size"])
+        # A fit whose model holds needs no population, since its searches start far apart.
+        wide = old["wide"] | (fitted & self._is_a_fit)
+        counts = _check_in(memory) == units.NO_CHECK
+        evidence = _after_restart(seen, outcome, record, old, counts=counts, wide=wide)
+        if self._is_a_fit:  # A minimum far above the record is no rival, but speaks for it.
+            is_far = (
+                standing["smooth"] & (record >= 0) & (reached > _RIVAL * record + outcome.tolerance)
+            )
+            evidence["score"] = jnp.where(is_far, seen["score"] + 0.5, evidence["score"])
         polished = {"schedule": standing | {"wide": jnp.array(False)}, "evidence": evidence}
         unpolished = {"schedule": old | {"wide": jnp.array(True)}, "evidence": seen}
         return select(old["active"] == POPULATION, unpolished, polished), outcome
@@ -382,10 +452,15 @@ class PolishedRestarts(Restarts):
     def _next_role(self, noise: Noise, old: Memory, weighed: Memory, outcome: Comparison) -> Array:
         new, seen = weighed["schedule"], weighed["evidence"]
         due = (old["credit"] <= 0) | (~new["smooth"] & (old["size"] == 0))
+        due &= ~(new["smooth"] & (seen["score"] >= 0) & self._is_a_fit)
         due |= (seen["score"] >= _ENOUGH - 1) & ~seen["confirmed"]
         # A population is polished, and a search from a random point comes before the next.
         due &= ~new["wide"] & ~old["wide"]
         return jnp.where(due & ~jnp.asarray(noise.present), POPULATION, LOCAL)
+
+    def _may_be_stale(self, local: LocalSearch[Any], model: Any) -> Any:
+        """A model that has stopped fitting may only have gone stale on its way."""
+        return ~local.has_fitted(model) & bool(self.form)
 
     def _distance(self, n: int, share: Array, score: Array) -> Array:
         return _between(_NEAR_DISTANCES, share) * n**0.5
@@ -461,6 +536,11 @@ def _no_evidence() -> Evidence:
         due=jnp.array(False),
         unsteady=jnp.array(False),
     )
+
+
+def _check_in(memory: Memory) -> Any:
+    """The kind of check that is under way."""
+    return memory["units"]["check"] if "units" in memory else units.NO_CHECK
 
 
 def _has_held(evidence: Evidence) -> Any:

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 
 from stp_jax._arrays.vectors import Vector
 from stp_jax._evaluation.points import Evaluation, Point
+from stp_jax._methods.adaptive import units
 from stp_jax._methods.adaptive.merit import Merit
 from stp_jax._methods.adaptive.noise import Monitor
 from stp_jax._methods.adaptive.portfolio import Portfolio
 from stp_jax._methods.adaptive.schedule import Schedule
+from stp_jax._methods.adaptive.strategies.pursuit import Pursuit
 from stp_jax._methods.adaptive.strategies.scale_finder import ScaleFinder
 from stp_jax._methods.adaptive.strategy import (
     FINDING_SCALE,
@@ -22,6 +24,7 @@ from stp_jax._methods.adaptive.strategy import (
     Strategy,
 )
 from stp_jax._space.space import Space
+from stp_jax._step import blank_batches
 from stp_jax._step.method import Memory, Named, Outcome, Plan, Step, safe_stepsize
 from stp_jax._transforms.chains import select
 
@@ -59,8 +62,11 @@ class AdaptivePlan(Plan, abc.ABC):
     def _scale_finder(self) -> ScaleFinder | None:
         return next((s for s in self.strategies if isinstance(s, ScaleFinder)), None)
 
-    def _steps_to_find_the_scale(self, memory: Memory) -> Any:
-        return memory["strategies"][ScaleFinder.name]["steps"] if self._scale_finder else 0
+    def _steps_aside(self, memory: Memory) -> Any:
+        """The steps that no cycle counts: those of the scale finder, and those on blank batches."""
+        skipped = memory["blanks"]["skipped"].astype(jnp.int32) if "blanks" in memory else 0
+        finding = memory["strategies"][ScaleFinder.name]["steps"] if self._scale_finder else 0
+        return skipped + finding
 
     def init(self, space: Space, scales: Vector) -> Memory:
         """The memory at the start."""
@@ -68,6 +74,7 @@ class AdaptivePlan(Plan, abc.ABC):
         learned = {s.name: s.init(space, scales) for s in (*self.strategies, *self.resting)}
         memory = {"strategies": learned} | self.monitor.init(space) | self.merit.init()
         memory |= self.schedule.init(space, learned)
+        memory |= blank_batches.first_entries(fixed=self.schedule.fixed)
         if self._scale_finder:
             memory["schedule"]["active"] = ScaleFinder.first_role(space)
         return memory
@@ -84,9 +91,12 @@ class AdaptivePlan(Plan, abc.ABC):
         self, step: Step, memory: Memory, scales: Vector, is_guess: bool, mesh: Any
     ) -> Setting:
         """Where the search stands at the beginning of a step."""
-        if self._scale_finder:  # The cycles of the other strategies begin where that has ended.
-            taken = self._steps_to_find_the_scale(memory).astype(jnp.uint32)
-            step = step._replace(overflow=step.overflow - taken)
+        if not self.schedule.fixed:
+            step = step._replace(
+                overflow=step.overflow - self._steps_aside(memory).astype(jnp.uint32)
+            )
+        if "units" in memory:
+            scales = units.scaled(step.space, scales, memory["units"]["now"])
         noise = self.monitor.sense(step, memory)
         role, local = self.schedule.stored_role(memory), self.local
         stand_in = local.stand_in(step, memory["strategies"][local.name], noise)
@@ -110,7 +120,22 @@ class AdaptivePlan(Plan, abc.ABC):
         new, best = self.schedule.after_step(context, portfolio, new, best, searched)
         if self._scale_finder:
             new = self._scale_finder.after_step(context, new)
+        if not self.schedule.fixed:
+            new, best = self._unless_blank(setting, searched, new, best)
         return Outcome(best, safe_stepsize(searched.stepsize), new)
+
+    def _unless_blank(
+        self, setting: Setting, searched: Searched, memory: Memory, best: Point
+    ) -> tuple[Memory, Point]:
+        """The memory and the best point after a step, or as they were if its batch was blank."""
+        step = setting.context.step._replace(centre=setting.start)
+        skips, own = blank_batches.after_step(
+            step, setting.memory, searched.batch, *searched.others
+        )
+        # Without slopes random lines make no move, so a network's weights need no pass for this.
+        if not isinstance(self.local, Pursuit) or "pending" in memory or self.schedule.roams:
+            best = select(skips, setting.best, best)
+        return select(skips, setting.memory, memory) | own, best
 
     def resumed(self, memory: Memory) -> Memory:
         return self.schedule.resumed(memory)

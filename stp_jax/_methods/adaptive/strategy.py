@@ -80,6 +80,13 @@ def flat_scales(space: Space, scales: Vector) -> Array:
     return space.layout.to_flat([jnp.broadcast_to(scale, part.shape) for scale, part in pairs])
 
 
+def flat_spans(space: Space) -> Array:
+    """The width of the box in each entry."""
+    assert space.box is not None
+    pairs = zip(*space.box, strict=True)
+    return flat_scales(space, [high.astype(float) - low.astype(float) for low, high in pairs])
+
+
 class Recipe(abc.ABC):
     """A few arrays that stand for lines which may be too large to store."""
 
@@ -143,6 +150,7 @@ class Searched(NamedTuple):
     batch: Evaluation  # The evaluations of its lines' ends.
     best: Point  # The best of the points that it has proposed.
     repeats: Array | None = None  # The values of a point that the monitor had evaluated again.
+    others: tuple[Evaluation, ...] = ()  # The batches that it has evaluated beside `batch`.
 
 
 class Restart(NamedTuple):
@@ -156,6 +164,12 @@ class Restart(NamedTuple):
     size: Array  # For a population, the number of steps over which it averages.
     leaves: Array  # For a local search, whether it takes its first step even if that is worse.
     way: Any = 0.0  # For one that does not, the way from the origin to where it is to begin.
+    is_check: Any = False  # For a local search, whether it begins as at the start of a run.
+
+    def as_a_check(self, origin: Vector, way: Array) -> "Restart":
+        """The restart of a local search that begins as a run would, this far from `origin`."""
+        no = jnp.bool_(False)
+        return self._replace(origin=origin, way=way, leaves=no, inherits=no, is_check=~no)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -219,7 +233,11 @@ class Strategy(abc.ABC, Generic[MemoryT]):
         """Whether its model has fitted to the end, so that the objective is smooth here."""
         return False
 
-    def leeway(self, memory: MemoryT, best: Evaluation) -> Any:
+    def unseen(self, context: Context, memory: MemoryT, share: float = 0.0) -> Any:
+        """Whether each entry's effect is lost in rounding, or below this share of the largest."""
+        return False
+
+    def leeway(self, context: Context, memory: MemoryT, best: Evaluation) -> Any:
         """By how much the values at one minimum may differ, for reasons other than rounding."""
         return 0.0
 

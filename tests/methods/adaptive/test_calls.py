@@ -161,7 +161,9 @@ def test_equalities_that_curve_do_not_shorten_the_steps(x64):
         return Terms(20 * (x @ x - 5) - x[1], equalities=x @ x - 5)
 
     result = minimize(fun, [2.0, -1, 0.5], key=KEY, optimizer=adaptive(width=64), max_steps=120)
-    np.testing.assert_allclose(result.params, [0, 5**0.5, 0], atol=1e-4)
+    assert result.value < -(5**0.5) + 1e-9
+    # Within the tolerance a point can gain 2e-7, and still win from the root of that away.
+    np.testing.assert_allclose(result.params, [0, 5**0.5, 0], atol=1e-3)
 
 
 @pytest.mark.slow

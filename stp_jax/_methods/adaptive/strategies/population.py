@@ -24,7 +24,14 @@ from stp_jax._evaluation.points import Evaluation, best_of, is_better
 from stp_jax._methods.adaptive.fold import widest_under_noise
 from stp_jax._methods.adaptive.metrics import Diagonal, Metric, product
 from stp_jax._methods.adaptive.progress import least_clear, mean_of_roots
-from stp_jax._methods.adaptive.strategy import POPULATION, Context, Noise, Restart, Strategy
+from stp_jax._methods.adaptive.strategy import (
+    POPULATION,
+    Context,
+    Noise,
+    Restart,
+    Strategy,
+    flat_spans,
+)
 from stp_jax._space.space import Space
 from stp_jax._step.parabola import Parabola, fit_parabola
 from stp_jax._transforms.devices import row
@@ -188,7 +195,7 @@ class Population(Strategy[PopulationMemory]):
         path = (1 - rates.path) * memory["path"] + jnp.sqrt(rates.path * (2 - rates.path)) * move
 
         growth = self.growth(noise, memory, move, _by_its_length(path, rates.radius))
-        growth = _unless_tied(growth, ends)
+        growth = _unless_tied(growth, ends, self._has_room(context, memory))
         new: Any = {**memory, **_progress(memory, ends), "mean": mean, "path": path}
         if self.averages:
             growth, resized = _resized(memory, fit_parabola(at_mean, *ends.T), growth, noise)
@@ -271,6 +278,13 @@ class Population(Strategy[PopulationMemory]):
         memory |= {name: jnp.zeros(self.metric.size) for name in ("mean", "path")}
         best = jnp.full((), jnp.inf, float)
         return memory | {"axes": axes, "size": jnp.asarray(size, float), "best": best}
+
+    def _has_room(self, context: Context, memory: PopulationMemory) -> Any:
+        """Whether longer lines would reach anything new. Within bounds they would only fold."""
+        if context.step.space.box is None:
+            return True
+        spreads = self.metric.spreads(memory["axes"]) * context.flat_scales()
+        return (spreads < flat_spans(context.step.space)).any()
 
     def _idles(self, memory: PopulationMemory) -> Array:
         return memory["idle"] > _PATIENCE[0] + _PATIENCE[1] * self.metric.size
@@ -370,10 +384,10 @@ def _by_its_length(path: Array, rate: Array) -> Array:
     return jnp.minimum(rate * (jnp.linalg.norm(path) / by_chance - 1), 1.0)
 
 
-def _unless_tied(growth: Array, ends: Array) -> Array:
+def _unless_tied(growth: Array, ends: Array, has_room: Any) -> Array:
     """That change, unless the ranks say nothing, as on a plateau or beyond a wall."""
     least = ends.min()
-    if_tied = jnp.where(least < jnp.inf, _FLAT_GROWTH, _WALL_GROWTH)
+    if_tied = jnp.where(least < jnp.inf, jnp.where(has_room, _FLAT_GROWTH, 0), _WALL_GROWTH)
     return jnp.where(least == ends.max(), if_tied, growth)
 
 

@@ -70,7 +70,7 @@ def solved(program: Program) -> tuple[Array, Array]:
     limits = jnp.concatenate([limits, upper, -lower, jnp.array([0.5])])
     limits = jnp.where(signed, jnp.minimum(limits, _FAR), limits)
     softness = jnp.pad(jnp.zeros(m) + softness, (0, 2 * n + 1))
-    regularization = softness + eps**0.5 / (1 + jnp.sum(root**2))
+    regularization = softness + eps**0.75 / (1 + jnp.sum(root**2))
 
     def advance(at: _Iterate) -> _Iterate:
         d, slacks, z = at[:3]

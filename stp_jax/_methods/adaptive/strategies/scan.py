@@ -24,6 +24,7 @@ from stp_jax._methods.adaptive.strategy import (
     Restart,
     Strategy,
     flat_scales,
+    flat_spans,
 )
 from stp_jax._space.space import Space
 
@@ -58,7 +59,7 @@ class Scan(Strategy[ScanMemory]):
         """With an opening if the box suits one. It ends on a step after which a sweep can begin."""
         if not self.opens:
             return ScanMemory(tried=jnp.int32(0))
-        spans, sweep = _spans(space), math.ceil(space.size / self.tau) * self.tau
+        spans, sweep = flat_spans(space), math.ceil(space.size / self.tau) * self.tau
         snug = (spans > 0) & (spans <= _WIDEST * flat_scales(space, scales))
         lines = jnp.int32(math.ceil(_OPENING_LINES / sweep) * sweep)
         return ScanMemory(tried=jnp.where(jnp.isfinite(spans).all() & snug.any(), -lines, 0))
@@ -102,12 +103,6 @@ class Scan(Strategy[ScanMemory]):
         draws = (random_bits.to_uniform(words).astype(float).reshape(self.tau, -1) + 1) / 2
         shares, dice, reach = 2 * draws[:, :n] - 1, draws[:, n:-1], draws[:, -1:]
         moves = dice <= jnp.maximum(_MOVED, dice.min(axis=1, keepdims=True))
-        spans = _spans(step.space)[None]
+        spans = flat_spans(step.space)[None]
         rows = (least + (most - least) * reach) * shares * spans
         return jnp.where(moves & jnp.isfinite(spans), rows, 0.0)
-
-
-def _spans(space: Space) -> Array:
-    assert space.box is not None
-    pairs = zip(*space.box, strict=True)
-    return flat_scales(space, [high.astype(float) - low.astype(float) for low, high in pairs])

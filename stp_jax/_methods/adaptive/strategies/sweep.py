@@ -177,11 +177,15 @@ class Sweep(LocalSearch[SweepMemory]):
         return step.ends(self.period)
 
     def restarted(self, context: Context, memory: SweepMemory, restart: Restart) -> SweepMemory:
-        """Random axes. Beside inherited ones, only those of the first step are random."""
+        """Random axes. Beside inherited ones, only those of the first step are random.
+
+        A check begins on the coordinates, as a run does.
+        """
         axes = self.metric.random(restart.seed)
         kept = restart.inherits & (jnp.arange(self.metric.num_axes) >= self.tau)
         axes = jnp.where(jnp.broadcast_to(kept, axes.shape), restart.axes, axes)
-        return self.on(self.metric.scaled(axes, restart.length * context.flat_scales()))
+        axes = jnp.where(restart.is_check, self.metric.identity(), restart.length * axes)
+        return self.on(self.metric.scaled(axes, context.flat_scales()))
 
     def learned_metric(self, context: Context, memory: SweepMemory, first: Array) -> Any:
         return self._in_stepsizes(context, memory), is_worth_keeping(memory["fit"], first)
@@ -308,8 +312,11 @@ class SmoothSweep(Sweep):
     role, smooth = SWEEPING, True
 
     def keeps_probes(self, memory: SweepMemory) -> Any:
-        """All slopes must belong to one point, as a limited memory never sees through errors."""
-        return jnp.bool_(False)
+        """All slopes should belong to one point, as a limited memory never sees through errors.
+
+        But at a wall its steps fail, and only single entries can move.
+        """
+        return jnp.isinf(memory["readings"]["curvatures"]).any()
 
     def is_done(self, context: Context, memory: SweepMemory, record: Array) -> Array:
         return jnp.bool_(False)

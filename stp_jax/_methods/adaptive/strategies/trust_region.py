@@ -23,7 +23,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from stp_jax._arrays import random_bits
-from stp_jax._arrays.vectors import Vector
+from stp_jax._arrays.vectors import Vector, safe_norm
 from stp_jax._evaluation.form import Form
 from stp_jax._evaluation.points import Evaluation
 from stp_jax._methods.adaptive import fold
@@ -51,8 +51,16 @@ _SHRINK, _GROW = 0.5, 3.0
 _MATTERS = 0.25
 # A search is done after this many failures, with no clear gain between them.
 _MOST_FAILURES = 3
+# A step crawls if a radius below this cuts it short.
+_TINY = 0.02
+# A search is also done after this many crawls, and one more for each parameter.
+_MOST_CRAWLS = 12
+# An infeasible step also crawls if it changes the violation by less than this share.
+_STAGNANT = 0.01
 # A gain is clear if it is this many errors.
 _CLEAR = 100.0
+# Two searches that end at one minimum may differ by this many roundings of their terms.
+_ROUNDINGS = 4.0
 # Values that seem flat are taken to have errors of this share.
 _FEW_DIGITS = 1e-3
 # Probes are repeated if a rejected step finds that their lengths were off by this factor.
@@ -94,6 +102,7 @@ class Model(TypedDict):
     radius: Array  # The radius of the trust region.
     probes: Array  # How many probes the next step takes on each axis: 0, 1 or 2.
     failures: Array  # How often new slopes have shown no gain, or a wrong one.
+    crawls: Array  # How many steps have been cut short by a tiny region, or lost among kinks.
     smooth: Array  # Whether the last failure came at a minimum of a model that fits.
     last_move: Array  # The last step that was accepted.
     turns: Array  # How often a move that was lost in the noise has gone against the one before.
@@ -214,7 +223,8 @@ class TrustRegion(LocalSearch[Model]):
         return select(begins(context, memory), memory | begun, new)
 
     def is_done(self, context: Context, memory: Model, record: Array) -> Array:
-        return memory["failures"] >= _MOST_FAILURES
+        crawling = memory["crawls"] > _MOST_CRAWLS + self.n
+        return (memory["failures"] >= _MOST_FAILURES) | crawling
 
     def restarted(self, context: Context, memory: Model, restart: Restart) -> Model:
         """A search that does not begin at the origin spends its first step on going elsewhere."""
@@ -231,9 +241,27 @@ class TrustRegion(LocalSearch[Model]):
     def has_fitted(self, memory: Model) -> Any:
         return memory["smooth"]
 
-    def leeway(self, memory: Model, best: Evaluation) -> Array:
-        """How much the best point may gain from lying at the edge of the constraints' tolerance."""
-        return 2 * jnp.abs(memory["lagrangian"]["multipliers"]).sum() * best.terms[-1]
+    def unseen(self, context: Context, memory: Model, share: float = 0.0) -> Array:
+        place, known = place_of(context), memory["known"]
+        roundings = place.roundings.min() * jnp.abs(context.step.centre.evaluation.terms[:-1])
+        linear = jnp.abs(known["slopes"]) * units(place)[None]
+        changes = linear + jnp.abs(known["curvatures"]) * units(place)[None] ** 2
+        hidden = changes <= _CLEAR * roundings[:, None]
+        if share and self.form.residuals:  # At a minimum, only residuals keep their slopes.
+            hidden |= linear <= share * linear.max(axis=1, keepdims=True)
+        return hidden.all(axis=0) & (place.lower < place.upper)
+
+    def leeway(self, context: Context, memory: Model, best: Evaluation) -> Array:
+        """The best point may gain from rounding, and from the constraints' tolerance."""
+        terms = best.terms[:-1]
+        exact: Jacobian = {**memory["known"], "errors": jnp.zeros_like(terms)}
+        rounding = Penalty(self.form, jnp.zeros(self.form.constraints)).error(
+            terms, _errors_of(exact, place_of(context), terms)
+        )
+        edge = 2 * jnp.abs(memory["lagrangian"]["multipliers"]).sum() * best.terms[-1]
+        return edge + jnp.where(
+            memory["smooth"], _ROUNDINGS * jnp.nan_to_num(rounding, posinf=0), 0
+        )
 
     def _first_model(self) -> Model:
         n, terms = self.n, self.form.size
@@ -254,6 +282,7 @@ class TrustRegion(LocalSearch[Model]):
             radius=jnp.ones(()),
             probes=jnp.int32(2),
             failures=jnp.int32(0),
+            crawls=jnp.int32(0),
             smooth=jnp.array(False),
             last_move=jnp.zeros(n),
             turns=jnp.zeros(()),
@@ -355,6 +384,12 @@ def _after_trial(
     new = select(fresh, _anchored(form, old, model["known"], trial.multipliers), old)
     turned = verdict.accepted & (jnp.sum(way * model["last_move"] / place.scales**2) < 0)
     fits = ~wrong & ~errors.any() & ~blind
+    crawls = (length > (1 - _SHRINK_BELOW) * model["radius"]) & (model["radius"] < _TINY)
+    crawls &= verdict.accepted & ~verdict.good & ~jnp.asarray(noisy)
+    # Along a kink in a constraint, new slopes keep failing and the iterate stays infeasible.
+    before, after = (Penalty(form, trial.weights).violation(v) for v in (row[:-1], found))
+    strays = shrinks | (jnp.abs(after - before) < _STAGNANT * before)
+    strays &= (model["probes"] > 0) & ~form.is_feasible(row) & ~jnp.asarray(noisy)
     return Model(
         known=known,
         lagrangian={**new, "way": old["way"] + jnp.where(verdict.accepted, way, 0)},
@@ -362,7 +397,8 @@ def _after_trial(
         radius=jnp.clip(radius, epsilon() ** 2, epsilon() ** -2),
         probes=probes.astype(jnp.int32),
         failures=failures,
-        smooth=jnp.where(fails, fits, model["smooth"]),
+        crawls=model["crawls"] + (crawls | strays).astype(jnp.int32),
+        smooth=jnp.where(fails, fits, model["smooth"] & ~crawls),
         last_move=jnp.where(verdict.accepted, way, model["last_move"]),
         turns=jnp.where(
             noisy & verdict.lost, model["turns"] + turned.astype(float), model["turns"] / 2
@@ -485,7 +521,7 @@ def _best_step(form: Form, region: _Region, caution: Array) -> tuple[Array, Arra
     """
     _, residuals, constraints = form.split(region.terms)
     gradient, jacobian, normals = form.split(region.slopes)
-    lengths = jnp.linalg.norm(normals, axis=1)
+    lengths = safe_norm(normals, axis=1)
     inverse = jnp.where(lengths > 0, 1 / lengths, 0)
     rows = inverse[:, None] * normals
     limits = jnp.where((lengths > 0) | form.is_equality, -constraints * inverse, jnp.inf)

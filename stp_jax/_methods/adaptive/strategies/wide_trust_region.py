@@ -78,8 +78,11 @@ class WideTrustRegion(StencilSearch):
     def has_fitted(self, memory: Memory) -> Any:
         return self._method.has_fitted(memory["model"])
 
-    def leeway(self, memory: Memory, best: Evaluation) -> Any:
-        return self._method.leeway(memory["model"], best)
+    def unseen(self, context: Context, memory: Memory, share: float = 0.0) -> Any:
+        return self._method.unseen(context, memory["model"], share)
+
+    def leeway(self, context: Context, memory: Memory, best: Evaluation) -> Any:
+        return self._method.leeway(context, memory["model"], best)
 
     def candidates(self, context: Context, memory: Memory) -> Points:
         """While the model wants probes, the first candidate is where they are to lie."""
