@@ -112,6 +112,7 @@ compare: $(VENV)/has-compare ## Count evaluations beside other solvers. Results 
 	$(BIN)/python -m examples.benchmarks.tuning_time
 	$(BIN)/python -m examples.benchmarks.cutting $(LCBENCH)
 	$(BIN)/python -m examples.benchmarks.lanes
+	$(BIN)/python -m examples.benchmarks.fronts $(LCBENCH)
 	$(BIN)/python -m examples.benchmarks.ablation
 	$(BIN)/python -m examples.benchmarks.ablation_terms
 	$(BIN)/python -m examples.benchmarks.ablation_width

@@ -76,6 +76,16 @@ def test_tuning(tmp_path, lenient, optimized):
 
 
 @pytest.mark.slow
+def test_error_against_size(tmp_path, lenient, optimized):
+    from examples import error_and_size
+
+    front = [values for _, values in error_and_size.main(25, tmp_path / "front.png").front]
+    assert front[0]["error"] < 0.06
+    assert any(values["error"] < 0.25 and values["weights"] < 250 for values in front)
+    assert (tmp_path / "front.png").stat().st_size > 10_000
+
+
+@pytest.mark.slow
 def test_the_pendulum_swings_up(tmp_path, lenient, optimized):
     from examples import pendulum
 

@@ -2,9 +2,12 @@
 
 import dataclasses
 import math
+import operator
 from collections.abc import Sequence
 
 from stp_jax._tuning.evidence import rungs_of
+from stp_jax._tuning.objectives import Objectives
+from stp_jax._tuning.run import Limits
 from stp_jax._tuning.space import Trial
 
 # Scouts are cut at the first rung however well they do: early leaders are soon overtaken, and the
@@ -13,7 +16,7 @@ _SCOUTING = 2.5
 
 
 class Ledger:
-    """`sign` times a value is a loss. A generator's `num_stages` are None, and so are learned.
+    """A generator's `num_stages` are None, and so are learned.
 
     Attributes:
         length: The stages of a whole trial, or for a generator the most so far.
@@ -23,8 +26,10 @@ class Ledger:
         best: Among those that ran to the end, the least infeasible, with ties going by the loss.
     """
 
-    def __init__(self, trials: Sequence[Trial], sign: float, num_stages: int | None) -> None:
-        self.sign, self.num_stages = sign, num_stages
+    def __init__(
+        self, trials: Sequence[Trial], objectives: Objectives, num_stages: int | None
+    ) -> None:
+        self.objectives, self.num_stages = objectives, num_stages
         self.length = num_stages or max((len(t.curve or ()) for t in trials), default=0)
         ends = {len(t.curve) for t in trials if t.curve and self._has_ended_itself(t)}
         self.knows_length = num_stages is not None or self.length in ends
@@ -34,20 +39,20 @@ class Ledger:
         self.best = min((t for t in self.trials if not t.cut), key=self._rank, default=None)
 
     def loss(self, trial: Trial | None) -> float:
-        """+inf for a trial that has failed, or for none."""
-        return math.inf if trial is None or math.isnan(trial.value) else self.sign * trial.value
+        """In the first objective. It is +inf for a trial that has failed, or for none."""
+        return math.inf if trial is None else self._losses(trial)[0]
+
+    def _losses(self, trial: Trial) -> list[float]:
+        losses = list(map(operator.mul, self.objectives.signs, trial.values()))
+        return losses if all(loss < math.inf for loss in losses) else [math.inf]
 
     def _has_ended_itself(self, trial: Trial) -> bool:
         return not trial.cut and self.loss(trial) < math.inf
 
-    def _rank(self, trial: Trial) -> tuple[bool, float, float, bool]:
-        loss = self.loss(trial)
-        return (
-            loss == math.inf,
-            trial.violation() if loss < math.inf else 0,
-            loss,
-            math.isnan(trial.value),
-        )
+    def _rank(self, trial: Trial) -> tuple[bool, float, list[float], bool]:
+        losses = self._losses(trial)
+        has_failed = losses[0] == math.inf
+        return has_failed, 0 if has_failed else trial.violation(), losses, math.isnan(trial.value)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,7 +81,7 @@ class Budget:
             return [free - share * (count - 1), *[share] * (count - 1)]
         return [share] * count if roomy >= least else []
 
-    def scouting(self) -> tuple[int, dict[int, float]]:
+    def scouting(self) -> tuple[int, Limits]:
         """How many trials scout at the start of a search, and the limits that end them."""
         length = self.ledger.length
         if not (self.ledger.knows_length and (rungs := rungs_of(length))):
@@ -84,7 +89,7 @@ class Budget:
         others = (self.left + self.ledger.spent) // length - 1
         return int(min(_SCOUTING, others // 2) * length / rungs[0]), {rungs[0]: -math.inf}
 
-    def usable(self, limits: dict[int, float]) -> dict[int, float]:
+    def usable(self, limits: Limits) -> Limits:
         """The limits at which a cut saves enough to keep half of the crew at work."""
         last = self.left // math.ceil(self.size / 2) - self.ledger.length
         return {stage: loss for stage, loss in limits.items() if stage <= last}

@@ -4,11 +4,13 @@ Losses become scores, on a scale where the good ones differ and no blow-up count
 becomes a score at each stage, so that trials which were cut can be compared with whole ones.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from stp_jax._tuning.objectives import Objectives
 from stp_jax._tuning.space import KnobSpace, Trial
 
 # The stages at which a trial may be cut, as shares of a whole one.
@@ -23,12 +25,16 @@ _LEAST_PAIRS, _STEADY = 8, 0.5
 # In units of the median's gap to the best: the gap below which scores grow linearly, and the gap
 # beyond which all losses are as bad.
 _LINEAR, _WORST = 0.5, 20.0
+# A front is as important far from an objective's best as near it, so its scores bend later.
+_LINEAR_ON_A_FRONT = 10.0
 # A failed trial scores this much above the worst of so many nearest trials.
 _FAILURE, _NEIGHBOURS = 0.2, 2
 
 
 class Evidence:
     """`sign` times a value is a loss. A whole trial has `length` stages, if it has any.
+
+    It may be cut at the `rungs`. Scores are about straight for so many `linear` units.
 
     Attributes:
         settings: One for each trial.
@@ -48,23 +54,57 @@ class Evidence:
         space: KnobSpace,
         trials: Sequence[Trial],
         sign: float,
-        length: int = 0,
-        rivals: Sequence[bool] = (),
+        length: int,
+        rivals: Sequence[bool],
+        rungs: list[int],
+        linear: float,
     ) -> None:
+        self._linear = linear
         self.settings, self.cut = [t.setting for t in trials], [t.cut for t in trials]
-        rungs = telling_rungs(trials, length)
         first = min(rungs, default=length) if rungs != rungs_of(length) else 0
         kept = [i for i, t in enumerate(trials) if not t.cut or len(t.curve or ()) >= first]
         trials, rivals = [trials[i] for i in kept], [rivals[i] for i in kept if rivals]
         self.places = space.places_of([trial.setting for trial in trials])
         self.excess = _worst_excess(trials)
-        self.curves = Curves(trials, sign, length, rungs) if trials and rungs else None
+        self.curves = Curves(trials, sign, length, rungs, linear) if trials and rungs else None
         losses = _with_a_floor(sign * np.array([trial.value for trial in trials]))
         losses = self.curves.standings if self.curves else losses
         self.losses = np.where(np.isnan(losses), np.inf, losses)
         self.rivals = np.array(rivals if any(rivals) else [True] * len(trials), bool)
         violations, failed = np.fmax(self.excess, 0), self.losses == np.inf
         self.ranking = np.lexsort((self.losses, violations, ~self.rivals, failed))
+
+    def losses_at(self, stage: int) -> np.ndarray:
+        """Each trial's loss at a stage, or without curves at its end. NaN if it has none there."""
+        losses = self.losses if self.curves is None else self.curves.losses_at(stage)
+        return np.where(losses < np.inf, losses, np.nan)
+
+    def scores_at(self, stage: int) -> np.ndarray:
+        """The scores of those losses. Without curves, a failed trial has one too."""
+        if self.curves is None:
+            return scores_of(self.losses, self.places, self._linear)
+        return self.curves.scores_at(stage)
+
+
+def evidence_of(
+    space: KnobSpace,
+    trials: Sequence[Trial],
+    objectives: Objectives,
+    length: int = 0,
+    rivals: Sequence[bool] = (),
+) -> list[Evidence]:
+    """The evidence of each objective. A trial that has failed in one has failed in all."""
+    views = [list(trials)]
+    if objectives.are_several:
+        views = [[t.in_objective(k) for t in trials] for k in range(len(objectives.signs))]
+        failed = np.flatnonzero(objectives.losses(list(trials))[:, 0] == np.inf)
+        for view, row in itertools.product(views, failed):
+            view[row] = view[row]._replace(value=math.nan)
+    telling = [telling_rungs(view, length) for view in views]
+    rungs = [rung for rung in telling[0] if all(rung in others for others in telling)]
+    pairs = zip(views, objectives.signs, strict=True)
+    linear = _LINEAR_ON_A_FRONT if objectives.are_several else _LINEAR
+    return [Evidence(space, view, sign, length, rivals, rungs, linear) for view, sign in pairs]
 
 
 def _worst_excess(trials: Sequence[Trial]) -> np.ndarray:
@@ -128,7 +168,7 @@ def _is_noise(trials: Sequence[Trial], rung: int) -> bool:
         [t.curve[k - 1] for k in stages] for t in trials if t.curve and t.curve[stages[1] - 1 :]
     ]
     one, other = _known(*np.reshape(pairs, (-1, 2)).T)
-    return len(one) >= _LEAST_PAIRS and _rank_correlation(one, other) < _STEADY
+    return len(one) >= _LEAST_PAIRS and np.ptp(one) > 0 and _rank_correlation(one, other) < _STEADY
 
 
 def _known(one: np.ndarray, other: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -157,8 +197,15 @@ class Curves:
         standings: Its score there, or +inf if it has failed.
     """
 
-    def __init__(self, trials: Sequence[Trial], sign: float, length: int, rungs: list[int]) -> None:
-        self.length, self.rungs = length, rungs
+    def __init__(
+        self,
+        trials: Sequence[Trial],
+        sign: float,
+        length: int,
+        rungs: list[int],
+        linear: float = _LINEAR,
+    ) -> None:
+        self.length, self.rungs, self._linear = length, rungs, linear
         self.ran = np.array([len(trial.curve or ()) or length for trial in trials])
         self.reached = np.where([trial.cut for trial in trials], self.ran, length)
         stages = sorted({*self.rungs, *self.reached.tolist(), length})
@@ -167,12 +214,12 @@ class Curves:
         losses = sign * np.array([_values_at(stages, trial) for trial in trials])
         halves = _with_a_floor(losses) / 2  # No overflow.
         halves[~np.isfinite(halves) | ~np.isfinite(halves[own])[:, None]] = np.nan
-        self._least = np.fmin.reduce(halves)
+        self._halves, self._least = halves, np.fmin.reduce(halves)
         gaps = halves - self._least
         # Each stage has a unit of its own. That of all trials steadies one which few have reached.
         usual = _unit_of(gaps[own][gaps[own] > 0]) if (gaps[own] > 0).any() else 1.0
         self._units = np.array([_unit_of(np.append(each[each > 0], usual)) for each in gaps.T])
-        scores = _score_of(gaps, self._units)
+        scores = _score_of(gaps, self._units, linear)
         # Only some trials reach a late stage, so the best there is no yardstick. Each stage is
         # shifted until those trials do as well at it, on average, as they did at the first rung.
         changes = scores[:, [self._column[self.rungs[0]]]] - scores
@@ -191,13 +238,21 @@ class Curves:
         """From each stage to the end, in the model's prior lengths."""
         return _DISTANCE * np.log(stages / self.length) / np.log(_RUNG_SHARES[0])
 
+    def losses_at(self, stage: int) -> np.ndarray:
+        """`Evidence.losses_at`."""
+        return 2 * self._halves[:, self._column[stage]]
+
+    def scores_at(self, stage: int) -> np.ndarray:
+        """`Evidence.scores_at`."""
+        return self._scores[:, self._column[stage]]
+
     def loss_of(self, stage: int, score: float) -> float:
         """The loss that has this score at a rung, or the best one there if that is worse.
 
         It is NaN if no trial has come so far.
         """
         column = self._column[stage]
-        gap = _gap_of(score - self._shifts[column], self._units[column])
+        gap = _gap_of(score - self._shifts[column], self._units[column], self._linear)
         return 2 * (float(self._least[column]) + max(gap, 0))
 
 
@@ -210,12 +265,12 @@ def _values_at(stages: list[int], trial: Trial) -> list[float]:
     return [values.get(stage, later) for stage in stages]
 
 
-def scores_of(losses: np.ndarray, places: np.ndarray) -> np.ndarray:
+def scores_of(losses: np.ndarray, places: np.ndarray, linear: float = _LINEAR) -> np.ndarray:
     """The scores of losses, whose own scale and offset make no difference. +inf is a failure."""
     ended = np.isfinite(losses)
     halves = np.where(ended, losses, losses[ended].max()) / 2
     gaps = halves - halves.min()
-    scores = np.where(ended, _score_of(gaps, _unit_of(gaps)), np.inf)
+    scores = np.where(ended, _score_of(gaps, _unit_of(gaps), linear), np.inf)
     return with_failures(scores, places, np.ones(len(scores)))
 
 
@@ -241,12 +296,12 @@ def _unit_of(gaps: np.ndarray) -> float:
     return np.median(gaps / 2) * 2 or np.min(gaps, where=gaps > 0, initial=np.inf)
 
 
-def _score_of(gaps: np.ndarray, unit: np.ndarray | float) -> np.ndarray:
-    """A logarithm of each gap to the best."""
+def _score_of(gaps: np.ndarray, unit: np.ndarray | float, linear: float) -> np.ndarray:
+    """A logarithm of each gap to the best, which is about straight for so many `linear` units."""
     with np.errstate(over="ignore"):
-        return np.log(_LINEAR + np.minimum(gaps / unit, _WORST))
+        return np.log(linear + np.minimum(gaps / unit, _WORST))
 
 
-def _gap_of(score: float, unit: float) -> float:
-    """The inverse of `score_of`."""
-    return float(unit) * (math.exp(min(score, math.log(_LINEAR + _WORST))) - _LINEAR)
+def _gap_of(score: float, unit: float, linear: float) -> float:
+    """The inverse of `_score_of`."""
+    return float(unit) * (math.exp(min(score, math.log(linear + _WORST))) - linear)

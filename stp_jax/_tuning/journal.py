@@ -13,6 +13,7 @@ from stp_jax._tuning.journal_format import Begun, Contents, JournalFormat
 from stp_jax._tuning.knob import Choice
 from stp_jax._tuning.labels import is_numbered
 from stp_jax._tuning.lock import Lock
+from stp_jax._tuning.objectives import Objectives
 from stp_jax._tuning.space import KnobSpace, Trial
 
 
@@ -154,7 +155,9 @@ def _sync_folders(path: Path) -> None:
                 os.close(descriptor)
 
 
-def journal_at(path: Any, space: KnobSpace, maximize: bool, stack: contextlib.ExitStack) -> Journal:
+def journal_at(
+    path: Any, space: KnobSpace, objectives: Objectives, stack: contextlib.ExitStack
+) -> Journal:
     """The journal that the user has named, locked until the stack is closed."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f'journal must be a path like "trials.jsonl", but got {path!r}.')
@@ -163,7 +166,7 @@ def journal_at(path: Any, space: KnobSpace, maximize: bool, stack: contextlib.Ex
         raise ValueError(f"journal is {path}, which is no file. Give a file's name.")
     lock = Lock(path)
     stack.callback(lock.release)
-    journal = Journal(path, JournalFormat(path, space, maximize), lock)
+    journal = Journal(path, JournalFormat(path, space, objectives), lock)
     stack.callback(journal.close)
     if journal.trials:
         _warn_of_namesakes(space)

@@ -14,9 +14,11 @@ from stp_jax._tuning import json_lines
 from stp_jax._tuning.json_lines import Line
 from stp_jax._tuning.knob import Choice
 from stp_jax._tuning.labels import is_identical, is_numbered
+from stp_jax._tuning.objectives import Objectives
 from stp_jax._tuning.space import KnobSpace, Setting, Trial
 
-FORMAT_VERSION = 2
+# A search with one objective still writes format 2, which earlier releases can read.
+FORMAT_VERSION = 3
 _MARK, _CHANGED = "stp_jax_journal", "space_changed"
 _RANGES = "uniform", "log_uniform", "integer", "log_integer"
 # A line may have this many characters more than twice the first line that the space writes.
@@ -32,7 +34,7 @@ Begun = tuple[int, Setting]
 # In the message of a `_Fault`, this stands for the line.
 _WHERE = "<where>"
 _LARGEST_NUMBER = 2**53
-_LISTS = re.compile(r'"(?:curve|excess)": *\[[^][{}]*+|"under_way": .*+')
+_LISTS = re.compile(r'"(?:curve|excess)": *\[[^][{}]*+|"(?:curves|under_way)": .*+')
 
 
 @dataclasses.dataclass
@@ -65,14 +67,15 @@ class Contents:
 class JournalFormat:
     """The lines of one search's journal."""
 
-    def __init__(self, path: Path, space: KnobSpace, maximize: bool) -> None:
-        self._path, self._space, self._maximize = path, space, maximize
+    def __init__(self, path: Path, space: KnobSpace, objectives: Objectives) -> None:
+        self._path, self._space, self._maximize = path, space, objectives.signs[0] < 0
         self._described = space.described()
-        self.header = self._header(FORMAT_VERSION, maximize)
+        self._objectives = objectives.described() if objectives.are_several else {}
+        self.header = self._header(3 if self._objectives else 2, self._maximize)
 
     def line_of(self, trial: Trial, others: Sequence[Begun], contents: Contents) -> str:
         """A trial's line in this file, which also tells of `others` that are under way."""
-        entry = _entry_of(self._space, trial, others)
+        entry = _entry_of(self._space, list(self._objectives), trial, others)
         # The header is never rewritten. That of format 1 does not hold the direction.
         direction = {"maximize": self._maximize} if contents.version == 1 else {}
         change = {_CHANGED: True} if contents.has_another_space else {}
@@ -104,12 +107,12 @@ class JournalFormat:
         return contents
 
     def _header(self, version: int, maximize: bool) -> str:
-        direction = {} if version == 1 else {"maximize": maximize}
-        return json.dumps({_MARK: version, **direction, "space": self._described})
+        aims = {1: {}, 2: {"maximize": maximize}, 3: {"objectives": self._objectives}}
+        return json.dumps({_MARK: version, **aims[version], "space": self._described})
 
     def _begins_a_header(self, line: Line) -> bool:
         """Whether it is ours, cut short. A first line on its own could be any file's."""
-        ours = self._header(1, False), *(self._header(FORMAT_VERSION, up) for up in (False, True))
+        ours = (self._header(version, up) for version in (1, 2, 3) for up in (False, True))
         return any(header[:-1].startswith(line.text) for header in ours)
 
     def _bytes(self) -> bytes:
@@ -140,7 +143,7 @@ class JournalFormat:
             raise self._refusal(
                 f"{fault}, and this stp_jax reads up to {FORMAT_VERSION}", "Upgrade stp_jax"
             )
-        if version not in (1, FORMAT_VERSION) or not isinstance(theirs, dict):
+        if version not in (1, 2, 3) or not isinstance(theirs, dict):
             raise self._no_journal(line.number)
         for name in self._described | theirs:
             if not _fits(self._described.get(name), theirs.get(name)):
@@ -154,10 +157,18 @@ class JournalFormat:
                     "Only ranges and lists of options with distinct names can change. Give the "
                     "space that it was written with, or a new path",
                 )
+        self._check_objectives(header.get("objectives", {}), line)
         self._check_direction(header, line)
         # As text, since the objective can tell the options 1 and 1.0 apart.
         ours, theirs = (json.dumps(space, sort_keys=True) for space in (self._described, theirs))
         return Contents(int(version), has_another_space=ours != theirs)
+
+    def _check_objectives(self, theirs: Any, line: Line) -> None:
+        if theirs != self._objectives:
+            had = f"objectives={json.dumps(theirs)[:200]}" if theirs else "one objective"
+            cure = "Give those" if theirs else "Leave objectives out"
+            fault = f"is of a search with {had}, going by line {line.number}"
+            raise self._refusal(fault, f"{cure}, or give a new path")
 
     def _check_direction(self, entry: dict[str, Any], line: Line) -> None:
         theirs = entry.get("maximize", self._maximize)
@@ -179,7 +190,7 @@ class JournalFormat:
         may_be_outside = contents.has_another_space or entry.get(_CHANGED) is True
         try:
             number, setting = _begun_in(self._space, entry, may_be_outside)
-            trial = _trial_in(entry, number, setting or ())
+            trial = _trial_in(entry, list(self._objectives), number, setting or ())
             contents.begun |= _others_in(self._space, entry)
         except _Fault as fault:
             raise self._refusal(str(fault).replace(_WHERE, where), _MEND) from None
@@ -214,16 +225,21 @@ class _Fault(ValueError):
     """What is wrong with an entry."""
 
 
-def _entry_of(space: KnobSpace, trial: Trial, others: Sequence[Begun]) -> dict[str, Any]:
-    """The entry of a trial, with `others` that are under way."""
-    entry = {"trial": trial.number, "value": _stored(trial.value)}
-    entry["settings"] = space.stored(trial.setting)
-    if trial.curve is not None:
+def _entry_of(
+    space: KnobSpace, names: list[str], trial: Trial, others: Sequence[Begun]
+) -> dict[str, Any]:
+    """The entry of a trial, with `others` that are under way. Several objectives have `names`."""
+    views = {name: trial.in_objective(index) for index, name in enumerate(names)}
+    value = {name: _stored(view.value) for name, view in views.items()} or _stored(trial.value)
+    entry = {"trial": trial.number, "value": value, "settings": space.stored(trial.setting)}
+    if trial.curve is not None and not names:
         entry["curve"] = list(map(_stored, trial.curve))
     extras = {
         "cut": trial.cut,
         "excess": list(map(_stored, trial.excess)),
         "aux": {name: _stored(value) for name, value in (trial.aux or {}).items()},
+        "curves": trial.curve is not None
+        and {name: list(map(_stored, view.curve or ())) for name, view in views.items()},
         "under_way": [{"trial": n, "settings": space.stored(setting)} for n, setting in others],
     }
     return entry | {name: extra for name, extra in extras.items() if extra}
@@ -264,8 +280,13 @@ def _others_in(space: KnobSpace, entry: dict[str, Any]) -> dict[int, Setting | N
     return dict(_begun_in(space, other, may_be_outside=True) for other in others)
 
 
-def _trial_in(entry: dict[str, Any], number: int, setting: Setting) -> Trial:
+def _trial_in(entry: dict[str, Any], names: list[str], number: int, setting: Setting) -> Trial:
     """The trial with this number and setting, and all else from the entry."""
+    if names:
+        first, *others = (_trial_in(e, [], number, setting) for e in _by_objective(entry, names))
+        if len({len(trial.curve or ()) for trial in (first, *others)}) > 1:
+            raise _Fault(f"has curves of different lengths {_WHERE}")
+        return first._replace(others=tuple((trial.value, trial.curve) for trial in others))
     curve, excess = (
         tuple(_restored(f"in its {name}", value) for value in _of_type(entry, name, list))
         for name in ("curve", "excess")
@@ -276,6 +297,17 @@ def _trial_in(entry: dict[str, Any], number: int, setting: Setting) -> Trial:
     }
     value, cut = _restored("the value", entry["value"]), _of_type(entry, "cut", bool)
     return Trial(number, setting, value, curve if "curve" in entry else None, cut, excess, aux)
+
+
+def _by_objective(entry: dict[str, Any], names: list[str]) -> list[dict[str, Any]]:
+    """For each objective, the entry that a search for it alone would have written."""
+    entries = [{key: v for key, v in entry.items() if key != "curve"} for _ in names]
+    for key, own in {"value": "value", "curves": "curve"}.items():
+        if key in entry and _of_type(entry, key, dict).keys() != set(names):
+            raise _Fault(f"has a {key} entry {_WHERE} whose names are not {', '.join(names)}")
+        for each, name in zip(entries, names if key in entry else (), strict=False):
+            each[own] = entry[key][name]
+    return entries
 
 
 def _of_type(entry: dict[str, Any], name: str, kind: type) -> Any:

@@ -22,7 +22,7 @@ from stp_jax._transforms.batching import batched_if_possible, calls_back, warn_o
 from stp_jax._transforms.debugging import users_code
 from stp_jax._transforms.traces import traced
 from stp_jax._tuning.knob import Choice, Knob, Real
-from stp_jax._tuning.run import Crew, Ended, Reading, Run, read
+from stp_jax._tuning.run import Crew, Ended, Expected, Reading, Run, read
 from stp_jax._tuning.space import KnobSpace
 from stp_jax._tuning.staged import Staged, split_carry
 
@@ -40,7 +40,7 @@ class Lanes(Crew):
         space: KnobSpace,
         args: tuple[Any, ...],
         size: int,
-        has_aux: bool,
+        expected: Expected,
         stack: ExitStack,
     ) -> None:
         self._space, self._dtypes = space, _dtypes_of(space)
@@ -55,13 +55,13 @@ class Lanes(Crew):
 
         self._init, self._carries = None, []
         if isinstance(fun, Staged):
-            stages = _Stages(fun, has_aux)
+            stages = _Stages(fun, expected)
             init, self._init = bound(stages.init, fun.init, [])
             carry = [jnp.zeros_like(v) for v in jax.eval_shape(lambda: init(*example, [])[0])]
             self._carries = [jnp.broadcast_to(v, (size, *v.shape)) for v in carry]
             self._step = bound(stages.step, fun.step, carry)[1]
         else:
-            self._step = bound(functools.partial(_whole_trial, fun, has_aux), fun, [])[1]
+            self._step = bound(functools.partial(_whole_trial, fun, expected), fun, [])[1]
 
     def compile(self) -> None:
         """Runs the programs with no lane in use."""
@@ -76,10 +76,10 @@ class Lanes(Crew):
             self._carries, readings = self._step(_at_once, *self._inputs(self._runs))
             if self._init is not None:
                 meanwhile()  # The step has only been sent off, so this runs beside it.
-            value, excess, aux = jax.device_get(readings)
+            values, excess, aux = jax.device_get(readings)
             for lane, run in sorted(self._runs.items()):
                 metrics = {name: column[lane].item() for name, column in aux.items()}
-                reading = Reading(value[lane], excess[lane], metrics)
+                reading = Reading(tuple(column[lane] for column in values), excess[lane], metrics)
                 if self._init is None:
                     run.last = reading
                 elif run.take(reading):
@@ -152,7 +152,12 @@ def _at_once(
 
 
 def _whole_trial(
-    fun: Callable[..., Any], has_aux: bool, space: KnobSpace, values: Any, args: Any, carry: Any
+    fun: Callable[..., Any],
+    expected: Expected,
+    space: KnobSpace,
+    values: Any,
+    args: Any,
+    carry: Any,
 ) -> tuple[Any, Reading]:
     """A plain objective, as a stage that has no use for its carry."""
     output = _call("fun", fun, space, values, args)
@@ -161,14 +166,14 @@ def _whole_trial(
             "fun is a generator, which cannot be compiled. Write it with stp_jax.staged, or "
             f"{_HOST}."
         )
-    return carry, read("fun returned", output, has_aux, traced=True)
+    return carry, read("fun returned", output, expected, traced=True)
 
 
 class _Stages:
     """A staged objective on the arrays of its carry. `init` notes the rest, such as functions."""
 
-    def __init__(self, fun: Staged, has_aux: bool) -> None:
-        self._fun, self._has_aux = fun, has_aux
+    def __init__(self, fun: Staged, expected: Expected) -> None:
+        self._fun, self._expected = fun, expected
         self._treedef: Any = None
 
     def init(self, space: KnobSpace, values: Any, args: Any, _: Any) -> tuple[list[Any], None]:
@@ -194,7 +199,7 @@ class _Stages:
                     "dtypes. Have init return it as step does, with room for all that it will hold."
                 )
         arrays = [array for array in map(_array, jax.tree.leaves(carry)) if array is not None]
-        return arrays, read("step returned", value, self._has_aux, traced=True)
+        return arrays, read("step returned", value, self._expected, traced=True)
 
 
 def _array(leaf: Any) -> Array | None:

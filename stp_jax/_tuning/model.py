@@ -1,7 +1,8 @@
 """What the trials so far say of where to look, and of when to give a trial up."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+import functools
+from collections.abc import Callable, Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +12,12 @@ from jax import Array
 from stp_jax._transforms.debugging import own_arithmetic
 from stp_jax._transforms.devices import float64_on_the_cpu
 from stp_jax._tuning import process
-from stp_jax._tuning.evidence import Evidence, scores_of, with_failures
+from stp_jax._tuning.evidence import Evidence, with_failures
 
 # The most trials that the kernel is fitted to, and that the process is then conditioned on.
 _MOST_FITTED, _MOST_ROWS = 96, 192
+# Candidates lie around so many of the best trials.
+_CENTRES = 4
 # Each trial that ties with the best raises the gain worth looking for by this, to leave a plateau.
 _TIE = 0.05
 
@@ -29,7 +32,7 @@ class Model:
     can be trusted. The aim is a good score at the end, or at the first rung while `scouting`.
 
     Attributes:
-        ranking: That of the evidence, led by the best trial that ended at the aim.
+        centres: The places of the best few trials, led by the best that ended at the aim.
     """
 
     def __init__(
@@ -39,35 +42,48 @@ class Model:
         rng: np.random.Generator,
         *,
         scouting: bool = False,
+        front: Sequence[int] | None = None,
     ) -> None:
-        places, losses, excess = evidence.places, evidence.losses, evidence.excess
+        """As one of several objectives, it takes the trials of the `front` first, and no failures."""
+        losses, excess = evidence.losses, evidence.excess
         self._all_feasible = not (excess > 0).any()
         # A failed trial has said nothing of the inequalities, and is no rival once they matter.
         feasible = ~(excess > 0) & ((losses < np.inf) | self._all_feasible)
         feasible &= evidence.rivals | ~(feasible & evidence.rivals).any()
-        self.ranking, self._curves, self._aim = evidence.ranking, evidence.curves, 0
+        ranking, self._curves, self._aim = evidence.ranking, evidence.curves, 0
         if curves := evidence.curves:
             self._aim = curves.rungs[0] if scouting else curves.length
             there = feasible & (losses < np.inf) & (curves.reached == self._aim)
-            self.ranking = _once_each([*self.ranking[there[self.ranking]][:1], *self.ranking])
-        order = _by_worth(self.ranking, rng)
+            ranking = _once_each([*ranking[there[ranking]][:1], *ranking])
+        self.centres = evidence.places[ranking[:_CENTRES]]
+        order = _by_worth(_once_each([*(front or ()), *ranking]), rng)
+        self._failures = evidence.places[order], losses[order] == np.inf, ordered
+        if front is not None:
+            order, losses = order[losses[order] < np.inf], losses[losses < np.inf]
         self._losses: _Fit | None = None
-        self._excess: _Fit | None = None
+        self._rows = evidence, order[~np.isnan(excess[order])], feasible, ordered
         self._latest: tuple[np.ndarray, process.Posterior] | None = None
         # With no feasible trial so far, the first aim is to find one.
-        if losses.min() < losses.max() and feasible.any():
+        if len(set(losses)) > 1 and feasible.any():
             self._fit_losses(evidence, order, feasible, ordered)
-        if not self._all_feasible:
-            rows = order[~np.isnan(excess[order])]
-            self._excess = _Fit(places[rows], np.arcsinh(excess[rows]), feasible[rows], ordered)
-            self._bar = np.float64(-self._excess.mean / self._excess.spread)
+
+    @property
+    def has_losses(self) -> bool:
+        """Whether it models them. It does not while they are all equal, or all infeasible."""
+        return self._losses is not None
+
+    @functools.cached_property
+    def _excess(self) -> "_Fit":
+        evidence, rows, feasible, ordered = self._rows
+        scores = np.arcsinh(evidence.excess[rows])
+        return _Fit(evidence.places[rows], scores, feasible[rows], ordered)
 
     def _fit_losses(
         self, evidence: Evidence, order: np.ndarray, feasible: np.ndarray, ordered: np.ndarray
     ) -> None:
         if self._curves is None:
             rows, stages = order, np.zeros_like(order)
-            scores = scores_of(evidence.losses, evidence.places)[order]
+            scores = evidence.scores_at(0)[order]
         else:
             last = with_failures(evidence.losses, evidence.places, self._curves.ran)
             readings = [each for row in order for each in self._curves.readings(row, last[row])]
@@ -82,17 +98,40 @@ class Model:
     def promise(self, under_way: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """From places to how much each is worth a trial, beside those that are `under_way`."""
         losses = self._losses and self._given(self._losses, under_way)
-        excess = self._excess and self._excess.given(under_way, rivals=False)
+        feasibility = self.feasibility(under_way)
 
         def at(places: np.ndarray) -> np.ndarray:
-            worth = np.zeros(len(places))
+            if losses is None:
+                return feasibility(places)
             with _in_float64():
-                if losses is not None:
-                    aimed = self._at(places, self._aim)
-                    worth += np.asarray(process.log_improvement(losses, aimed, self._margin))
-                if excess is not None:
-                    worth += np.asarray(process.log_chance_below(excess, places, self._bar))
-            return worth
+                gain = process.log_improvement(losses, self._at(places, self._aim), self._margin)
+            return np.asarray(gain) + feasibility(places)
+
+        return at
+
+    def feasibility(self, under_way: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """From places to the logarithm of each one's chance to meet the inequalities."""
+        return _certain if self._all_feasible else self._excess.log_chance_below_zero(under_way)
+
+    def success(self, under_way: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """From places to the logarithm of each one's chance not to fail."""
+        places, failed, ordered = self._failures
+        if not failed.any():
+            return _certain
+        return _Fit(places, failed - 0.5, ~failed, ordered).log_chance_below_zero(under_way)
+
+    def forecast(self, under_way: np.ndarray) -> Callable[[np.ndarray], list[np.ndarray]]:
+        """From places to the mean and the standard deviation of each one's score at the aim."""
+        fit = self._losses
+        assert fit is not None
+        posterior = self._given(fit, under_way)
+
+        def at(places: np.ndarray) -> list[np.ndarray]:
+            # Few shapes, and so few compilations.
+            padded = np.pad(self._at(places, self._aim), [(0, -len(places) % _MOST_ROWS), (0, 0)])
+            with _in_float64():
+                mean, deviation = np.asarray(process.predict(posterior, padded))[:, : len(places)]
+            return [fit.mean + fit.spread * mean, fit.spread * deviation]
 
         return at
 
@@ -149,12 +188,26 @@ class _Fit:
             rows = self._rows(_MOST_ROWS, under_way[-_MOST_ROWS // 2 :], rivals=rivals)
             return process.condition(self._kernel, rows)
 
+    def log_chance_below_zero(self, under_way: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """From places to the logarithm of the chance that the score there is negative."""
+        posterior, bar = self.given(under_way, rivals=False), np.float64(-self.mean / self.spread)
+
+        def at(places: np.ndarray) -> np.ndarray:
+            with _in_float64():
+                return np.asarray(process.log_chance_below(posterior, places, bar))
+
+        return at
+
     def _rows(self, size: int, under_way: np.ndarray, *, rivals: bool) -> process.Rows:
         places, scores, flags = (c[: size - len(under_way)] for c in self._columns)
         places, flags = np.concatenate([places, under_way]), [*flags, *[rivals] * len(under_way)]
         columns = places, scores, np.ones(len(scores)), np.ones(len(places)), np.array(flags)
         padded = [np.concatenate([c, np.zeros((size - len(c), *c.shape[1:]))]) for c in columns]
         return process.Rows._make([*padded[:4], self._ordered, padded[4]])
+
+
+def _certain(places: np.ndarray) -> np.ndarray:
+    return np.zeros(len(places))
 
 
 def _by_worth(ranking: np.ndarray, rng: np.random.Generator) -> np.ndarray:

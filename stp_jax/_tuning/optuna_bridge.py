@@ -8,7 +8,7 @@ from stp_jax._checks import import_extra, whole_number
 
 
 def optuna_sampler(seed: int | None = None) -> Any:
-    """The search of `tune`, as a sampler for an Optuna study with one objective. Needs optuna.
+    """The search of `tune`, as a sampler for an Optuna study with any directions. Needs optuna.
 
     It learns only from the study, so any number of workers can share a storage. It uses
     failed and pruned trials, keeps away from running ones, and heeds the trials' constraints.

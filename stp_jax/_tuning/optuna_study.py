@@ -13,8 +13,9 @@ import optuna
 from optuna.distributions import BaseDistribution, CategoricalDistribution, IntDistribution
 from optuna.trial import FrozenTrial, TrialState
 
-from stp_jax._tuning.evidence import Evidence
+from stp_jax._tuning.evidence import evidence_of
 from stp_jax._tuning.knob import Choice, Integer, Knob, Real
+from stp_jax._tuning.objectives import DIRECTIONS, Objectives
 from stp_jax._tuning.search import Search
 from stp_jax._tuning.space import KnobSpace, Setting, Trial
 
@@ -34,7 +35,6 @@ class StpSampler(optuna.samplers.BaseSampler):
         self._words = words
 
     def infer_relative_search_space(self, study: optuna.Study, trial: FrozenTrial) -> Distributions:
-        _sign_of(study)
         shared = _shared(_all_trials(study))
         return {name: each for name, each in shared.items() if name not in _enqueued(trial)}
 
@@ -76,13 +76,14 @@ class StpSampler(optuna.samplers.BaseSampler):
             others = {t.number: (t, params_of(t)) for t in _all_trials(study)}
             others.pop(trial.number, None)
             given = fixed | params_of(trial)
-            new = self._sample(_sign_of(study), trial.number, list(others.values()), wanted, given)
+            aims = _objectives_of(study)
+            new = self._sample(aims, trial.number, list(others.values()), wanted, given)
             chosen[study.study_name, trial.number] = given | new
             return new
 
     def _sample(
         self,
-        sign: float,
+        objectives: Objectives,
         number: int,
         others: list[tuple[FrozenTrial, Params]],
         wanted: Distributions,
@@ -96,7 +97,8 @@ class StpSampler(optuna.samplers.BaseSampler):
         both = wanted | {name: beside[name] for name in beside if name not in given} | held
         alike = [(t, found) for t, params in others if (found := _setting(both, params))]
         space = _Space(list(map(_knob, both.values())), _setting(held, given) or ())
-        ended, length = trials_of([pair for pair in alike if pair[0].state.is_finished()])
+        finished = [pair for pair in alike if pair[0].state.is_finished()]
+        ended, length = trials_of(finished, len(objectives.signs))
         running = [setting for other, setting in alike if not other.state.is_finished()]
         # A trial that has not got as far as these parameters may be about to, in another process.
         unsure = {t.number for t, _ in others if t.number < number and t.values is None}
@@ -104,7 +106,7 @@ class StpSampler(optuna.samplers.BaseSampler):
         words = [*self._words, zlib.crc32(repr(list(wanted)).encode())]
         search = Search(space, words, [], np.dtype(float), repeats=True)
         rivals = [t.setting[len(both) - len(held) :] == space.held for t in ended]
-        evidence = Evidence(space, ended, sign, length, rivals)
+        evidence = evidence_of(space, ended, objectives, length, rivals)
         codes = search.propose(evidence, running, 1, skipped=skipped)[0].setting
         return {name: _value(wanted[name], c) for name, c in zip(wanted, codes, strict=False)}
 
@@ -139,18 +141,13 @@ def _shared(trials: list[FrozenTrial]) -> Distributions:
     return {name: each for name, each in shared.items() if not each.single()}
 
 
-def _sign_of(study: optuna.Study) -> float:
-    if len(study.directions) > 1:
-        raise ValueError(
-            f"The study has {len(study.directions)} objectives, but stp_jax.optuna_sampler does no "
-            "multi-objective search. Add them up with weights, turn all but one into constraints, "
-            "or give optuna.samplers.NSGAIISampler()."
-        )
-    return -1.0 if study.direction == optuna.study.StudyDirection.MAXIMIZE else 1.0
+def _objectives_of(study: optuna.Study) -> Objectives:
+    signs = tuple(DIRECTIONS[direction.name.lower()] for direction in study.directions)
+    return Objectives(tuple(map(str, range(len(signs)))), signs)
 
 
-def trials_of(ended: list[tuple[FrozenTrial, Setting]]) -> tuple[list[Trial], int]:
-    """The trials and their stages: each step that any has reported, and then the end."""
+def trials_of(ended: list[tuple[FrozenTrial, Setting]], count: int = 1) -> tuple[list[Trial], int]:
+    """The trials on `count` objectives, and their stages: each step reported, and then the end."""
     constraints = [getattr(t, "constraints", {}) for t, _ in ended]  # Old releases have none.
     names = sorted(set().union(*constraints))
     steps = np.array(sorted(set().union(*(trial.intermediate_values for trial, _ in ended))))
@@ -158,12 +155,12 @@ def trials_of(ended: list[tuple[FrozenTrial, Setting]]) -> tuple[list[Trial], in
     for (trial, setting), own in zip(ended, constraints, strict=True):
         curve, is_complete = _curve(trial, steps), trial.state == TrialState.COMPLETE
         is_cut = trial.state == TrialState.PRUNED and bool(curve)
-        value = curve[-1] if is_cut else math.nan
-        if is_complete and trial.value is not None:
-            value = trial.value
+        unfinished = [curve[-1] if is_cut else math.nan] * count
+        value, *others = trial.values if is_complete else unfinished
         # A constraint that is not set is met, unless the trial may not have come so far.
         excess = tuple(own.get(name, -math.inf) for name in names) if own or is_complete else ()
-        trials.append(Trial(trial.number, setting, value, curve, is_cut, excess))
+        rest = tuple((other, curve) for other in others)
+        trials.append(Trial(trial.number, setting, value, curve, is_cut, excess, None, rest))
     return trials, 1 + len(steps) if any(trial.cut for trial in trials) else 0
 
 

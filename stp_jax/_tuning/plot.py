@@ -1,5 +1,6 @@
 """The picture of a search."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -8,10 +9,11 @@ import numpy as np
 
 from stp_jax._checks import import_extra
 from stp_jax._tuning.knob import Choice, Integer, Knob
+from stp_jax._tuning.objectives import Objectives
 from stp_jax._tuning.space import KnobSpace, Trial
 
 _MOST_COLUMNS = 4
-_INCHES = 3.2, 2.6
+_INCHES, _FRONT_INCHES = (3.2, 2.6), (4.8, 3.6)
 # Positive values get a logarithmic axis if they span more than this factor.
 _WIDE = 20
 # Values further above the upper quartile than this many times its distance from the best would
@@ -23,6 +25,7 @@ _MARKS: dict[str, dict[str, Any]] = {
     "cut": {"s": 16, "marker": "|", "linewidths": 1, "color": "C7"},
     "infeasible": {"s": 12, "linewidths": 0.6, "facecolors": "none", "edgecolors": "C3"},
 }
+_FRONT = {"front": {"s": 30, "color": "C1", "zorder": 3}}
 
 
 class Record(NamedTuple):
@@ -31,9 +34,10 @@ class Record(NamedTuple):
     knobs: dict[str, Knob]
     trials: tuple[Trial, ...]
     sign: float
+    several: Objectives | None = None
 
 
-def record_of(space: KnobSpace, trials: Sequence[Trial], sign: float) -> Record:
+def record_of(space: KnobSpace, trials: Sequence[Trial], objectives: Objectives) -> Record:
     """The record of these trials."""
     knobs: dict[str, Knob] = {}
     for name, knob, _, option in space.dials:
@@ -42,11 +46,14 @@ def record_of(space: KnobSpace, trials: Sequence[Trial], sign: float) -> Record:
         knobs[name] = knob
     codes = np.reshape([trial.setting for trial in trials], (-1, len(knobs)))
     settings = map(tuple, np.where(space.in_use(codes), codes, np.nan).tolist())
-    return Record(knobs, tuple(t._replace(setting=next(settings)) for t in trials), sign)
+    shown = tuple(trial._replace(setting=next(settings)) for trial in trials)
+    return Record(knobs, shown, objectives.signs[0], objectives if objectives.are_several else None)
 
 
 def draw(record: Record) -> Any:
     """A figure with a panel for the trials in turn, one for their curves, and one for each knob."""
+    if record.several is not None:
+        return _draw_front(record.several, list(record.trials))
     has_curves = any(trial.curve for trial in record.trials)
     figure, (first, *others) = _panels(1 + has_curves + len(record.knobs))
     values = np.array([trial.value for trial in record.trials])
@@ -67,14 +74,41 @@ def draw(record: Record) -> Any:
     return figure
 
 
-def _panels(count: int) -> tuple[Any, list[Any]]:
+def _draw_front(objectives: Objectives, trials: list[Trial]) -> Any:
+    """A figure with a panel for each pair of objectives."""
+    pairs = list(itertools.combinations(range(len(objectives.names)), 2))
+    figure, panels = _panels(len(pairs), _FRONT_INCHES, sharey=False)
+    trials = [trial for trial in trials if np.isfinite(trial.values()).all()]
+    front = objectives.front(trials)
+    kinds = {
+        "trial": [trial for trial in trials if not trial.cut and trial.violation() == 0],
+        "cut": [trial for trial in trials if trial.cut],
+        "infeasible": [trial for trial in trials if not trial.cut and trial.violation() > 0],
+        "front": front,
+    }
+    values = {kind: np.array([t.values() for t in some]) for kind, some in kinds.items() if some}
+    for ax, (up, across) in zip(panels, pairs, strict=True):
+        for kind, rows in values.items():
+            ax.scatter(rows[:, across], rows[:, up], label=kind, **(_MARKS | _FRONT)[kind])
+        for axis, index in (("x", across), ("y", up)):
+            column = np.array([trial.values()[index] for trial in trials])
+            is_wide = len(column) and column.max() > _WIDE * column.min() > 0
+            scale = "log" if is_wide else "linear"
+            ax.set(**{f"{axis}label": objectives.names[index], f"{axis}scale": scale})
+        if len(pairs) == 1 and front:
+            ax.step(*values["front"].T[::-1], where="pre", color="C1", lw=1)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+    return figure
+
+
+def _panels(count: int, inches: Any = _INCHES, *, sharey: bool = True) -> tuple[Any, list[Any]]:
     rows = math.ceil(count / _MOST_COLUMNS)
     columns = math.ceil(count / rows)
     figure, grid = import_extra("matplotlib.pyplot", "plot").subplots(
         rows,
         columns,
-        figsize=(_INCHES[0] * columns, _INCHES[1] * rows + 0.3),
-        sharey=True,
+        figsize=(inches[0] * columns, inches[1] * rows + 0.3),
+        sharey=sharey,
         squeeze=False,
         layout="constrained",
     )

@@ -117,6 +117,7 @@ def condition(kernel: Kernel, rows: Rows) -> Posterior:
     return Posterior(kernel, rows, whitener, white, best)
 
 
+@jax.jit
 def predict(posterior: Posterior, places: Array) -> tuple[Array, Array]:
     """The mean and the standard deviation of the score at each place, noise aside."""
     cross = _cross(posterior, places)

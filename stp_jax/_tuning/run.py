@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stp_jax._evaluation.objective import as_float
+from stp_jax._evaluation.objective import as_float, read_value
 from stp_jax._evaluation.terms import (
     Terms,
     default_tolerance,
@@ -19,8 +19,12 @@ from stp_jax._evaluation.terms import (
     read_output,
     split_aux,
 )
+from stp_jax._tuning.objectives import Objectives
 from stp_jax._tuning.space import Setting, Trial
 
+# By stage, the losses of rivals: a trial that one of them dominates is cut. An entry is one number,
+# or has a row for each rival and a column for each objective.
+Limits = Mapping[int, Any]
 # Takes the number of a run and its record, which is None if it came too late to begin.
 Ended = Callable[[int, Trial | None], None]
 
@@ -29,23 +33,40 @@ class Reading(NamedTuple):
     """One output of the objective.
 
     Attributes:
-        value: With the squares of any residuals added.
+        values: One for each objective. A single one has the squares of any residuals added.
         excess: Each inequality less its tolerance, so that it holds if this is at most 0.
         aux: The metrics by name.
     """
 
-    value: Any
+    values: tuple[Any, ...]
     excess: Any
     aux: dict[str, Any]
 
 
-def read(source: str, output: Any, has_aux: bool, *, traced: bool) -> Reading:
+class Expected(NamedTuple):
+    """What the objective is to return."""
+
+    objectives: Objectives
+    has_aux: bool
+
+
+def read(source: str, output: Any, expected: Expected, *, traced: bool) -> Reading:
     """`source` begins a message: "fun returned"."""
-    output, aux = split_aux(source, output, has_aux)
-    metrics = _metrics(source, aux, traced) if has_aux else {}
-    terms = (read_output if traced else read_in_python)(source, output)
+    output, aux = split_aux(source, output, expected.has_aux)
+    metrics = _metrics(source, aux, traced) if expected.has_aux else {}
+    reader, others = read_output if traced else read_in_python, []
+    if expected.objectives.are_several:
+        given = output.value if isinstance(output, Terms) else output
+        first, *others = _in_order(source, given, expected.objectives.names, traced)
+        output = dataclasses.replace(output, value=first) if isinstance(output, Terms) else first
+    terms = reader(source, output)
     if not isinstance(terms, Terms):
-        return Reading(terms, np.zeros(0, np.float32), metrics)
+        return Reading((terms, *others), np.zeros(0, np.float32), metrics)
+    if others and terms.residuals.size:
+        raise ValueError(
+            f"{source} residuals, but nothing says to which of the objectives they belong. Add "
+            "their squares to that one."
+        )
     if terms.equalities.size:
         raise ValueError(
             f"{source} equalities, which no trial of tune would meet. Work one knob out from the "
@@ -54,7 +75,30 @@ def read(source: str, output: Any, has_aux: bool, *, traced: bool) -> Reading:
     usual = default_tolerance([terms.inequalities])
     excess = terms.inequalities - (usual if terms.tolerance is None else terms.tolerance)
     with np.errstate(over="ignore"):
-        return Reading(terms.value + (terms.residuals**2).sum(), excess, metrics)
+        return Reading((terms.value + (terms.residuals**2).sum(), *others), excess, metrics)
+
+
+def _in_order(source: str, given: Any, names: tuple[str, ...], traced: bool) -> list[Any]:
+    """The values of several objectives. One NaN may stand for a trial that has failed in all."""
+    number = read_value if traced else as_float
+    if isinstance(given, float | np.floating) and math.isnan(given):
+        given = dict.fromkeys(names, given)
+    if not isinstance(given, Mapping):
+        raise TypeError(
+            f"{source} a {type(given).__name__}, but with objectives it must be a dict with the "
+            f"names {', '.join(names)}. Metrics go beside it, with has_aux=True."
+        )
+    if missing := [name for name in names if name not in given]:
+        raise ValueError(
+            f"{source} no {missing[0]!r}, but the names {list(given)}. Return a value for each "
+            "of the objectives."
+        )
+    if extra := [name for name in given if name not in names]:
+        raise ValueError(
+            f"{source} {extra[0]!r}, which is not among the objectives. Add it to them, or return "
+            "it as a metric with has_aux=True."
+        )
+    return [number(f"{source} a dict whose {name} is", given[name]) for name in names]
 
 
 def _metrics(source: str, aux: Any, traced: bool) -> dict[str, Any]:
@@ -85,8 +129,8 @@ class Run:
         number: As that of its `Trial`.
         setting: Likewise.
         allowance: The stages that the budget keeps for it.
-        sign: That times a value is a loss.
-        limits: By stage, the loss above which it is cut.
+        signs: Each objective's value times its sign is a loss.
+        limits: When it is cut.
         deadline: The `time.time()` after which it is not to begin.
         is_dropped: Whether the search has ended, and has no use for it.
         curve: Its values so far, or None unless the objective has stages.
@@ -97,32 +141,36 @@ class Run:
     number: int
     setting: Setting
     allowance: int
-    sign: float
-    limits: dict[int, float] = dataclasses.field(default_factory=dict)
+    signs: tuple[float, ...]
+    limits: Limits = dataclasses.field(default_factory=dict)
     deadline: float = math.inf
     is_dropped: bool = False
-    curve: list[float] | None = None
+    curve: list[tuple[float, ...]] | None = None
     last: Reading | None = None
     is_cut: bool = False
 
     def take(self, reading: Reading) -> bool:
         """Notes a stage's reading, and says whether the next stage is wanted."""
         self.last = reading
-        self.curve = [*(self.curve or ()), value := _value_of(reading)]
-        stage, loss = len(self.curve), self.sign * value
-        if not loss < math.inf:
+        self.curve = [*(self.curve or ()), values := _values_of(reading)]
+        stage, losses = len(self.curve), np.multiply(self.signs, values)
+        if not (losses < math.inf).all():
             return False
-        is_hopeless = loss > self.limits.get(stage, math.inf)
+        rivals = np.atleast_2d(self.limits.get(stage, math.inf))
+        is_hopeless = bool(np.any((losses >= rivals).all(axis=1) & (losses > rivals).any(axis=1)))
         self.is_cut = is_hopeless or stage >= self.allowance or self.is_dropped
         return not self.is_cut
 
     def trial(self) -> Trial:
         """The record of it, once it has ended."""
-        last = self.last or Reading(math.nan, (), {})
-        curve = None if self.curve is None else tuple(self.curve)
+        last = self.last or Reading((math.nan,) * len(self.signs), (), {})
+        (value, curve), *others = (
+            (value, None if self.curve is None else tuple(row[k] for row in self.curve))
+            for k, value in enumerate(_values_of(last))
+        )
         excess = tuple(map(float, last.excess))
         return Trial(
-            self.number, self.setting, _value_of(last), curve, self.is_cut, excess, last.aux
+            self.number, self.setting, value, curve, self.is_cut, excess, last.aux, tuple(others)
         )
 
 
@@ -148,6 +196,7 @@ class Crew(abc.ABC):
         """Drops the trials that are under way."""
 
 
-def _value_of(reading: Reading) -> float:
-    """A NaN in any term fails the trial."""
-    return math.nan if np.isnan(reading.excess).any() else float(reading.value)
+def _values_of(reading: Reading) -> tuple[float, ...]:
+    """A NaN in any inequality fails the trial."""
+    has_failed = np.isnan(reading.excess).any()
+    return tuple(math.nan if has_failed else float(value) for value in reading.values)

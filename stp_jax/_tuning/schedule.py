@@ -13,8 +13,9 @@ from stp_jax._drivers.result import Status
 from stp_jax._drivers.run import Limits
 from stp_jax._drivers.supervision import Runner
 from stp_jax._tuning.budget import Budget, Ledger
-from stp_jax._tuning.evidence import Evidence
+from stp_jax._tuning.evidence import Evidence, evidence_of
 from stp_jax._tuning.journal import Journal
+from stp_jax._tuning.objectives import Objectives
 from stp_jax._tuning.result import Tuning, tuning_of
 from stp_jax._tuning.run import Crew, Run
 from stp_jax._tuning.search import Proposal, Search
@@ -26,7 +27,7 @@ _by_number = operator.attrgetter("number")
 
 
 class Schedule(Runner[Tuning]):
-    """A search under way. `sign` times a value is a loss, and the target is one too."""
+    """A search under way. Its target is a loss."""
 
     def __init__(
         self,
@@ -34,11 +35,11 @@ class Schedule(Runner[Tuning]):
         crew: Crew,
         journal: Journal | None,
         limits: Limits,
-        sign: float,
+        objectives: Objectives,
         num_stages: int | None,
     ) -> None:
         self._search, self._crew, self._journal, self.limits = search, crew, journal, limits
-        self._sign, self._num_stages, self._used_up = sign, num_stages, False
+        self._objectives, self._num_stages, self._used_up = objectives, num_stages, False
         self._trials = [] if journal is None else sorted(journal.trials, key=_by_number)
         self._again = [] if journal is None else list(journal.interrupted)
         self._next_number = 0 if journal is None else journal.next_number
@@ -84,11 +85,12 @@ class Schedule(Runner[Tuning]):
 
     @functools.cached_property
     def _ledger(self) -> Ledger:
-        return Ledger(self._trials, self._sign, self._num_stages)
+        return Ledger(self._trials, self._objectives, self._num_stages)
 
     @functools.cached_property
-    def _evidence(self) -> Evidence:
-        return Evidence(self._search.space, self._ledger.trials, self._sign, self._ledger.length)
+    def _evidence(self) -> list[Evidence]:
+        ledger = self._ledger
+        return evidence_of(self._search.space, ledger.trials, self._objectives, ledger.length)
 
     def _prepare(self, count: int) -> None:
         """Chooses trials until `count` are under way, if the budget allows, and sets limits."""
@@ -107,11 +109,12 @@ class Schedule(Runner[Tuning]):
         for (number, (setting, limits)), allowance in zip(chosen, allowances, strict=False):
             if number in scouts and setting not in self._search.starts:
                 limits = scouts_limits
-            self._waiting.append(Run(number, setting, allowance, self._sign, limits, self.deadline))
+            signs = self._objectives.signs
+            self._waiting.append(Run(number, setting, allowance, signs, limits, self.deadline))
         for run in self._under_way():
             run.limits = budget.usable(run.limits)
 
-    def _scouts(self, budget: Budget) -> tuple[range, dict[int, float]]:
+    def _scouts(self, budget: Budget) -> tuple[range, Any]:
         """The numbers of the trials that scout, and their limits.
 
         A finite space has none, since no setting as good as a scout's may be left to try.
@@ -153,7 +156,7 @@ class Schedule(Runner[Tuning]):
             return Status.INFEASIBLE
         if self.limits.on_target(least):
             return Status.TARGET_REACHED
-        if least == -math.inf:
+        if least == -math.inf and not self._objectives.are_several:
             return Status.DIVERGED
         tried = len({trial.setting for trial in self._trials})
         used_up = self._used_up or tried >= self._search.space.count()

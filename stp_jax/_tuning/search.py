@@ -7,18 +7,21 @@ journal needs no state.
 import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from stp_jax._tuning.evidence import Evidence
+from stp_jax._tuning.evidence import Evidence, evidence_of
+from stp_jax._tuning.front import FrontModel
 from stp_jax._tuning.model import Model
+from stp_jax._tuning.objectives import Objectives
+from stp_jax._tuning.run import Limits
 from stp_jax._tuning.space import KnobSpace, Setting, Trial
 
 # The trials before the model has a say: the middle, and four three-point steps.
 _OPENING = 9
-# The candidates of each of two passes. The first lie around so many best trials, at these radii,
-_CANDIDATES, _CENTRES, _RADII = 384, 4, (0.01, 0.5)
+# The candidates of each of two passes. The first lie around the best trials, at these radii,
+_CANDIDATES, _RADII = 384, (0.01, 0.5)
 # and the second around so many best of the first.
 _SECOND_CENTRES, _SECOND_RADII = 6, (0.01, 0.15)
 # From this trial on, one in so many must leave the best setting in one knob, by this much.
@@ -36,10 +39,10 @@ _SWITCH = 0.3
 
 
 class Proposal(NamedTuple):
-    """A setting to try, and by stage the loss above which to cut its trial."""
+    """A setting to try, and when to cut its trial."""
 
     setting: Setting
-    limits: dict[int, float]
+    limits: Limits
 
 
 class Search:
@@ -61,17 +64,18 @@ class Search:
         self._ordered, self._repeats = space.ordered, repeats
         self._real = np.array([dial.knob.codes() is None for dial in space.dials])
 
-    def compile(self, length: int) -> None:
+    def compile(self, objectives: Objectives, length: int) -> None:
         """Compiles the model for trials of so many stages, on two that are made up."""
-        trials = [Trial(number, self.space.middle, number) for number in range(2)]
-        model = Model(Evidence(self.space, trials, 1.0, length), self._ordered, self._rng(_ROWS))
+        others = len(objectives.signs) - 1
+        trials = [Trial(n, self.space.middle, n, others=((n, None),) * others) for n in range(2)]
+        model = self._model(evidence_of(self.space, trials, objectives, length))
         places = np.zeros((_CANDIDATES, len(self._ordered)))
         model.promise(places[:0])(places)
         model.limits(places[0], places[:0])
 
     def propose(
         self,
-        evidence: Evidence,
+        each: list[Evidence],
         under_way: Sequence[Setting],
         count: int,
         *,
@@ -80,19 +84,20 @@ class Search:
     ) -> list[Proposal]:
         """`count` new settings, or as many as are left. `skipped` other trials came before.
 
-        While `scouting`, they are to do well at the first rung.
+        There is evidence for `each` objective. While `scouting`, the settings are to do well at the
+        first rung.
         """
+        evidence = each[0]
         # A start runs to its end, so one that a budget has cut short is due again.
         pairs = zip(evidence.settings, evidence.cut, strict=True)
         tried = [setting for setting, cut in pairs if not (cut and setting in self.starts)]
         chosen, seen = list(under_way), set(self._identities([*tried, *under_way]))
         # The model is fitted once a call, and only if a setting is asked of it.
-        rows = self._rng(_ROWS, len(evidence.settings))
-        model = functools.cache(lambda: Model(evidence, self._ordered, rows, scouting=scouting))
+        model = functools.cache(lambda: self._model(each, scouting=scouting))
         proposals = []
         for _ in range(count):
             index = skipped + len(evidence.settings) + len(chosen)
-            wanted = self._wanted(index, evidence, model, chosen)
+            wanted = self._wanted(index, each, model, chosen)
             first = next(wanted)
             new = (
                 s for s in itertools.chain([first], wanted) if self._identities([s])[0] not in seen
@@ -100,8 +105,8 @@ class Search:
             setting = next(new, first if self._repeats else None)
             if setting is None:
                 break
-            limits = {}
-            if evidence.curves and setting not in self.starts and _can_guide(index, evidence):
+            limits: Limits = {}
+            if evidence.curves and setting not in self.starts and _can_guide(index, each):
                 places = self.space.places_of([setting, *chosen])
                 limits = model().limits(places[0], places[1:])
             proposals.append(Proposal(setting, limits))
@@ -109,17 +114,24 @@ class Search:
             chosen.append(setting)
         return proposals
 
+    def _model(self, each: list[Evidence], *, scouting: bool = False) -> Model | FrontModel:
+        rng = self._rng(_ROWS, len(each[0].settings))
+        if len(each) > 1:
+            return FrontModel(each, self._ordered, rng, scouting=scouting)
+        return Model(each[0], self._ordered, rng, scouting=scouting)
+
     def _wanted(
-        self, index: int, evidence: Evidence, model: Callable[[], Model], chosen: list[Setting]
+        self, index: int, each: list[Evidence], model: Callable[[], Any], chosen: list[Setting]
     ) -> Iterator[Setting]:
         """Settings for the trial after `chosen`, new or not, with the most wanted first."""
-        rng = self._rng(_TRIAL, index)
+        rng, evidence = self._rng(_TRIAL, index), each[0]
         yield from self.starts
         if index < _OPENING or not len(evidence.places):
-            yield from self._settings(self._opening(index, evidence)[None])
-        elif _can_guide(index, evidence):
-            best = evidence.places[model().ranking[:_CENTRES]]
-            yield from self._settings(self._guided(index, rng, model(), best, chosen))
+            # The objectives take turns in saying which trial is the best.
+            guide = each[(index - 1) // 2 % len(each)]
+            yield from self._settings(self._opening(index, guide)[None])
+        elif _can_guide(index, each):
+            yield from self._settings(self._guided(index, rng, model(), chosen))
         yield from self._settings(rng.random((_DRAWS, len(self._ordered))))
         yield from self.space.all_settings()
 
@@ -139,19 +151,17 @@ class Search:
         return place
 
     def _guided(
-        self,
-        index: int,
-        rng: np.random.Generator,
-        model: Model,
-        best: np.ndarray,
-        chosen: list[Setting],
+        self, index: int, rng: np.random.Generator, model: Model | FrontModel, chosen: list[Setting]
     ) -> np.ndarray:
         """Candidates near the best trials and anywhere, with the most promising first."""
-        promise = model.promise(self.space.places_of(chosen))
-        places = _candidates_around(rng, best, self._ordered, _RADII, _CANDIDATES)
+        promise, best = model.promise(self.space.places_of(chosen)), model.centres
+        is_front = isinstance(model, FrontModel)
+        starts = rng.choice(best, _CANDIDATES) if is_front else _mostly_the_first(rng, best)
+        places = _candidates_around(rng, starts, self._ordered, _RADII)
         places[::2] = rng.random(places[::2].shape)
         # A model is too sure of what it has not seen, such as an option that began badly.
         detours = index >= _FIRST_DETOUR and (index - _FIRST_DETOUR) % _DETOUR_EVERY == 0
+        detours &= not is_front  # A front's trials are spread out anyway.
         column = rng.choice(np.flatnonzero(self.space.in_use(self.space.settings_at(best))[0]))
         if detours:
             places[:, column] = rng.random(_CANDIDATES)
@@ -162,8 +172,8 @@ class Search:
             return places, np.where(detours & stays, -np.inf, promise(places))
 
         places, worth = judged(places)
-        centres = places[np.argsort(-worth)[:_SECOND_CENTRES]]
-        more = judged(_candidates_around(rng, centres, self._ordered, _SECOND_RADII, _CANDIDATES))
+        starts = _mostly_the_first(rng, places[np.argsort(-worth)[:_SECOND_CENTRES]])
+        more = judged(_candidates_around(rng, starts, self._ordered, _SECOND_RADII))
         return np.concatenate([places, more[0]])[np.argsort(-np.append(worth, more[1]))]
 
     def _settings(self, places: np.ndarray) -> Iterator[Setting]:
@@ -178,11 +188,10 @@ class Search:
         return np.random.default_rng([stream, first, second, *self._words])
 
 
-def _can_guide(index: int, evidence: Evidence) -> bool:
+def _can_guide(index: int, each: list[Evidence]) -> bool:
     """Whether the opening is over, and the trials so far give a model something to learn."""
-    return index >= _OPENING and (
-        len(set(evidence.losses)) > 1 or bool((evidence.excess > 0).any())
-    )
+    varies = any(len(set(evidence.losses)) > 1 for evidence in each)
+    return index >= _OPENING and (varies or bool((each[0].excess > 0).any()))
 
 
 def _long_step(rng: np.random.Generator, place: np.ndarray, sign: int) -> np.ndarray:
@@ -191,15 +200,16 @@ def _long_step(rng: np.random.Generator, place: np.ndarray, sign: int) -> np.nda
     return _reflected(place + sign * direction)
 
 
+def _mostly_the_first(rng: np.random.Generator, centres: np.ndarray) -> np.ndarray:
+    """A centre for each candidate. Each is taken half as often as the one before it."""
+    return centres[np.minimum(rng.geometric(0.5, _CANDIDATES), len(centres)) - 1]
+
+
 def _candidates_around(
-    rng: np.random.Generator,
-    centres: np.ndarray,
-    ordered: np.ndarray,
-    radii: tuple[float, float],
-    count: int,
+    rng: np.random.Generator, start: np.ndarray, ordered: np.ndarray, radii: tuple[float, float]
 ) -> np.ndarray:
-    """Steps of many lengths along a few knobs or all. Each centre gets half of the last one's."""
-    start = centres[np.minimum(rng.geometric(0.5, count), len(centres)) - 1]
+    """A step from each row of `start`. They have many lengths, and move a few knobs or all."""
+    count = len(start)
     radius = radii[0] * (radii[1] / radii[0]) ** rng.random((count, 1))
     dice = rng.random(start.shape)
     moves = dice <= np.maximum(rng.random((count, 1)), dice.min(axis=1, keepdims=True))

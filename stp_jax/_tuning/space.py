@@ -29,6 +29,7 @@ class Trial(NamedTuple):
         cut: Whether the search ended it early.
         excess: Each inequality less its tolerance, so that it holds if this is at most 0.
         aux: The metrics by name.
+        others: With several objectives, the last value and the curve of each after the first.
     """
 
     number: int
@@ -38,6 +39,16 @@ class Trial(NamedTuple):
     cut: bool = False
     excess: tuple[float, ...] = ()
     aux: dict[str, Any] | None = None
+    others: tuple[tuple[float, tuple[float, ...] | None], ...] = ()
+
+    def values(self) -> tuple[float, ...]:
+        """The last value of each objective."""
+        return self.value, *(value for value, _ in self.others)
+
+    def in_objective(self, index: int) -> "Trial":
+        """The trial as a search for one of its objectives would have it."""
+        value, curve = ((self.value, self.curve), *self.others)[index]
+        return self._replace(value=value, curve=curve, others=())
 
     def violation(self) -> float:
         """The Euclidean norm of what the inequalities are off by."""

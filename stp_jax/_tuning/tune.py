@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from os import PathLike
 from typing import Any
 
@@ -20,8 +20,9 @@ from stp_jax._transforms.debugging import jit_is_disabled
 from stp_jax._tuning.inputs import read_space, read_starts
 from stp_jax._tuning.journal import journal_at
 from stp_jax._tuning.lanes import Lanes, on_arrays
+from stp_jax._tuning.objectives import read_objectives
 from stp_jax._tuning.result import Tuning
-from stp_jax._tuning.run import Crew
+from stp_jax._tuning.run import Crew, Expected
 from stp_jax._tuning.schedule import Schedule
 from stp_jax._tuning.search import Search
 from stp_jax._tuning.space import KnobSpace
@@ -48,6 +49,7 @@ def tune(
     journal: str | PathLike[str] | None = None,
     progress: bool = False,
     has_aux: bool = False,
+    objectives: Mapping[str, str] | None = None,
 ) -> Tuning:
     """Finds good settings for a costly objective, in some tens or hundreds of trials.
 
@@ -78,6 +80,9 @@ def tune(
         progress: Shows a progress bar. Needs tqdm.
         has_aux: `fun` returns `(value, aux)`, where `aux` is a dict of numbers. They become columns
             of the result's `trials`.
+        objectives: Two to four names, each with "minimize" or "maximize". `fun` then gives a dict
+            with those names wherever it would give a number, and the search is for the result's
+            `front`. Not with `maximize` or `target`.
 
     Examples:
         >>> from stp_jax import knobs
@@ -94,7 +99,8 @@ def tune(
             "tune chooses its trials in Python, so it cannot be under jit, vmap or grad. "
             "Call it outside them, and give batch= to run trials side by side."
         )
-    space, sign = read_space(space), -1.0 if maximize else 1.0
+    space, aims = read_space(space), read_objectives(objectives, maximize, target)
+    sign = aims.signs[0]
     max_evals, batch = whole_number("max_evals", max_evals), whole_number("batch", batch)
     target = None if target is None else sign * number("target", target, finite=False)
     watch = dataclasses.replace(read_watch(callback, max_seconds, bool(progress)), sign=sign)
@@ -104,29 +110,34 @@ def tune(
     batch = _read_batch(batch, int(min(max_evals // (num_stages or 1), space.count())), fun)
     words, starts = np.asarray(random_bits.key_words(key)).tolist(), read_starts(space, start)
     with contextlib.ExitStack() as stack:
-        book = None if journal is None else journal_at(journal, space, bool(maximize), stack)
+        book = None if journal is None else journal_at(journal, space, aims, stack)
         if book is not None and num_stages is not None:
             book.check_stages(num_stages)
-        crew = _crew(fun, space, args, batch, bool(has_aux), stack)
+        crew = _crew(fun, space, args, batch, Expected(aims, bool(has_aux)), stack)
         search, limits = Search(space, words, starts, crew.dtype), Limits(max_evals, None, target)
-        schedule = Schedule(search, crew, book, limits, sign, num_stages)
+        schedule = Schedule(search, crew, book, limits, aims, num_stages)
         stack.callback(crew.halt)
         if schedule.running():
             crew.compile()
             if max_seconds is not None:
-                search.compile(num_stages or 0)
+                search.compile(aims, num_stages or 0)
             if book is not None:
                 book.open()
         return supervise(schedule, watch)
 
 
 def _crew(
-    fun: Any, space: KnobSpace, args: Any, batch: int, has_aux: bool, stack: contextlib.ExitStack
+    fun: Any,
+    space: KnobSpace,
+    args: Any,
+    batch: int,
+    expected: Expected,
+    stack: contextlib.ExitStack,
 ) -> Crew:
     if not isinstance(fun, Host) and not jit_is_disabled():
-        return Lanes(fun, space, args, batch, has_aux, stack)
+        return Lanes(fun, space, args, batch, expected, stack)
     host = fun if isinstance(fun, Host) else Host(on_arrays(fun, space), None)
-    return Workers(host, space, args, batch, has_aux)
+    return Workers(host, space, args, batch, expected)
 
 
 def _read_stages(fun: Any, max_evals: int) -> int | None:

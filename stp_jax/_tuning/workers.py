@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from stp_jax._drivers.python.host import Calls, Host
-from stp_jax._tuning.run import Crew, Ended, Run, read
+from stp_jax._tuning.run import Crew, Ended, Expected, Run, read
 from stp_jax._tuning.space import KnobSpace, Trial
 
 
@@ -17,9 +17,9 @@ class Workers(Crew):
     """Plain trials run in rounds. Once one has had stages, any trial that ends makes room."""
 
     def __init__(
-        self, host: Host, space: KnobSpace, args: tuple[Any, ...], size: int, has_aux: bool
+        self, host: Host, space: KnobSpace, args: tuple[Any, ...], size: int, expected: Expected
     ) -> None:
-        self._host, self._space, self._args, self._has_aux = host, space, args, has_aux
+        self._host, self._space, self._args, self._expected = host, space, args, expected
         self.size, self.dtype = size, np.dtype(float)
         self._runs: dict[int, Run] = {}
         self._ended: Ended
@@ -31,7 +31,7 @@ class Workers(Crew):
         alone = self._host.executor is None or len(self._runs) == 1
         for run in runs:
             settings = self._space.for_a_trial(run.setting, alone=alone)
-            call = self._host.fun, run, self._has_aux, settings, *self._args
+            call = self._host.fun, run, self._expected, settings, *self._args
             self._calls.submit(run.number, follow, *call)
         while self._calls:
             self._calls.wait_until(len(self._calls) - 1)
@@ -57,11 +57,11 @@ class Workers(Crew):
         )
 
 
-def follow(fun: Callable[..., Any], run: Run, has_aux: bool, *call: Any) -> Trial | None:
+def follow(fun: Callable[..., Any], run: Run, expected: Expected, *call: Any) -> Trial | None:
     """Runs a trial until it ends or is cut, unless it is too late. An executor calls this."""
     if time.time() > run.deadline:
         return None
-    output, reading = fun(*call), functools.partial(read, has_aux=has_aux, traced=False)
+    output, reading = fun(*call), functools.partial(read, expected=expected, traced=False)
     if not isinstance(output, Iterator):
         run.last = reading("fun returned", output)
         return run.trial()

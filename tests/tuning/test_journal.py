@@ -122,7 +122,7 @@ def test_what_a_crash_leaves_at_the_end_is_dropped(tmp_path, tail):
         (bytes(range(256)), "is no journal"),
         (bytes(5000), "is no journal"),
         (SAVED.split("\n", 1)[1], "is no journal"),
-        (SAVED.replace('journal": 1', 'journal": 3'), "format 3.*Upgrade"),
+        (SAVED.replace('journal": 1', 'journal": 4'), "format 4.*Upgrade"),
         (SAVED.replace('"integer"', '"choice"'), "another space: layers.0 is .*choice.* there"),
         (SAVED.replace('"relu", "t', '"f #0", "t'), "another space: bend.*distinct names"),
         (SAVED.replace("[1, 6]", "[1, 7]").replace("0.495", '"a"'), "no momentum from .* line 2"),

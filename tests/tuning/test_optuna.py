@@ -120,9 +120,7 @@ def test_workers_on_one_storage_keep_apart(before, tmp_path):
     assert pdist(list(map(point, trials[::-1] if before == 0 else trials))).min() > 0.02
 
 
-def test_several_objectives_and_a_bad_seed_name_their_cure():
-    with pytest.raises(ValueError, match=r"2 objectives.*NSGAII"):
-        study_of(lambda trial: (bowl(trial), 0), 1, directions=["minimize"] * 2)
+def test_a_bad_seed_names_its_cure():
     with pytest.raises(TypeError, match="seed must be an integer"):
         stp_jax.optuna_sampler(0.5)
 

@@ -71,7 +71,7 @@ def after_search(context: Context, old: Units, best: Vector, doubts: Doubts) -> 
     """The units of the next search, and if it is a check, the way from `best` to its start."""
     space, start, now = context.step.space, old["start"], old["now"]
     stepsizes = uncut(context.flat_scales()).astype(float) / now
-    x, largest = _in_stepsizes(space, best, context.scales) * now, _LARGEST
+    x, largest = _in_stepsizes(space, best, context.scales) * now, jnp.full_like(now, _LARGEST)
     if space.box is not None:
         largest = (uncut(flat_spans(space)) / stepsizes / 4).clip(1, _LARGEST)
     usual = _after_the_way(start, x, context.is_guess)
