@@ -78,7 +78,7 @@ class FrontModel:
         def at(places: np.ndarray) -> np.ndarray:
             rarity = np.ones((len(places), _RAYS), np.float32)  # 1 over the chance to dominate.
             for forecast, bar in zip(forecasts, points.T, strict=True):
-                mean, deviation = np.float32(forecast(places))[:, :, None]
+                mean, deviation = np.array(forecast(places), np.float32)[:, :, None]
                 logits = _LOGISTIC_SLOPE / deviation * (mean - bar.astype(np.float32))
                 rarity *= 1 + np.exp(logits.clip(-20, 80 / len(forecasts)))  # No overflow.
             gain = np.sum(volumes / rarity, axis=1)

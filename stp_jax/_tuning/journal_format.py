@@ -107,7 +107,7 @@ class JournalFormat:
         return contents
 
     def _header(self, version: int, maximize: bool) -> str:
-        aims = {1: {}, 2: {"maximize": maximize}, 3: {"objectives": self._objectives}}
+        aims: Any = {1: {}, 2: {"maximize": maximize}, 3: {"objectives": self._objectives}}
         return json.dumps({_MARK: version, **aims[version], "space": self._described})
 
     def _begins_a_header(self, line: Line) -> bool:

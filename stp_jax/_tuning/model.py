@@ -44,7 +44,7 @@ class Model:
         scouting: bool = False,
         front: Sequence[int] | None = None,
     ) -> None:
-        """As one of several objectives, it takes the trials of the `front` first, and no failures."""
+        """As one of several objectives, it takes the `front`'s trials first, and no failures."""
         losses, excess = evidence.losses, evidence.excess
         self._all_feasible = not (excess > 0).any()
         # A failed trial has said nothing of the inequalities, and is no rival once they matter.
