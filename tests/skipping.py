@@ -43,6 +43,10 @@ def pytest_make_collect_report(collector):
         if reason := excuse(error, collector.config):
             place = str(collector.path), 1, f"Skipped: {reason}"
             return pytest.CollectReport(collector.nodeid, "skipped", place, [])
+        if not isinstance(error, pytest.skip.Exception):
+            # A second import would find the half-run module, and collect no tests from it.
+            report = "".join(traceback.format_exception(error))
+            return pytest.CollectReport(collector.nodeid, "failed", report, [])
     return None
 
 

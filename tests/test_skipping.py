@@ -8,6 +8,7 @@ import pytest
 
 FILES = {
     "test_module.py": "import no_such_package\ndef test_it(): pass",
+    "test_outdated.py": "from stp_jax import no_such_name\ndef test_it(): pass",
     "test_each.py": """
 import pytest
 from stp_jax._checks import import_extra
@@ -26,12 +27,14 @@ def test_a_private_name_of_jax(): from jax._src.tree_util import no_such_name
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("flags", "tally"), [([], "2 failed, 5 skipped"), (["--require-all"], "4 failed, 3 errors")]
+    ("flags", "tally"),
+    [([], "2 failed, 5 skipped, 1 error"), (["--require-all"], "4 failed, 4 errors")],
 )
 def test_only_what_is_missing_is_skipped(flags, tally, tmp_path):
     for name, text in FILES.items():
         (tmp_path / name).write_text(text)
     command = [sys.executable, "-m", "pytest", "-p", "tests.skipping", "--disable-warnings", *flags]
     command += ["--continue-on-collection-errors", "-W", "ignore", "--rootdir", tmp_path, tmp_path]
+    command += ["--import-mode=importlib"]
     run = subprocess.run(command, cwd=Path(__file__).parent.parent, capture_output=True, text=True)
     assert f" {tally} in " in run.stdout.splitlines()[-1]

@@ -16,7 +16,7 @@ from stp_jax._methods.adaptive import progress
 from stp_jax._methods.adaptive.fold import folded
 from stp_jax._methods.adaptive.line_search import LineSearch, searching
 from stp_jax._methods.adaptive.metrics import Diagonal
-from stp_jax._methods.adaptive.strategies import descent, roughness, sweep
+from stp_jax._methods.adaptive.strategies import roughness, sweep, trend
 from stp_jax._methods.adaptive.strategies.pursuit import Pursuit
 from stp_jax._methods.adaptive.strategies.random_lines import Aim, Choices, RandomLines
 from stp_jax._methods.probing import Probes
@@ -123,12 +123,12 @@ def test_the_crookedness_of_noisy_lines_is_that_of_two_normal_numbers(noise):
 @given(st.floats(0, 50), st.floats(-1e3, 1e3))
 def test_the_headroom_of_steady_values_is_their_fall(fall, start):
     values = np.concatenate([np.full(10, start), [np.nan, np.inf], np.full(400, start - fall)])
-    end, _ = jax.lax.scan(after_a_value, descent.no_trend(), values)
-    assert descent.headroom(end) == pytest.approx(fall, abs=1e-9)
+    end, _ = jax.lax.scan(after_a_value, trend.no_trend(), values)
+    assert trend.headroom(end) == pytest.approx(fall, abs=1e-9)
 
 
 def after_a_value(seen, value):
-    return descent.after_value(seen, value), None
+    return trend.after_value(seen, value), None
 
 
 def test_only_idle_periods_in_a_row_are_a_stall():
