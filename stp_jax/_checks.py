@@ -1,4 +1,4 @@
-"""Checks of arguments. They let tracers by, since a tracer has no value to check."""
+"""Checks of arguments. Tracers pass unchecked, since they have no value to check."""
 
 import importlib
 import numbers
@@ -50,7 +50,7 @@ def is_key(value: Any) -> bool:
 
 
 def as_array(value: Any) -> Any:
-    """Another library's array of numbers, like a pandas Series, as NumPy's. All else as it is."""
+    """Converts another library's array, like a pandas Series, to NumPy. All else passes."""
     if isinstance(value, jax.Array | np.ndarray | np.generic | type):
         return value
     if not hasattr(value, "__array__"):
@@ -131,7 +131,7 @@ def warn(message: str) -> None:
 
 def add_notes(error: BaseException, notes: list[str]) -> None:
     """Adds those notes that an exception does not have yet."""
-    # Through the dict, since an exception that is a frozen dataclass refuses attributes.
+    # This goes through the dict, since an exception that is a frozen dataclass refuses attributes.
     vars(error)["__notes__"] = list(dict.fromkeys([*getattr(error, "__notes__", ()), *notes]))
 
 

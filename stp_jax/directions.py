@@ -76,7 +76,7 @@ def low_rank(rank: int = 1) -> Law:
 
 
 def coordinate(probs: ArrayLike | None = None) -> Law:
-    """±eᵢ: one entry moves at a time. Suits objectives that are nearly separable.
+    """±eᵢ: one entry moves at a time. It suits objectives that are nearly separable.
 
     Args:
         probs: The chance of each of the n entries. Uniform by default.

@@ -95,7 +95,7 @@ def choice(*options: Any) -> Knob:
 
 
 def _is_a_collection(value: Any) -> bool:
-    """A dict is none, as it may be one option. Nor is a model that can list its layers."""
+    """Whether a value lists options. A dict may be one option, and so may an iterable model."""
     kinds = Sequence | Set | MappingView | Iterator | enum.EnumType
     return (isinstance(value, kinds) and not isinstance(value, str | bytes)) or getattr(
         value, "ndim", 0

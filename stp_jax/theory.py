@@ -269,7 +269,7 @@ def strongly_convex_finite_difference(
 
 
 def _bend(law: Constants, lipschitz: float, **others: float) -> float:
-    """L·γ, the most that f bends along a direction on average. Checks the constants on the way."""
+    """L·γ, the most that f curves along a direction on average. Checks the constants on the way."""
     if not isinstance(law, Constants):
         raise TypeError("law must be the law's constants. Get them with theory.constants(law, n).")
     for name, value in dict(others, lipschitz=lipschitz, gamma=law.gamma, mu=law.mu).items():

@@ -1,4 +1,4 @@
-"""From a model's leaves to the few arrays that a step works on, and back.
+"""Packs a model's leaves into the few arrays that a step works on, and unpacks them.
 
 A step does dozens of things to each array, and each is a kernel to compile. So many small leaves
 are packed into one flat array. Large leaves stay as they are, and as they are sharded. An entry
@@ -77,7 +77,7 @@ class Layout:
 
     @functools.cached_property
     def sizes(self) -> list[int]:
-        """The entries of each leaf."""
+        """The number of entries in each leaf."""
         return list(map(math.prod, self.shapes))
 
     @functools.cached_property
@@ -86,7 +86,7 @@ class Layout:
         return [0, *itertools.accumulate(self.sizes[:-1])]
 
     def pack(self, leaves: Sequence[Any]) -> Vector:
-        """The parts."""
+        """Packs the leaves into the parts."""
         return [
             leaves[part[0]] if len(part) == 1 else _joined([leaves[index] for index in part])
             for part in self.parts
@@ -107,7 +107,7 @@ class Layout:
         return [of_part(part) if len(part) > 1 else None for part in self.parts]
 
     def unpack(self, x: Sequence[Any], like: Sequence[Array], offsets: list[Any]) -> list[Any]:
-        """The leaves, placed `like` others. NumPy parts give views, and may have leading axes."""
+        """Unpacks the parts into leaves, sharded `like` others. NumPy parts give views."""
         found = {}
         for part, array, starts in zip(self.parts, x, offsets, strict=True):
             if len(part) == 1:

@@ -19,7 +19,7 @@ class OuterSum(NamedTuple):
     scale: Any
 
     def times(self, factor: Any) -> "OuterSum":
-        """The same vector, `factor` times as long."""
+        """This vector times `factor`."""
         return OuterSum(self.parts, self.scale * jnp.asarray(factor, float))
 
     def weighted(self, weights: Vector) -> "OuterSum":
@@ -27,9 +27,10 @@ class OuterSum(NamedTuple):
         return OuterSum(list(map(_part_times, self.parts, weights)), self.scale)
 
     def mixed(self, other: "OuterSum", own: Array, twins: Array) -> "OuterSum":
-        """`own` times this plus `twins` times its twin, which takes the longest factors of `other`.
+        """This vector times `own`, plus its backward direction times `backward`.
 
-        The two are uncorrelated, and yet their sum has the rank of one.
+        The backward direction takes its longest factors from `other`. The two are uncorrelated, and
+        yet their sum has the rank of one.
         """
 
         def mix(one: Array, two: Array) -> Array:

@@ -1,8 +1,8 @@
 """Counter-based random numbers, cheap enough to draw again instead of storing.
 
-Two stages. Threefry turns (key, step, stream) into a 64-bit seed, once a direction. A keyed
-two-round hash then turns (seed, position) into 32 bits, once an entry. An entry depends on its
-position in the whole vector alone, so a run does not depend on how leaves are cut or sharded.
+There are two stages. Threefry turns (key, step, stream) into a 64-bit seed, once a direction. A
+keyed two-round hash then turns (seed, position) into 32 bits, once an entry. An entry depends on
+its position in the whole vector alone, so a run does not depend on how leaves are split or sharded.
 """
 
 import functools
@@ -31,7 +31,7 @@ METHOD_STREAM = 2**32 - 3
 _ROUNDS = 13
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _KEY_PARITY = 0x1BD11BDA
-# Odd, so that multiplying by it permutes the 32-bit words.
+# This constant is odd, so multiplying by it permutes the 32-bit words.
 _GOLDEN_RATIO = 0x9E3779B9
 
 

@@ -32,7 +32,7 @@ class Scaled(NamedTuple):
     scale: Any
 
     def times(self, factor: Any) -> "Scaled":
-        """The same vector, `factor` times as long."""
+        """This vector times `factor`."""
         return Scaled(self.leaves, jnp.asarray(self.scale, float) * jnp.asarray(factor, float))
 
     def entries(self) -> Vector:
@@ -78,7 +78,7 @@ class Sum(NamedTuple):
 
 
 def weighted_sum(weights: Array, stack: Array) -> Array:
-    """Along the leading axis, at full precision, which a GPU or TPU does not give unless asked."""
+    """The weighted sum along the leading axis, at full precision even on a GPU or TPU."""
     return jnp.tensordot(weights.astype(stack.dtype), stack, 1, precision="highest")
 
 
@@ -103,7 +103,7 @@ def filled_like(leaf: Array, value: float, dtype: Any) -> Array:
 
 
 def stacked(scalars: Sequence[Array]) -> Array:
-    """`jnp.stack`, whose own `vmap` fails where the mapped axis is explicitly cut."""
+    """`jnp.stack`, whose own `vmap` fails where the mapped axis is explicitly sharded."""
     return jnp.concatenate([scalar[None] for scalar in scalars])
 
 

@@ -1,4 +1,4 @@
-"""Noticing that float32 hides digits which the user gave in float64."""
+"""Warns when float32 hides digits that the user gave in float64."""
 
 import math
 from typing import Any
@@ -13,9 +13,9 @@ from stp_jax._step.stepper import Stepper
 _FLOAT64 = 'turn float64 on with jax.config.update("jax_enable_x64", True)'
 # Rounding the start matters once it moves an entry by this share of the first step.
 _SHARE_OF_A_STEP = 0.01
-# Every run ends among ties. They matter if float32 has under five digits for what was gained,
+# Every run ends among ties. They matter if float32 has under five digits for what was gained.
 _SHARE_OF_THE_GAIN = 1e-5
-# of which no more than this counts, since a bad start says nothing of the digits needed at the end.
+# No more than this gain counts, since a bad start says nothing of the digits needed at the end.
 _MOST_GAIN = 1e3
 _TIES = 3
 # A difference below about 1e-35 counts as rounding, so smaller values than this have few digits.
@@ -67,7 +67,7 @@ class HiddenGains:
         self._out_of_range: set[float] | None = set()
 
     def forget_best(self) -> None:
-        """For a new step on an objective that may have changed."""
+        """Forgets the best value, for a new step on an objective that may have changed."""
         self._best = math.inf
 
     def see(self, values: np.ndarray) -> None:

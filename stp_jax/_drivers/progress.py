@@ -73,7 +73,7 @@ def with_bar(
     limits: Limits,
     quiet: Any,
 ) -> Any:
-    """A whole run inside one program, in stretches with a report after each."""
+    """A whole run inside one program, in chunks with a report after each."""
     import_extra("tqdm", "progress")
     totals = jax.tree.map(
         lambda limit: most_of_chains(jnp.asarray(limit)), (limits.max_evals, limits.max_steps)

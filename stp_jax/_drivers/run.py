@@ -46,7 +46,7 @@ class Limits:
     reserved: int = 0  # The evaluations of `max_evals` that are kept for after the last step.
 
     def or_default(self, size: int, width: int | None) -> "Limits":
-        """These limits, with the default budget for `size` parameters if they have no end."""
+        """These limits, with the default budget for `size` parameters if they set no end."""
         if self.max_evals is not None or self.max_steps is not None:
             return self
         budget = min(1000 * (size + 1), 10**6)
@@ -60,7 +60,7 @@ class Limits:
         return dataclasses.replace(self, max_steps=most)
 
     def in_steps(self, state: State, sizes: Sizes) -> "Limits":
-        """The same limits from `state` on, with one less to check if all steps cost alike."""
+        """Equivalent limits from `state` on, with one less to check if all steps cost alike."""
         if self.max_evals is None or sizes.least_evals != sizes.most_evals:
             return self
         steps = jnp.maximum(self.evals_left(state), 0) // sizes.most_evals
@@ -99,7 +99,7 @@ class Limits:
         return sure | (small & (left >= sizes.least_evals))
 
     def warn_if_no_step_fits(self, sizes: Sizes) -> None:
-        """Speaks up before a run returns its start for want of evaluations."""
+        """Warns before a run returns its start for want of evaluations."""
         if self.max_evals is None or is_traced(self.max_evals):
             return
         least = max(sizes.least_evals, sizes.plan.first_evals()) + self.reserved
@@ -187,7 +187,7 @@ def _is_far_out(method: Method, space: Space, x: Vector, state: State) -> Array:
 
 
 def warn_of_noise(plan: Plan, state: State) -> bool:
-    """Speaks up if an objective that was declared fixed has proved noisy. Returns whether."""
+    """Warns if an objective that was declared fixed has proved noisy. Returns whether."""
     found = bool(np.asarray(plan.found_noise(state.memory)).any())
     if found:
         warn(
@@ -200,7 +200,7 @@ def warn_of_noise(plan: Plan, state: State) -> bool:
 
 
 def warn_of_no_finite_value(result: Result) -> None:
-    """Says what has failed, if no chain of a run that Python can read has found a finite value."""
+    """Warns of what has failed, if no chain of the run has found a finite value."""
     if is_traced(result.value) or not result.value.is_fully_addressable:
         return
     form, values, culprits = Form.kept_in(result.state.memory), np.asarray(result.value), ""

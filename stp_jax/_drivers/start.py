@@ -1,4 +1,4 @@
-"""Reading a start as people type it."""
+"""Reads a start in the forms in which people type it."""
 
 from typing import Any
 

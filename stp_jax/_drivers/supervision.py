@@ -25,7 +25,7 @@ class Runner(abc.ABC, Generic[ResultT]):
     Attributes:
         limits: The run's limits, with the default budget filled in.
         deadline: The `time.time()` after which nothing is to begin.
-        how_to_go_on: What an exception's note says of that.
+        how_to_go_on: The advice that an exception's note gives on resuming the run.
     """
 
     limits: Limits
@@ -80,7 +80,7 @@ class Watch:
 
 
 def read_watch(callback: Any, max_seconds: Any, progress: bool) -> Watch:
-    """Checks the arguments of that name."""
+    """Checks the arguments of these names."""
     if callback is not None and not callable(callback):
         raise TypeError(
             f"callback must be a function of the result so far, but got {type(callback).__name__}."
@@ -143,6 +143,7 @@ def attach(error: BaseException, result: Any, advice: str) -> None:
             f"The run so far, with {np.sum(np.asarray(result.num_evals), dtype=int)} evaluations, "
             f"is in this exception's stp_result. {advice}"
         )
-        # Through the dict, since an exception that is a frozen dataclass refuses attributes.
+        # This goes through the dict, since an exception that is a frozen dataclass refuses
+        # attributes.
         notes = [line for line in getattr(error, "__notes__", ()) if "stp_result" not in line]
         vars(error).update(stp_result=result, __notes__=[*notes, note])

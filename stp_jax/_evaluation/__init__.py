@@ -1,1 +1,1 @@
-"""Finding and comparing the values of points."""
+"""The evaluation of points, and their comparison."""

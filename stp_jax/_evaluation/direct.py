@@ -67,7 +67,8 @@ class Direct(Evaluator):
         self._objective, self._space, self.aux = objective, space, None
         self._args, self._args_at_start = args, nnx_objects.copied(args)
         self._lean = is_lean(space.size)
-        self._largest = largest_entries(space)  # Here, or each loop would read the weights.
+        # This is computed once here, or each loop would read the weights.
+        self._largest = largest_entries(space)
         self.shared: SharedWeights | None = None
         self.obstacle: str | None = None
 
@@ -80,7 +81,8 @@ class Direct(Evaluator):
         output = call_objective(name, function, self._space.merge(x), *args)
         output, aux = split_aux(source, output, has_aux)
         packed = form.packed(source, read_output(source, output), default_tolerance(self._space.x))
-        # Or a sum over all leaves, like weight decay, would be compiled for each use of the value.
+        # Without this fence, a sum over all leaves, like weight decay, would be compiled for each
+        # use of the value.
         return shared_by(self._space.leaves, lambda: form.evaluation(packed)), aux
 
     def _call(self, x: Vector) -> Evaluation:
@@ -111,7 +113,8 @@ class Direct(Evaluator):
         if not self._space.layout.factored or jit_is_disabled() or not is_low_rank(point, *example):
             return None
 
-        # Traced once for both uses. A jit would hide its terms, as not every JAX inlines one here.
+        # It is traced once for both uses. A jit would hide its terms, as not every JAX inlines one
+        # here.
         replay, closed_over = closure_as_data(point, *example)
         point = functools.partial(replay, closed_over)
 
@@ -184,7 +187,7 @@ class Direct(Evaluator):
             return _sides(lax.map(lambda sign: trial(index, sign), signs))
 
         def at_once(indices: Array) -> tuple[Evaluation, Evaluation]:
-            # One batch for both signs, so that the objective is compiled once.
+            # Both signs share one batch, so that the objective is compiled once.
             return _sides(jax.vmap(jax.vmap(trial, (None, 0)), (0, None))(indices, signs))
 
         def each_line(indices: Array) -> tuple[Evaluation, Evaluation]:
@@ -227,7 +230,7 @@ class Direct(Evaluator):
         return usable_if(True, found)
 
     def after_rows(self, point: Callable[[], Vector]) -> Evaluation:
-        """On a changing objective, the value from factors will do even in half precision."""
+        """Evaluates a move. On a changing objective, factors will do even in half precision."""
         if self.exact or jit_is_disabled():
             return self.trial(point)
         self.spend(1)

@@ -1,6 +1,6 @@
-"""Rounds of evaluations: a method names points, and an evaluator finds their values.
+"""The interface between methods and drivers: a method names points, and gets their values.
 
-This is the seam between the methods and the drivers. `Direct` calls a JAX objective in place,
+A *round* is a set of points that are evaluated together. `Direct` calls a JAX objective in place,
 and `Replay` reads the values that Python has told it.
 """
 
@@ -26,7 +26,7 @@ class Pairs(NamedTuple):
 
     Attributes:
         size: The number of lines.
-        point: From a line's index and a sign, ±1, to the point.
+        point: Maps a line's index and a sign, ±1, to the point.
         lean: Whether memory has room for just one point at a time.
         mesh: The devices to spread the lines over, if any.
         kept: Whether the best point may be kept. If not, they need be neither rounded nor finite.
@@ -65,7 +65,7 @@ class Rows(NamedTuple):
 
     Attributes:
         size: The number of points.
-        point: From an index to its point.
+        point: Maps an index to its point.
         has_centre: Whether the first is the step's centre, whose `aux` is wanted.
     """
 
@@ -79,10 +79,10 @@ class Singles(NamedTuple):
 
     Attributes:
         limit: The most points that it may try.
-        goes_on: From the search's carry to whether it wants another point.
-        point: From the carry to that point.
-        tell: From the carry and the point's evaluation to the next carry.
-        kept: As in `Pairs`.
+        goes_on: Maps the search's carry to whether it wants another point.
+        point: Maps the carry to the next point.
+        tell: Maps the carry and the point's evaluation to the next carry.
+        kept: Whether a point may be kept. If not, it need be neither rounded nor finite.
     """
 
     limit: int
@@ -138,7 +138,7 @@ class Evaluator(abc.ABC):
     Attributes:
         num_evals: The evaluations so far. A Python integer unless a search made it vary.
         min_evals: The least that `num_evals` can be.
-        max_evals: The most that it can be.
+        max_evals: The most that `num_evals` can be.
         budget: What is left of the run's evaluations, at which a search stops. None is no limit.
         exact: Whether a low-rank point that may be kept needs its value to the last rounding.
     """

@@ -1,4 +1,4 @@
-"""Telling a user which leaves a step carries as factors, and why it makes the others in full."""
+"""Tells a user which leaves a step carries as factors, and why it materializes the others."""
 
 import jax
 

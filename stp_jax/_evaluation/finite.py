@@ -52,6 +52,6 @@ def is_finite(point: Callable[..., vectors.Vector], largest: dict[int, Array], *
 
 
 def _sizes(term: Term) -> Array:
-    """That of the entries of each outer product, which are all about as large as its first."""
+    """The size of each outer product's entries, which are all about as large as its first."""
     firsts = (factor.reshape(len(factor), -1)[:, 0] for factor in term)
     return jnp.abs(functools.reduce(jnp.multiply, firsts)).astype(float)

@@ -36,24 +36,24 @@ class Form:
 
     @staticmethod
     def of(output: Any) -> "Form":
-        """That of an objective's output, once it has been read."""
+        """The form of an objective's output, once it has been read."""
         is_terms = isinstance(output, Terms)
         return Form(*(getattr(output, kind).size for kind in KINDS if is_terms))
 
     @staticmethod
     def kept_in(memory: Mapping[str, Any]) -> "Form":
-        """That of a state's memory."""
+        """The form of the terms that a state's memory keeps."""
         names = (re.fullmatch(r"terms_r(\d+)_i(\d+)_e(\d+)", name) for name in memory)
         return next((Form(*map(int, found.groups())) for found in names if found), Form())
 
     @property
     def name(self) -> str:
-        """That of the row in a state. As a dict key, the form is known while tracing."""
+        """The row's key in a state. As a dict key, the form is known while tracing."""
         return f"terms_r{self.residuals}_i{self.inequalities}_e{self.equalities}"
 
     @property
     def constraints(self) -> int:
-        """The inequalities and equalities together."""
+        """The number of inequalities and equalities."""
         return self.inequalities + self.equalities
 
     @property
@@ -63,7 +63,7 @@ class Form:
 
     @property
     def is_equality(self) -> np.ndarray:
-        """For each constraint, whether it is one."""
+        """For each constraint, whether it is an equality."""
         return np.arange(self.constraints) >= self.inequalities
 
     def __bool__(self) -> bool:
@@ -110,7 +110,7 @@ class Form:
         return xp.concatenate(parts if xp is np else list(map(uncut, parts)))
 
     def evaluation(self, packed: Array) -> Evaluation:
-        """That of a point, from what `packed` gave."""
+        """The evaluation of a point, from what `packed` gave."""
         if not self:
             return Evaluation(packed)
         value, residuals, constraints = self.split(packed)

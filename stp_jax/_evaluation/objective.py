@@ -1,4 +1,4 @@
-"""Calling the user's objective, and reading what it returns."""
+"""Calls the user's objective, and reads what it returns."""
 
 import contextlib
 import math
@@ -24,7 +24,7 @@ _SEVERAL = " Add several objectives up with weights, or use stp_jax.tune with ob
 
 
 def check_callable(name: str, function: Any) -> None:
-    """Refuses what cannot be an objective."""
+    """Refuses an objective that cannot be called."""
     if not callable(function):
         raise TypeError(
             f"{name} must be a function of the parameters, but got {type(function).__name__}. "

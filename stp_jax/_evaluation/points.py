@@ -30,7 +30,7 @@ class Evaluation(NamedTuple):
 
 
 class Point(NamedTuple):
-    """A place, as a rule a list of the moving leaves, and the objective's evaluation there."""
+    """A position, as a rule the parts of a vector, and the objective's evaluation there."""
 
     x: Any
     evaluation: Evaluation

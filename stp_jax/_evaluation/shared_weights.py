@@ -1,4 +1,4 @@
-"""Evaluating low-rank points, which share their products with the centre's weights."""
+"""Evaluates low-rank points, which share their products with the centre's weights."""
 
 import functools
 from collections.abc import Callable
@@ -17,9 +17,9 @@ from stp_jax._transforms.batching import calls_back
 from stp_jax._transforms.footprint import bytes_a_row
 from stp_jax._transforms.traces import in_basic_primitives
 
-# A batch of points may always take this many bytes, which fill a CPU's cache or an accelerator,
+# A batch of points may always take this many bytes, which fill a CPU's cache or an accelerator.
 _ROOM_ON_A_CPU, _ROOM_ELSEWHERE = 2**24, 2**31
-# or else this share of what the parameters take.
+# A batch may also take this share of the parameters' bytes, if that is more.
 _SHARE = 0.25
 
 
@@ -39,7 +39,7 @@ def _pruned(closed: Any) -> Any:
 
 
 class SharedWeights:
-    """A function that makes a low-rank point and evaluates it, rewritten to not make it.
+    """The evaluation of a low-rank point, rewritten so that the point is never materialized.
 
     The value is that of the point in exact arithmetic, which the parameters may be unable to hold.
     """
@@ -71,7 +71,7 @@ class SharedWeights:
 
     @property
     def calls_back(self) -> bool:
-        """Whether the objective would notice an evaluation more."""
+        """Whether the objective has effects, by which one more evaluation would be noticed."""
         return calls_back(self._traced.jaxpr)
 
     def reasons(self) -> dict[int, str]:
@@ -122,7 +122,7 @@ def with_exact_least(found: Evaluation, exact: Callable[[Array, Array], Evaluati
     values = found.value
     place = jnp.argmin(values).astype(jnp.int32)
     least = exact(place // values.shape[1], place % values.shape[1]).value
-    # Not the next float, which after 0 would be flushed to it.
+    # The margin is more than the next float, which after 0 would be flushed to it.
     info = jnp.finfo(least.dtype)
     margin = jnp.where(jnp.isfinite(least), float(info.eps) * jnp.abs(least), 0) + float(info.tiny)
     is_least = jnp.arange(values.size, dtype=jnp.int32).reshape(values.shape) == place

@@ -48,7 +48,7 @@ class Terms:
 
 
 def default_tolerance(arrays: Iterable[Any]) -> float:
-    """That of `Terms` which give none, in the precision of these arrays."""
+    """The tolerance of `Terms` that give none, for the precision of these arrays."""
     return 1e-8 if all(array.dtype == np.float64 for array in arrays) else 1e-4
 
 
@@ -58,7 +58,7 @@ def read_output(source: str, output: Any) -> Any:
 
 
 def read_in_python(source: str, output: Any) -> Any:
-    """As `read_output`, with floats and NumPy's float64 vectors."""
+    """Like `read_output`, but gives Python floats and NumPy vectors in float64."""
     return _read(source, output, as_float, np)
 
 

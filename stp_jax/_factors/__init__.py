@@ -1,1 +1,1 @@
-"""Running a function at W + abᵀ without making that array."""
+"""Runs a function at W + abᵀ without materializing that array."""

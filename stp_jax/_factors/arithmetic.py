@@ -1,4 +1,4 @@
-"""Rules for sums, scalings and casts, which also see weight decay through.
+"""Rules for sums, scalings and casts, which also keep weight decay of low rank.
 
 (W + D)² is W² + 2W∘D + D∘D, so its sum takes one pass over W for all the points of a round.
 """
@@ -31,7 +31,7 @@ _MOST_PRODUCTS, _MOST_TERMS = 32, 6
 
 
 def unchanged(op: Operation, x: Factored) -> Factored:
-    """For operations that leave the values as they are."""
+    """The rule for operations that leave the values as they are."""
     return dataclasses.replace(x, base=op.on_bases(x))
 
 
@@ -65,7 +65,7 @@ def _as_factor(array: Any, like: Factored) -> Array | None:
 
 
 def _finite(factor: Array) -> Array:
-    """0 for entries that are not finite. The base is not either there, and ∞ − ∞ would be NaN."""
+    """Sets entries that are not finite to 0. The base has them too, and ∞ − ∞ would be NaN."""
     return jnp.where(jnp.isfinite(factor), factor, 0)
 
 

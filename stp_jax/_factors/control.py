@@ -11,7 +11,7 @@ from stp_jax._factors import shapes
 from stp_jax._factors.factored import Factored, Operation
 from stp_jax._transforms.chains import blank_unless, when
 
-# From a jaxpr and its arguments to its results.
+# A function that maps a jaxpr and its arguments to its results.
 Run = Callable[[Any, list[Any]], list[Any]]
 
 

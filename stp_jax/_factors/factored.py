@@ -29,8 +29,8 @@ Labelled = tuple[Array, Sequence[Hashable]]
 def plus_low_rank_terms(bases: list[Array], terms: list[Term]) -> list[Array]:
     """Each base plus its term, which has a number and then a factor for each axis.
 
-    The sums are rounded to the bases' dtypes. The interpreter knows this call by its name, and puts
-    it off.
+    The sums are rounded to the bases' dtypes. The interpreter knows this call by its name, and
+    defers it.
     """
     return lax.platform_dependent(bases, terms, cpu=_added_in_turn, default=_added_as_made)
 
@@ -46,7 +46,7 @@ def _added_in_turn(bases: list[Array], terms: list[Term]) -> list[Array]:
 
 
 def _added_as_made(bases: list[Array], terms: list[Term]) -> list[Array]:
-    """An accelerator adds a base in the kernel of the product, if it need not widen it first.
+    """Adds each term in the kernel of its product, as an accelerator can unless it must widen.
 
     The product has JAX's default precision. That rounds only the move.
     """
@@ -77,7 +77,7 @@ def spanned(factor: Array) -> set[int]:
 
 
 def factors_of(product: Product) -> list[Array]:
-    """Those of all its terms."""
+    """The factors of all the terms of a product."""
     return [factor for term in product for factor in term]
 
 
@@ -112,10 +112,10 @@ class Factored:
 
     Attributes:
         base: What all points of a round share.
-        products: What is each point's own.
+        products: The part that differs from point to point.
         view: The shape that their factors have, which a reshape keeps if it would merge them.
         leaves: The numbers of the leaves that it comes from.
-        recipe: Makes the array as the function itself does, if arithmetic has led to it. Factors
+        recipe: Computes the array as the function itself does, if arithmetic has led to it. Factors
             would skip its roundings, and cannot hold a division by 0.
         scaled: The base as an earlier array times thin factors, if a scaling has led to it. The
             points may share that array even if the scales, and so the base, differ between them.
@@ -130,7 +130,7 @@ class Factored:
 
     @property
     def shape(self) -> Shape:
-        """That of the array."""
+        """The shape of the array."""
         return self.base.shape
 
     @property
@@ -160,7 +160,7 @@ class Factored:
         return dataclasses.replace(self, base=base, scaled=())
 
     def multiplied_out(self) -> Array:
-        """The array itself."""
+        """The array, materialized."""
         if self.recipe is not None:
             return self.recipe()
         each = (functools.reduce(jnp.multiply, map(entries, product)) for product in self.products)
@@ -230,7 +230,7 @@ class Operation:
         return value.multiplied_out()
 
     def made(self, value: Any) -> Any:
-        """The value as a plain array, where that is no dearer than going on with its factors."""
+        """The value as a plain array, where that costs no more than keeping its factors."""
         if self.report.thorough and isinstance(value, Factored):
             sizes = self.report.sizes
             whole = frozenset(leaf for leaf in value.leaves if value.base.size >= sizes[leaf])

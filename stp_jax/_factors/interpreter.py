@@ -32,7 +32,7 @@ def _by_name(rules: dict[Rule, str]) -> dict[str, Rule]:
     return {name: rule for rule, names in rules.items() for name in names.split()}
 
 
-# These also take an array whose factors have kept an earlier shape.
+# The rules that also take an array whose factors have kept an earlier shape.
 _IN_ANY_VIEW = _by_name(
     {
         arithmetic.unchanged: "copy copy_p name stop_gradient sharding_constraint pvary",
@@ -71,7 +71,7 @@ _NESTED = _by_name(
         control.cond: "cond",
     }
 )
-# Where the types say that a plain operand is cut over devices, only these know what to do.
+# The only rules that can handle a plain operand whose type says that it is sharded.
 _ON_A_MESH = (layers.dot, layers.convolution)
 
 
@@ -126,7 +126,7 @@ def _applied(op: Operation, operands: list[Any]) -> Any:
         arrays = [*map(base_of, operands), *(result.aval for result in op.equation.outvars)]
         if rule in _ON_A_MESH or not any(map(is_cut, arrays)):
             result = rule(op, *operands)
-            # A piece is cheaper to make from its factors than by making the whole.
+            # A slice is cheaper to compute from its factors than from the whole array.
             goes_on = any(x.recipe and x.base.size <= op.result.size for x in factored)
             if isinstance(result, Factored) and (goes_on or rule.__module__ == arithmetic.__name__):
                 result = dataclasses.replace(
@@ -138,7 +138,7 @@ def _applied(op: Operation, operands: list[Any]) -> Any:
 
 
 def is_cut(array: Any) -> bool:
-    """Whether its type says that it is cut over devices."""
+    """Whether an array's type says that it is sharded."""
     kind = array if isinstance(array, jax.core.ShapedArray) else jax.typeof(array)
     return any(kind.sharding.spec)
 

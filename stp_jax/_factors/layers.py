@@ -30,7 +30,7 @@ _MOST_TAPS = 128
 
 
 def _precision(op: Operation) -> Any:
-    """That of the operation. In the corrections, either operand may stand on either side."""
+    """The operation's precision, in a form that holds with its operands in either order."""
     precision = op.params["precision"]
     if type(precision) is tuple:
         return max(precision, key=list(lax.Precision).index)
@@ -103,7 +103,7 @@ def dot(op: Operation, left: Any, right: Any) -> Any:
 
 
 def _kept(*sides: list[Any]) -> list[Any]:
-    """The labels of a product's result."""
+    """The labels of the axes of a product's result."""
     return sorted({label for side in sides for label in side if label[0] != "inner"})
 
 
@@ -141,7 +141,7 @@ class _Layer:
         return before, [factor for factor, _ in beyond_both], after
 
     def _times(self, product: Product) -> Array:
-        """With a mask m among the factors, x·(m ∘ abᵀ) is ((x ∘ a)·m) ∘ b. All points share m."""
+        """The inputs times one product. With a mask m, x·(m ∘ abᵀ) is ((x ∘ a)·m) ∘ b."""
         kept, dtype = _kept(self.own, self.others), wide(self.weights.base.dtype)
         inputs = self.inputs.astype(dtype), self.others
         before, masks, after = self._sorted(product)
@@ -268,7 +268,7 @@ def _slid(op: Operation, y: Array, window: Array, place: int) -> Array:
 
 
 def gather(op: Operation, table: Factored, indices: Array) -> Any:
-    """A look-up. Rows are activations from here on, and whole matrices stay factored."""
+    """The rule for a look-up. Rows become plain activations, and whole matrices stay factored."""
     numbers, sizes, modes = (
         op.params["dimension_numbers"],
         op.params["slice_sizes"],

@@ -1,4 +1,4 @@
-"""Runs a jaxpr on a low-rank point that is made in full, but one leaf at a time.
+"""Runs a jaxpr on a low-rank point that is materialized, but one leaf at a time.
 
 The result is the function's own, to the last rounding. Left alone, XLA would make all leaves before
 the first is used, and keep them for the update: a second copy of the weights.
@@ -17,7 +17,7 @@ from stp_jax._factors.factored import Term, plus_low_rank_terms
 
 
 class _PutOff:
-    """An array that is made when it is first needed."""
+    """An array that is computed when it is first needed."""
 
     def __init__(self, make: Callable[[], Any]) -> None:
         self.made = functools.cache(make)

@@ -50,7 +50,7 @@ def reshape(op: Operation, x: Factored) -> Factored | None:
     groups = _matching_axes(x.view, base.shape)
 
     def shapes(factor: Array) -> tuple[list[int], list[int]]:
-        """A factor that spans one axis of a group must span them all."""
+        """A factor's shape before and after. If it spans one axis of a group, it spans them all."""
         old, new = [1] * len(x.view), [1] * base.ndim
         for before, after in groups:
             if spanned(factor) & set(before):

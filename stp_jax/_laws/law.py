@@ -1,4 +1,4 @@
-"""What a direction law is, and how one that a user wrote becomes one."""
+"""The interface of a direction law, and the adapter for a law that a user wrote."""
 
 import abc
 import dataclasses
@@ -21,14 +21,14 @@ from stp_jax._space.space import Space, make_space
 
 
 class Site(NamedTuple):
-    """Where a direction is drawn.
+    """What a law may know when it draws a direction.
 
     Attributes:
         space: The moving leaves.
         x: The centre.
         count: The steps so far.
         objective: This step's objective, as a function of the moving leaves.
-        args: Gives its other arguments.
+        args: Gives the objective's other arguments.
         lean: Whether the direction is too large to store.
         share: Where the direction stands among those of its step, from 0 to below 1.
     """

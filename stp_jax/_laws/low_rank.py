@@ -85,7 +85,7 @@ def _term(seed: Seed, layout: Layout, leaf: int, rank: int, dtype: Any) -> Term:
 
 
 def _packed(seed: Seed, layout: Layout, part: tuple[int, ...], rank: int, dense: Array) -> Array:
-    """The same entries for small leaves in one array. Vectors and scalars keep `dense`."""
+    """The low-rank entries of a packed part. Its vectors and scalars keep those of `dense`."""
     shapes, sizes = [layout.shapes[i] for i in part], [layout.sizes[i] for i in part]
     axes = np.repeat(list(map(len, shapes)), sizes)
 

@@ -1,7 +1,8 @@
 """A step's directions: stored while they are small, and drawn again from their seeds if not.
 
 A direction is dense, as a `Scaled`, or of low rank, as an `OuterSum`. Line i runs from the centre
-along sᵢ and back along −s′ᵢ. That twin s′ᵢ is sᵢ itself, unless the lines are bent.
+forward along sᵢ and backward along −s′ᵢ. As a rule the line is mirrored, and s′ᵢ is sᵢ itself. An
+*unpaired* line has a backward direction of its own.
 """
 
 import abc
@@ -22,9 +23,9 @@ from stp_jax._evaluation.evaluator import is_lean
 from stp_jax._transforms.devices import row
 from stp_jax._transforms.fusion import computed_once
 
-# Low-rank directions are stored while their factors have at most this many entries,
+# Low-rank directions are stored while their factors have at most this many entries.
 _ROOM = 2**21
-# or at most this share of the parameters' entries.
+# They are also stored while their factors have at most this share of the parameters' entries.
 _SHARE = 0.5
 
 
@@ -41,7 +42,7 @@ class Lines(abc.ABC):
 
     @abc.abstractmethod
     def along(self, index: Any, length: Any) -> Displacement:
-        """`length` times direction `index`, or times its twin if `length` is negative."""
+        """`length` times a line's forward direction, or its backward one if `length` < 0."""
 
     @abc.abstractmethod
     def combined(self, weights: Array) -> "Lines":
@@ -55,7 +56,7 @@ class Lines(abc.ABC):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass
 class Stored(Lines):
-    """Directions in memory, stacked along a leading axis. Twins, if any, follow them there."""
+    """Directions in memory, stacked along a leading axis, with any backward ones last."""
 
     stack: Scaled | OuterSum
     size: int = dataclasses.field(metadata={"static": True})
@@ -140,7 +141,7 @@ class _RedrawnSum(Lines):
 
 
 class BentLowRank(Lines):
-    """Low-rank lines that go back along twins while `bent` holds.
+    """Low-rank lines that have backward directions of their own while `unpaired` holds.
 
     `draw` takes a line's index and two weights, and gives wsᵢ + w′s′ᵢ, which has the rank of sᵢ.
     """
@@ -181,7 +182,7 @@ def dense_lines(
     def redraw(index: Any) -> Scaled:
         return draw(index, (row(seeds[0], index), row(seeds[1], index))).times(1.0)
 
-    # Fenced off, or XLA would keep the numbers that it drew for a norm until their next use.
+    # Without this fence, XLA would keep the numbers that it drew for a norm until their next use.
     scales = computed_once(
         lambda: lax.map(lambda index: redraw(index).scale, lax.optimization_barrier(indices))
     )

@@ -1,4 +1,9 @@
-"""`planner`: PSTP for model-predictive control, with all of a step's points in one call."""
+"""`planner`: PSTP for model-predictive control, with all of a step's points in one call.
+
+This is predictive sampling, which keeps the best of a plan and its random changes. Unlike the usual
+kind, it tries each change with both signs, and its changes are smooth and of many sizes, so that it
+has no noise level to tune.
+"""
 
 import dataclasses
 from typing import Any

@@ -35,8 +35,8 @@ class Probes(NamedTuple):
         plus: f(x + αs) for each line.
         minus: f(x − αs) for each line.
         index: The line with the best point.
-        length: That point's signed distance along it, ±α.
-        best: That point.
+        length: The best point's signed distance along its line, ±α.
+        best: The best point.
     """
 
     plus: Evaluation

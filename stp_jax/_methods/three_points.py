@@ -1,4 +1,12 @@
-"""STP and PSTP: the paper's Algorithms 1 and 2."""
+"""The Stochastic Three Points method (STP), and its parallel form PSTP.
+
+A step draws a direction s, and keeps the best of x, x + αs and x − αs. PSTP draws τ directions.
+With `combine="mean"` these are the paper's Algorithms 1 and 2. The other ways to combine
+directions, and the stepsize rules that learn, are our own.
+
+Reference: Bergou, Gorbunov and Richtárik, "Stochastic Three Points Method for Unconstrained Smooth
+Minimization".
+"""
 
 import dataclasses
 import functools
@@ -56,7 +64,7 @@ def stp(
         directions: The law of s, from `stp_jax.directions`, or your own.
         mask: A pytree prefix of booleans, or a function from params to one. False freezes.
         lower: Lower bounds: a number, an array or a pytree prefix. None and -inf are open.
-        upper: Upper bounds, likewise. The objective is never called outside the box.
+        upper: Upper bounds, in the same forms. The objective is never called outside the box.
 
     Examples:
         >>> loss = lambda x: jnp.sum(x**2)

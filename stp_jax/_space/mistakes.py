@@ -1,4 +1,4 @@
-"""Noticing a leaf that stays where it is although its user meant it to move."""
+"""Warns of a leaf that stays where it is although its user meant it to move."""
 
 from collections.abc import Callable
 from typing import Any

@@ -28,11 +28,11 @@ class Space:
     Attributes:
         params: The tree as it came.
         moving: The indices of the moving leaves, in `jax.tree.leaves` order.
-        leaves: Those leaves.
-        layout: How they are packed.
-        offsets: Its `offsets`, which all points share.
-        x: The vector of them, which is all that a method sees.
-        box: Its bounds, if there are any.
+        leaves: The moving leaves.
+        layout: How the moving leaves are packed.
+        offsets: The layout's `offsets`, which all points share.
+        x: The packed vector of the moving leaves, which is all that a method sees.
+        box: The bounds of that vector, if there are any.
     """
 
     params: Any

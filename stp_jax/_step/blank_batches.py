@@ -1,4 +1,4 @@
-"""Noticing a batch that says nothing, so that a method learns nothing from it.
+"""Notices a batch that says nothing, so that a method learns nothing from it.
 
 A minibatch with no label or no reward gives one value at every point, and a broken one gives NaN.
 A method would take that for a plateau or a wall, and its lengths would run away. A true plateau
@@ -23,9 +23,9 @@ _RATE = 0.1
 class Blanks(TypedDict):
     """What is known of the blank batches."""
 
-    streak: Array  # How many have come in a row, or +inf on a plateau.
-    usual: Array  # The running mean of that number, before each batch that has said something.
-    skipped: Array  # How many there have been in all, modulo 2³².
+    streak: Array  # The number of blank batches in a row, or +inf on a plateau.
+    usual: Array  # The running mean of `streak`, taken before each batch that has said something.
+    skipped: Array  # The number of blank batches so far, modulo 2³².
 
 
 def first_entries(*, fixed: bool) -> Memory:

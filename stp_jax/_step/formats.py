@@ -1,4 +1,4 @@
-"""The stored formats of a state's memory, and the way from each to the next."""
+"""The stored formats of a state's memory, and the upgrade from each to the next."""
 
 from typing import Any
 
@@ -45,7 +45,7 @@ def asked_another_trial(memory: dict[str, Any]) -> bool:
 
 
 def upgraded(memory: Any, count: Any, value: Any) -> Any:
-    """A memory of a released format in today's, and any other as it is.
+    """Upgrades a memory of a released format to the current one. Anything else passes.
 
     `count` shows the chains' axes, and `value` the precision. The version may be traced, so the
     names must tell the format.

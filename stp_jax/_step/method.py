@@ -26,13 +26,13 @@ class Step(NamedTuple):
         centre: The current point, with its value on this step's objective.
         count: The steps before this one.
         overflow: The steps that `count` could not hold, modulo 2³².
-        seed: From a stream's number to its seed on this step.
-        evaluate: The only way to the objective.
+        seed: Maps the number of a stream of random numbers to its seed on this step.
+        evaluate: The evaluator, through which alone a method reaches the objective.
         last_value: The centre's value on the last step. None if the objective is fixed.
         stale: Whether the centre failed on this step, so that its value is an earlier step's.
         batch: If the method has a `width`, the centre and the points that it has named, evaluated.
             Of low-rank points it has only the evaluations.
-        notes: What it has noted as it named them.
+        notes: What the method has noted as it named those points.
     """
 
     space: Space
@@ -58,7 +58,7 @@ class Step(NamedTuple):
 class Named(NamedTuple):
     """The points that a method wants beside the centre, and what it will need to know of them."""
 
-    points: Vector | Rows  # As `Rows`, they begin with the centre themselves.
+    points: Vector | Rows  # As `Rows`, the points begin with the centre. As a vector they do not.
     notes: Any
 
 
@@ -78,11 +78,11 @@ class Plan:
     """
 
     def first_evals(self) -> int:
-        """What the first step must have, where that is more than the least of all steps."""
+        """The evaluations that the first step needs, if that is more than any step's least."""
         return 0
 
     def evaluates_the_parameters(self) -> bool:
-        """Whether they are among the points of a step with a width, so that their `aux` is free."""
+        """Whether a wide step's call includes the parameters, so that their `aux` is free."""
         return True
 
     def may_cut_short(self) -> bool:
@@ -98,7 +98,7 @@ class Plan:
         return 0
 
     def converged(self, memory: Memory) -> Any:
-        """Whether going on is useless."""
+        """Whether the run has converged, so that going on is useless."""
         return False
 
     def is_at_a_minimum(self, memory: Memory) -> bool:
@@ -125,7 +125,7 @@ class Method(abc.ABC):
         return False
 
     def check_size(self, size: int) -> None:  # noqa: B027
-        """Speaks up, at the start of a run, about settings that do not suit so many parameters."""
+        """Warns, at the start of a run, of settings that do not suit so many parameters."""
 
     def sums_its_slopes(self) -> bool:
         """Whether it moves along a sum of its lines, as suits minibatches.
@@ -153,7 +153,7 @@ class Method(abc.ABC):
         return Plan()
 
     def init(self, space: Space, like: Memory, *, fixed: bool) -> Memory:
-        """The arrays that it keeps between steps. If several forms fit, that of `like`."""
+        """The arrays that it keeps between steps, in the layout of `like` if several fit."""
         return {}
 
     def name_points(self, step: Step, memory: Memory) -> Named:
@@ -165,7 +165,7 @@ class Method(abc.ABC):
         """Takes one step."""
 
     def largest_start(self, memory: Memory) -> Any:
-        """In `first_lengths`, the largest entry of the start if that is known and above 1."""
+        """The start's largest entry, in units of `first_lengths`, if that is known and above 1."""
         return 1.0
 
     def first_lengths(self, params: Any, moving: Sequence[int]) -> list[Any]:

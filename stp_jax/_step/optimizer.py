@@ -60,7 +60,7 @@ class Optimizer:
             if value is not None:
                 known = read_output("value is", _first_of_a_pair(value))
                 packed = form.packed("value has", known, default_tolerance(space.x))
-                # A copy, so that donating the state leaves the caller's value alive.
+                # The copy keeps the caller's value alive when the state is donated.
                 state = with_evaluation(state, form.evaluation(packed.copy()))
             return placed_like(space.leaves, state)
 
@@ -205,7 +205,7 @@ def make_optimizer(method: Method, mask: Any, lower: Any, upper: Any) -> Optimiz
 
 
 def stepper_of(optimizer: Any) -> Stepper:
-    """The inside of an optimizer, for the drivers."""
+    """The `Stepper` inside an optimizer, for the drivers."""
     if not isinstance(optimizer, Optimizer):
         raise TypeError(
             f"optimizer must be an stp_jax.Optimizer, but got {type(optimizer).__name__}. "

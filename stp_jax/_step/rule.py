@@ -1,4 +1,4 @@
-"""What a stepsize rule is."""
+"""The interface of a stepsize rule."""
 
 import abc
 import dataclasses
@@ -16,7 +16,7 @@ class Line(NamedTuple):
     Attributes:
         count: The steps so far, k.
         value: The objective at the centre, f(x).
-        probe: From t to f(x + t·s) along this step's direction. Each call is one evaluation.
+        probe: Maps t to f(x + t·s) along this step's direction. Each call is one evaluation.
         resolution: The machine epsilon of the coarsest parameter.
     """
 
@@ -33,7 +33,7 @@ class Trial(NamedTuple):
         stepsize: The stepsize used, α.
         centre: f(x).
         plus: f(x + α·s), an entry for each line. NaN has become +inf, here and in the others.
-        minus: f(x − α·s), likewise.
+        minus: f(x − α·s), an entry for each line.
     """
 
     stepsize: Array

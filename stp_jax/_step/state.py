@@ -28,7 +28,7 @@ class State(_Fields):
 
     Attributes:
         count: Steps taken. An int32 that stops at its largest value.
-        num_evals: Calls of the objective by `update`. An int32 that stops likewise.
+        num_evals: Calls of the objective by `update`. An int32 that stops at its largest value.
         value: The objective at the returned parameters, on the last step's arguments. If it
             failed there, the last finite value.
         stepsize: The last stepsize used, or 0 before the first step.
@@ -38,8 +38,8 @@ class State(_Fields):
     __slots__ = ()
 
     def __new__(cls, count: Any, num_evals: Any, value: Any, stepsize: Any, memory: Any) -> "State":
-        # Pickle and `State(**restored)` both come by here. In `update` it would be too late, as
-        # a scan's carry cannot change its structure.
+        # Both pickle and `State(**restored)` call this, so older formats are upgraded here. In
+        # `update` it would be too late, as a scan's carry cannot change its structure.
         memory = formats.upgraded(memory, count, value)
         return super().__new__(cls, count, num_evals, value, stepsize, memory)
 
@@ -56,7 +56,7 @@ def initial_state(signature: str, value: Array, learned: dict[str, Any], *, fixe
 
 
 def check_format(state: Any, order: str = "") -> None:
-    """Refuses what is no state that this release can read. `order` may name a likely slip."""
+    """Refuses anything but a state that this release can read. `order` may name a likely slip."""
     if not isinstance(state, State):
         raise TypeError(
             f"state must be the State of init, update or a result, but got {type(state).__name__}. "
@@ -97,7 +97,7 @@ def is_fixed(state: State, signature: str) -> bool:
 
 
 def evaluation_in(state: State) -> Evaluation:
-    """That of the parameters."""
+    """The evaluation of the parameters, as the state holds it."""
     terms = state.memory.get(Form.kept_in(state.memory).name)
     return jax.tree.map(lambda v: v.astype(float), Evaluation(state.value, terms))
 

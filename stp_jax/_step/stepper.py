@@ -1,4 +1,4 @@
-"""The step that `update` and all drivers share: a method, and all that is the same for each."""
+"""The step that `update` and all drivers share: a method, and the work around every method."""
 
 import dataclasses
 import math
@@ -47,7 +47,7 @@ class Stepper:
         return None if self.method.runs_users_code() else moving_leaves(params, self.mask)
 
     def check_start(self, params: Any, *, stacked: bool = False) -> None:
-        """Speaks up about parameters that would move in other ways than their user expects.
+        """Warns of parameters that would move in other ways than their user expects.
 
         `stacked` says that their arrays have a leading axis of chains.
         """
@@ -118,7 +118,7 @@ class Stepper:
         return point.x, states.advanced(state, evaluate.num_evals, found, stepsize, memory)
 
     def _with_its_batch(self, step: Step, memory: Memory) -> Step:
-        """The step after its one call. A centre that had no value has the one from that call."""
+        """Makes a wide step's one call. A centre that had no value gets the one from that call."""
         (x, before), (named, notes) = step.centre, self.method.name_points(step, memory)
         if isinstance(named, Rows):
             points, found = [], step.evaluate.rows(named, self.method.mesh)

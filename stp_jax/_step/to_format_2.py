@@ -1,4 +1,4 @@
-"""The way from `adaptive`'s memory of format 1 to that of format 2.
+"""The upgrade of `adaptive`'s memory from format 1 to format 2.
 
 Sizes and first values are written out, as they belong to the formats and not to today's method.
 """

@@ -1,4 +1,4 @@
-"""The way from `adaptive`'s memory of format 2 to that of format 3."""
+"""The upgrade of `adaptive`'s memory from format 2 to format 3."""
 
 import math
 from typing import Any
@@ -54,7 +54,7 @@ def upgraded(memory: dict[str, Any], n: int, chains: tuple[int, ...]) -> dict[st
 
 
 def _add_sweeps(memory: dict[str, Any], shapes: list[Any], new: Maker) -> None:
-    """The run's start is not known, so its first sweeps will begin at the best point."""
+    """Adds the sweeps' entries. The run's start is unknown, so they begin at the best point."""
     n = sum(map(math.prod, shapes))
 
     def rows(*names: str, shape: tuple[int, ...] = (n,)) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""The way from a memory of format 3 to that of format 4."""
+"""The upgrade of a memory from format 3 to format 4."""
 
 from typing import Any
 
@@ -20,19 +20,19 @@ def is_of_format_3(memory: dict[str, Any]) -> bool:
 
 
 def _lacks_blanks(memory: dict[str, Any]) -> bool:
-    """Whatever learns on a changing objective keeps count of blank batches."""
+    """Whether it learns on a changing objective, and yet has no count of blank batches."""
     is_changing = any(name.startswith("changing_n") for name in memory)
     return is_changing and "blanks" not in memory and not {"rule", "noise"}.isdisjoint(memory)
 
 
 def _lacks_units(memory: dict[str, Any]) -> bool:
-    """Runs of `adaptive` on up to 200 parameters have them."""
+    """Whether it is `adaptive`'s on up to 200 parameters, and yet has no units."""
     label = next(name for name in memory if name.startswith(("fixed_n", "changing_n")))
     return "strategies" in memory and "units" not in memory and int(label.split("_")[1][1:]) <= 200
 
 
 def _lacks_a_scale_finder(memory: dict[str, Any]) -> bool:
-    """A population on a changing objective has one, unless the run keeps `Terms`."""
+    """Whether it has a population on a changing objective without `Terms`, but no scale finder."""
     strategies, kinds = memory.get("strategies", {}), {name.split("_")[0] for name in memory}
     needs_one = "population" in strategies and "changing" in kinds and "terms" not in kinds
     return needs_one and "scale_finder" not in strategies

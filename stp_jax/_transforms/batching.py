@@ -1,4 +1,4 @@
-"""Running one at a time what `vmap` cannot take, such as an ordered callback."""
+"""Runs point by point what `vmap` cannot take, such as an ordered callback."""
 
 import contextlib
 import contextvars
@@ -19,11 +19,11 @@ _warned: contextvars.ContextVar[list[str]] = contextvars.ContextVar("warned")
 def batched_if_possible(batched: Callable[[], T], in_turn: Callable[[], T]) -> tuple[T, str | None]:
     """`batched()`, or else `in_turn()` and why that was needed.
 
-    Each primitive refuses `vmap` in its own way, and some only for some axes. So only a try can
-    tell. An error that has another cause comes again from `in_turn`.
+    Each primitive refuses `vmap` in its own way, and some only for some axes. So only an attempt
+    can tell. An error that has another cause comes again from `in_turn`.
     """
     try:
-        # In a jit of its own, a try that fails leaves no effects behind in the program.
+        # In a jit of its own, an attempt that fails leaves no effects behind in the program.
         return (jax.jit(batched, inline=True) if is_under_jit() else batched)(), None
     except Exception as error:
         reason = str(error).partition("\n")[0].partition(". ")[0].rstrip(".")
@@ -38,7 +38,7 @@ def one_warning() -> contextlib.ExitStack:
 
 
 def warn_of_turns(reason: str | None) -> None:
-    """Says that a batch runs one point at a time, if `batched_if_possible` gave a reason."""
+    """Warns that a batch runs one point at a time, if `batched_if_possible` gave a reason."""
     if reason is not None and not (earlier := _warned.get([])):
         earlier.append(reason)
         warn(
@@ -53,7 +53,7 @@ def holds_references(tree: Any) -> bool:
 
 
 def calls_back(jaxpr: Any) -> bool:
-    """Whether anyone could notice that a jaxpr runs once more."""
+    """Whether a jaxpr has effects or callbacks, by which one more run could be noticed."""
     return bool(jaxpr.effects) or any(
         "callback" in equation.primitive.name
         or any(map(calls_back, jaxprs_in_params(equation.params)))

@@ -19,7 +19,7 @@ from stp_jax._transforms.shard_types import on_the_set_mesh, varying_like, with_
 
 T = TypeVar("T")
 
-# An accelerator works through this many entries in less time than it takes to ask its host.
+# An accelerator works through this many entries in less time than a round trip to its host takes.
 _QUICK_WORK = 2**19
 
 
@@ -53,7 +53,8 @@ def select(condition: Any, if_true: T, if_false: T) -> T:
 @jax.custom_jvp
 def only_where(condition: Array, new: Any, old: Any) -> Any:
     """`select`, for code that runs only if `any_chain(condition)`. One chain pays nothing."""
-    new = jax.tree.map(varying_like, old, varying_like(condition, new))  # As a select would be.
+    # The result is typed as a select's would be.
+    new = jax.tree.map(varying_like, old, varying_like(condition, new))
     return _only_where(condition, new, old)
 
 
@@ -95,7 +96,7 @@ def when(condition: Any, change: Callable[[T], T], value: T) -> T:
 
 
 def when_or_anyway(condition: Any, change: Callable[[T], T], value: T, reads: int = 0) -> T:
-    """`when`, for a change that is harmless to run in vain, and `reads` so many other entries.
+    """`when`, for a change that is harmless to run in vain. It `reads` so many more entries.
 
     A branch makes an accelerator wait for its host, copy what it leaves as it is, and fuse no
     kernels across it. So there a small change is always computed, and then selected.

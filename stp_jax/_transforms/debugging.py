@@ -1,4 +1,4 @@
-"""Living with JAX's debugging flags, which are meant for the user's code."""
+"""Keeps JAX's debugging flags for the user's code, and out of our own arithmetic."""
 
 import contextlib
 import contextvars

@@ -1,4 +1,4 @@
-"""Keeping autodiff out of a run, and saying why to those who need its derivative.
+"""Keeps autodiff out of a run, and explains that to users who need its derivative.
 
 Whether they need it is unknown while the run is traced, since a `stop_gradient` comes only after
 it. So the tangents pass through an operation that complains if it survives to be used.

@@ -1,4 +1,4 @@
-"""Working on the devices of a mesh."""
+"""Helpers for arrays that are sharded over the devices of a mesh."""
 
 import operator
 from collections.abc import Callable
@@ -17,7 +17,7 @@ T = TypeVar("T")
 
 
 def check_mesh(mesh: Any) -> None:
-    """Refuses what is neither a mesh nor None."""
+    """Refuses anything but a mesh or None."""
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(
             f"mesh must be a jax.sharding.Mesh, but got {type(mesh).__name__}. "
@@ -26,12 +26,12 @@ def check_mesh(mesh: Any) -> None:
 
 
 def float64_on_the_cpu() -> AbstractContextManager[Any]:
-    """For small arrays in float64, which a TPU lacks. Without a CPU, the default will do."""
+    """A context for float64 work, which a TPU lacks: on the CPU, or else the default device."""
     try:
         device = jax.local_devices(backend="cpu")[0]
     except RuntimeError:
         device = None
-    # No generator, which would fail on an exception that is a frozen dataclass.
+    # This is no generator, since that would fail on an exception that is a frozen dataclass.
     with ExitStack() as stack:
         stack.enter_context(jax.set_mesh(None))
         stack.enter_context(jax.default_device(device))
@@ -40,7 +40,7 @@ def float64_on_the_cpu() -> AbstractContextManager[Any]:
 
 
 def placed_like(x: list[Array], tree: T) -> T:
-    """The tree on the devices of `x`, as a step returns it: whole, unless it is cut already."""
+    """Puts the tree on the devices of `x` as a step would: replicated, unless it is sharded."""
     if has_tracer((x, tree)):
         return varying_like(x, on_the_set_mesh(tree))
     shardings = [leaf.sharding for leaf in x if leaf.committed]
@@ -55,13 +55,13 @@ def placed_like(x: list[Array], tree: T) -> T:
 
 
 def replicated(tree: T, mesh: Mesh) -> T:
-    """The tree with its loose arrays whole on each device, as `map_over_mesh` leaves them."""
+    """Replicates the tree's uncommitted arrays on the mesh, as `map_over_mesh` leaves them."""
     whole = NamedSharding(Mesh(mesh.devices, mesh.axis_names), PartitionSpec())
     return jax.tree.map(lambda v: v if v.committed else jax.device_put(v, whole), tree)
 
 
 def sharded_like(array: Array, model: Any) -> Array:
-    """The array, cut as an explicitly sharded `model` of its shape is."""
+    """The array, sharded as an explicitly sharded `model` of its shape is."""
     sharding = jax.typeof(model).sharding
     return jax.sharding.reshard(array, sharding) if any(sharding.spec) else array
 
@@ -72,7 +72,7 @@ def _may_be_cut_unseen(array: Array) -> bool:
 
 
 def uncut(array: Array) -> Array:
-    """The array, whole on each device."""
+    """The array, replicated on every device."""
     sharding = jax.typeof(array).sharding
     whole = sharding.update(spec=PartitionSpec())
     array = jax.sharding.reshard(array, whole) if any(sharding.spec) else array
@@ -80,7 +80,7 @@ def uncut(array: Array) -> Array:
 
 
 def placed_as(array: Array, model: Array) -> Array:
-    """A whole array, cut as `model` is, also where only the compiler knows how that is."""
+    """Shards a replicated array as `model` is, even where only the compiler knows how."""
     if not _may_be_cut_unseen(model):
         return sharded_like(array, model)
     # The compiler passes a sharding on through a select.
@@ -96,20 +96,20 @@ def explicit_mesh(tree: Any) -> AbstractMesh | None:
 
 
 def on_mesh_of(tree: Any) -> AbstractContextManager[Any]:
-    """Sets the tracers' `explicit_mesh`, without which `vmap` fails on an axis that is cut."""
+    """Sets the tracers' `explicit_mesh`, without which `vmap` fails on a sharded axis."""
     mesh = explicit_mesh(list(filter(is_traced, jax.tree.leaves(tree))))
     is_set = not jax.sharding.get_abstract_mesh().empty
     return nullcontext() if mesh is None or is_set else jax.sharding.use_abstract_mesh(mesh)
 
 
 def mesh_of_rows(batch: Any) -> AbstractMesh | None:
-    """The mesh over which the leading axis of some array is explicitly cut."""
+    """The mesh over which the leading axis of some array is explicitly sharded."""
     shardings = (jax.typeof(leaf).sharding for leaf in jax.tree.leaves(batch))
     return next((sharding.mesh for sharding in shardings if sharding.spec[0]), None)
 
 
 def row(array: Array, index: Any) -> Array:
-    """`array[index]`. Under a `vmap` whose axis is explicitly cut, JAX wants its sharding."""
+    """`array[index]`. Under a `vmap` whose axis is explicitly sharded, JAX wants its sharding."""
     sharding = jax.typeof(array).sharding
     if not is_traced(index) or not jax.sharding.get_abstract_mesh().explicit_axes:
         return array[index]

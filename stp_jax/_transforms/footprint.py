@@ -8,7 +8,7 @@ from jax.extend.core import Var, jaxprs_in_params
 def bytes_a_row(jaxpr: Any, own: list[bool] | None = None) -> int:
     """The most bytes that are alive at once and depend on the arguments marked as a row's `own`.
 
-    It takes each equation's result to be stored. The compiler fuses many, and so needs less.
+    It assumes that each equation's result is stored. The compiler fuses many, and so needs less.
     """
     last_use = {v: len(jaxpr.eqns) for v in jaxpr.outvars if isinstance(v, Var)}
     needed = []

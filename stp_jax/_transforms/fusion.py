@@ -1,4 +1,4 @@
-"""A way to keep XLA's CPU backend from computing an array more than once."""
+"""Keeps XLA's CPU backend from computing an array more than once."""
 
 from collections.abc import Callable, Sized
 from typing import TypeVar

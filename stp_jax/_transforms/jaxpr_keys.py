@@ -78,7 +78,8 @@ class Description:
     held: list[Hashable] = dataclasses.field(default_factory=list)
 
 
-# A jitted function gives the same jaxpr each time, at next to no cost. So does this.
+# A jitted function gives the same jaxpr each time, at next to no cost. This cache makes its
+# description as cheap.
 _described: weakref.WeakKeyDictionary[Any, Description] = weakref.WeakKeyDictionary()
 
 

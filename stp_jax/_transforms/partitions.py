@@ -1,4 +1,4 @@
-"""Splitting a pytree into the leaves that a program takes as data, and all the rest."""
+"""Splits a pytree into the leaves that a program takes as data, and all the rest."""
 
 from collections.abc import Hashable
 from typing import Any

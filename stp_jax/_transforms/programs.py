@@ -37,9 +37,10 @@ class _Programs:
     """The programs for one key.
 
     Attributes:
-        watches: If they hold data of the user's, weak references that drop them with its owners.
-        family: Then also the same for all programs that differ only in the trace.
-        held: And what stands for that data.
+        watches: If they hold the user's data, weak references that drop them with its owners.
+        family: If they hold such data, a key that is shared by all programs that differ only in the
+            trace.
+        held: The tokens that stand for that data.
     """
 
     slots: Slots = dataclasses.field(default_factory=Slots)
@@ -62,7 +63,7 @@ _bound: contextvars.ContextVar["Bound"] = contextvars.ContextVar("bound")
 
 
 def _jitted(options: dict[str, Any]) -> Callable[..., Any]:
-    """A function of its own to `jax.jit`, and so a cache of its own."""
+    """A new jitted function, which has a compilation cache of its own."""
 
     def stp_jax(function: Callable[..., Any], data: list[Any], *arrays: Any) -> Any:
         return _bound.get().results(function, data, arrays)
@@ -138,7 +139,7 @@ class Bound:
 
 
 class Retraced:
-    """As `Bound`, for functions that may read anything. Each is traced whole, once a run."""
+    """Like `Bound`, for functions that may read anything. Each is traced whole, once a run."""
 
     def __init__(self, *args: Any) -> None:
         self._data, self._static, self._treedef = partition(args)

@@ -1,4 +1,4 @@
-"""From half precision to the dtype of arithmetic, and back."""
+"""Conversions between half precision and the dtype of arithmetic."""
 
 from typing import Any
 

@@ -67,5 +67,5 @@ def with_steady_types(
 
 
 def while_loop(goes_on: Callable[[T], Array], advance: Callable[[T], T], carry: T) -> T:
-    """`lax.while_loop`."""
+    """`lax.while_loop`, with a carry whose sharding types stay the same."""
     return lax.while_loop(goes_on, *with_steady_types(goes_on, advance, carry))

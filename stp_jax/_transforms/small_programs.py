@@ -1,4 +1,4 @@
-"""Programs on small arrays, which take far longer to compile than to run."""
+"""Recognizes programs on small arrays, which take far longer to compile than to run."""
 
 import dataclasses
 import math
@@ -14,7 +14,7 @@ T = TypeVar("T")
 
 # On arrays of up to this many entries, a kernel's launch counts for more than its code.
 _SMALL_ARRAY = 2**12
-# So many parameters have a full metric of that size.
+# The number of parameters whose full metric is still a small array.
 FEW_PARAMETERS = math.isqrt(_SMALL_ARRAY)
 
 

@@ -1,4 +1,4 @@
-"""A user's function as what it computes right now, for a program that may be an older one."""
+"""Traces a user's function anew, so that a cached program computes what it computes now."""
 
 import contextlib
 import contextvars
@@ -21,7 +21,7 @@ from stp_jax._transforms.debugging import jit_is_disabled, own_arithmetic
 from stp_jax._transforms.jaxpr_keys import describe, detached
 from stp_jax._transforms.partitions import combine, partition
 
-# What a key can hold by its value, and so needs no owner.
+# The types that a cache key can hold by value, and that therefore need no owner.
 SETTINGS = (
     *(types.NoneType, numbers.Number, str, bytes, range, enum.Enum, pathlib.PurePath, np.dtype),
     *(Mesh, PartitionSpec, Sharding),
@@ -69,7 +69,7 @@ class Trace:
 
     Attributes:
         key: Equal for traces that compute the same from the same inputs, constants and functions.
-        description: That of the jaxpr.
+        description: The description of its jaxpr.
         consts: The arrays that it closes over.
         structure: The tree that it returns.
         function: The function.
@@ -123,7 +123,7 @@ class Trace:
         inputs, static, treedef = partition(args)
         with own_arithmetic(), contextlib.ExitStack() as stack:
             stack.callback(calling.reset, calling.set(None))
-            # A new function each time, or JAX would answer from its own cache.
+            # This must be a new function each time, or JAX would answer from its own cache.
             closed, shapes = jax.make_jaxpr(
                 lambda inputs: self.function(*combine(inputs, static, treedef)), return_shape=True
             )(inputs)

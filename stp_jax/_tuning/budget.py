@@ -10,19 +10,21 @@ from stp_jax._tuning.objectives import Objectives
 from stp_jax._tuning.run import Limits
 from stp_jax._tuning.space import Trial
 
-# Scouts are cut at the first rung however well they do: early leaders are soon overtaken, and the
-# model keeps their lesson. They cost this many whole trials, or half of those after the first.
+# A search opens with *screening* trials, which are cut at the first rung however well they do:
+# early leaders are soon overtaken, and the model keeps their lesson. Together they cost this many
+# whole trials, or half of those after the first.
 _SCOUTING = 2.5
 
 
 class Ledger:
-    """A generator's `num_stages` are None, and so are learned.
+    """The trials that have ended. `num_stages` is None for a generator, whose length is learned.
 
     Attributes:
         length: The stages of a whole trial, or for a generator the most so far.
         knows_length: Whether that is given, or a generator has ended there by itself.
-        trials: A trial that was closed at the stage where all others end is not cut here.
-        spent: The evaluations. A trial that gave no value counts as one.
+        trials: The trials. One that was closed at the stage where all others end does not count as
+            cut.
+        spent: The evaluations so far. A trial that gave no value counts as one.
         best: Among those that ran to the end, the least infeasible, with ties going by the loss.
     """
 
@@ -39,7 +41,7 @@ class Ledger:
         self.best = min((t for t in self.trials if not t.cut), key=self._rank, default=None)
 
     def loss(self, trial: Trial | None) -> float:
-        """In the first objective. It is +inf for a trial that has failed, or for none."""
+        """A trial's loss in the first objective. It is +inf if the trial has failed, or is None."""
         return math.inf if trial is None else self._losses(trial)[0]
 
     def _losses(self, trial: Trial) -> list[float]:
@@ -64,7 +66,7 @@ class Budget:
     size: int
 
     def allowances(self, count: int, kept: list[int]) -> list[int]:
-        """What to keep for each of up to `count` new trials, beside that `kept` for others."""
+        """The evaluations to reserve for up to `count` new trials, beside those `kept` so far."""
         ledger = self.ledger
         free, least = self.left - sum(kept), ledger.length + (not ledger.knows_length)
         if (count := min(count, free // least)) <= 0:
@@ -82,7 +84,7 @@ class Budget:
         return [share] * count if roomy >= least else []
 
     def scouting(self) -> tuple[int, Limits]:
-        """How many trials scout at the start of a search, and the limits that end them."""
+        """The number of screening trials at the start of a search, and the limits that end them."""
         length = self.ledger.length
         if not (self.ledger.knows_length and (rungs := rungs_of(length))):
             return 0, {}
@@ -90,6 +92,6 @@ class Budget:
         return int(min(_SCOUTING, others // 2) * length / rungs[0]), {rungs[0]: -math.inf}
 
     def usable(self, limits: Limits) -> Limits:
-        """The limits at which a cut saves enough to keep half of the crew at work."""
+        """The limits at which a cut saves enough to keep half of the workers at work."""
         last = self.left // math.ceil(self.size / 2) - self.ledger.length
         return {stage: loss for stage, loss in limits.items() if stage <= last}

@@ -19,7 +19,8 @@ _RUNG_SHARES = 0.08, 0.2, 0.45
 _DISTANCE = 0.6
 # The values at a rung hardly differ if their range is below this share of that at the end.
 _HARDLY = 0.25
-# They are noise if so many trials show a rank correlation below this with the stage next to it.
+# The values at a rung are noise if so many trials show a rank correlation below this with the stage
+# next to it.
 _LEAST_PAIRS, _STEADY = 8, 0.5
 
 # In units of the median's gap to the best: the gap below which scores grow linearly, and the gap
@@ -80,7 +81,7 @@ class Evidence:
         return np.where(losses < np.inf, losses, np.nan)
 
     def scores_at(self, stage: int) -> np.ndarray:
-        """The scores of those losses. Without curves, a failed trial has one too."""
+        """Each trial's score at a stage. Without curves, a failed trial has one too."""
         if self.curves is None:
             return scores_of(self.losses, self.places, self._linear)
         return self.curves.scores_at(stage)
@@ -178,7 +179,7 @@ def _known(one: np.ndarray, other: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _rank_correlation(*columns: np.ndarray) -> float:
-    """Spearman's, or 0 if one of the two columns is constant."""
+    """Spearman's rank correlation, or 0 if one of the two columns is constant."""
     ranks = [
         sum(np.searchsorted(np.sort(v), v, side) for side in ("left", "right")) for v in columns
     ]
@@ -239,11 +240,11 @@ class Curves:
         return _DISTANCE * np.log(stages / self.length) / np.log(_RUNG_SHARES[0])
 
     def losses_at(self, stage: int) -> np.ndarray:
-        """`Evidence.losses_at`."""
+        """Each trial's loss at a stage, or NaN if it has none there."""
         return 2 * self._halves[:, self._column[stage]]
 
     def scores_at(self, stage: int) -> np.ndarray:
-        """`Evidence.scores_at`."""
+        """Each trial's score at a stage, or NaN if it has none there."""
         return self._scores[:, self._column[stage]]
 
     def loss_of(self, stage: int, score: float) -> float:

@@ -20,7 +20,8 @@ from stp_jax._tuning.objectives import undominated
 
 # The reference point lies behind the front's worst values by at least this share of its extent.
 _MARGIN = 0.1
-# It also lies behind the worst scores that the models expect at this many random places.
+# The reference point also lies behind the worst scores that the models expect at this many random
+# places.
 _ANYWHERE = 192
 # The samples of the integral, and the range of their distances beyond the front, in its extents.
 _RAYS, _BEYOND = 1024, (1e-3, 1.0)
@@ -30,7 +31,7 @@ _LOGISTIC_SLOPE = 1.702 / 0.75
 
 
 class FrontModel:
-    """As `Model`, for the `evidence` of several objectives. One that is constant is left out.
+    """A model for each of several objectives, with the interface of `Model`.
 
     Attributes:
         centres: The places of the front, or of the best trial while none is feasible.
@@ -59,7 +60,7 @@ class FrontModel:
         self._reached = np.isfinite(losses[:, 0])
 
     def promise(self, under_way: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """From places to how much each is worth a trial, beside those that are `under_way`."""
+        """The acquisition function, which maps places to their worth beside those `under_way`."""
         # A failure is modelled on its own. As a bad score, it would blur every objective's model.
         success = self._models[0].success(under_way)
         if not (len(self._front) and self._varying):

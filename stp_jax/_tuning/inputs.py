@@ -1,4 +1,4 @@
-"""Reading the user's space and first settings, and refusing knobs that no search would turn."""
+"""Reads the user's space and first settings, and refuses knobs that no search would turn."""
 
 import contextlib
 import gc
@@ -81,7 +81,7 @@ def _hides_a_knob(value: Any, space: Any) -> bool:
 
 
 def read_starts(space: KnobSpace, start: Any) -> list[Setting]:
-    """One setting, or a list of them."""
+    """Reads `start`, which is one setting or a list of them."""
     if start is None:
         return []
     if not isinstance(start, list | tuple) or _is_one_setting(space, start):
@@ -100,7 +100,7 @@ def _is_one_setting(space: KnobSpace, start: Sequence[Any]) -> bool:
 
 
 def _setting(space: KnobSpace, where: str, given: Any) -> Setting:
-    """Leaves that are no knobs may be left out."""
+    """Reads one setting. Leaves that are no knobs may be left out of it."""
     found = {}
     for path, value in jax.tree.leaves_with_path(
         given, is_leaf=lambda path, _: tuple(path) in space.paths, is_leaf_takes_path=True

@@ -18,14 +18,14 @@ from stp_jax._tuning.space import KnobSpace, Trial
 
 
 class Journal:
-    """Reads the file at once, but changes it only from `open` on, and only at its end.
+    """A journal. It reads its file at once, but only appends, and only after `open`.
 
     New lines have the encoding and the line ends of the old ones.
 
     Attributes:
-        trials: Those that the file held inside the space, and then those written since.
+        trials: The trials that the file held inside the space, and then those written since.
         interrupted: The trials that were under way when the last search ended.
-        next_number: The first that no line has used.
+        next_number: The first trial number that no line has used.
     """
 
     def __init__(self, path: Path, form: JournalFormat, lock: Lock) -> None:

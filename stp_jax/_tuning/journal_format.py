@@ -44,8 +44,8 @@ class Contents:
     Attributes:
         version: Its format, or None if it has no header yet.
         has_another_space: Whether its header has other ranges or options than the search.
-        trials: Those inside the search's space, in the order of their lines.
-        outside: The numbers of the others.
+        trials: The trials inside the search's space, in the order of their lines.
+        outside: The numbers of the trials outside that space.
         begun: By their numbers, the trials that lines have told of as under way. None is outside.
         size: Its bytes up to the end of the last whole line.
         encoding: The encoding of new lines.
@@ -76,7 +76,7 @@ class JournalFormat:
     def line_of(self, trial: Trial, others: Sequence[Begun], contents: Contents) -> str:
         """A trial's line in this file, which also tells of `others` that are under way."""
         entry = _entry_of(self._space, list(self._objectives), trial, others)
-        # The header is never rewritten. That of format 1 does not hold the direction.
+        # The header is never rewritten. A header of format 1 does not hold the direction.
         direction = {"maximize": self._maximize} if contents.version == 1 else {}
         change = {_CHANGED: True} if contents.has_another_space else {}
         return json.dumps(entry | direction | change)
@@ -111,7 +111,7 @@ class JournalFormat:
         return json.dumps({_MARK: version, **aims[version], "space": self._described})
 
     def _begins_a_header(self, line: Line) -> bool:
-        """Whether it is ours, cut short. A first line on its own could be any file's."""
+        """Whether a line is our header cut short. Any other first line could be any file's."""
         ours = (self._header(version, up) for version in (1, 2, 3) for up in (False, True))
         return any(header[:-1].startswith(line.text) for header in ours)
 
@@ -159,7 +159,7 @@ class JournalFormat:
                 )
         self._check_objectives(header.get("objectives", {}), line)
         self._check_direction(header, line)
-        # As text, since the objective can tell the options 1 and 1.0 apart.
+        # They are compared as text, since the objective can tell the options 1 and 1.0 apart.
         ours, theirs = (json.dumps(space, sort_keys=True) for space in (self._described, theirs))
         return Contents(int(version), has_another_space=ours != theirs)
 
@@ -317,7 +317,7 @@ def _of_type(entry: dict[str, Any], name: str, kind: type) -> Any:
 
 
 def _stored(value: Any) -> Any:
-    """JSON has no NaN and no infinity."""
+    """A number as the journal stores it, since JSON has no NaN and no infinity."""
     if isinstance(value, int) or math.isfinite(value):
         return value
     return None if math.isnan(value) else str(value)

@@ -1,4 +1,4 @@
-"""Reading JSON Lines as editors and crashes leave them, in memory that goes by the file's size."""
+"""Reads JSON Lines as editors and crashes leave them, in memory that goes by the file's size."""
 
 import codecs
 import json

@@ -46,7 +46,7 @@ def numbered(name: Label, index: int) -> str:
 
 
 def is_numbered(name: Any) -> bool:
-    """Whether a label is one of those."""
+    """Whether a label has been `numbered`."""
     return isinstance(name, str) and re.search(r" #\d+$", name) is not None
 
 

@@ -1,4 +1,4 @@
-"""Running the trials of a traced objective, each in a lane of one compiled program.
+"""Runs the trials of a traced objective, each in a *lane*: one row of a vmapped program.
 
 The user's functions are wrapped for that, with clear errors for what cannot be traced.
 """
@@ -32,7 +32,7 @@ _OF_A_TRACER = re.compile(r"Tracer|Traced<|must be (static|concrete)")
 
 
 class Lanes(Crew):
-    """A plain objective has one stage and no carry. Its programs last until `stack` is closed."""
+    """The lanes, whose programs last until `stack` is closed. A plain objective has one stage."""
 
     def __init__(
         self,
@@ -128,7 +128,7 @@ def _in_turn(
 def _at_once(
     call: Callable[..., Any], space: KnobSpace, args: Any, columns: Any, carries: Any, used: Array
 ) -> Any:
-    """As `_in_turn`, in one vmapped call. A lane that is not used runs a copy of one that is."""
+    """Runs `call` in all lanes as one vmapped call. An unused lane runs a copy of a used one."""
     in_turn = functools.partial(_in_turn, call, space, args, columns, carries, used)
 
     def lane(values: list[Array], carry: Any) -> Any:
@@ -211,7 +211,7 @@ def _array(leaf: Any) -> Array | None:
 
 
 def _types(carry: Any) -> dict[str, str]:
-    """What is at each path."""
+    """The type of the leaf at each path, as text."""
     return {
         jax.tree_util.keystr(path): f"a {type(leaf).__name__}"
         if (array := _array(leaf)) is None

@@ -90,7 +90,7 @@ class Lock:
 
 
 def _leave_to_the_parent() -> None:
-    """A forked worker shares its parent's locks, and could keep them after the parent has died."""
+    """Closes the locks in a forked worker, which could keep them after its parent has died."""
     for lock in list(_held):
         lock._close()
 

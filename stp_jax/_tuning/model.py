@@ -1,4 +1,9 @@
-"""What the trials so far say of where to look, and of when to give a trial up."""
+"""The surrogate model, which says where to look next and when to cut a trial.
+
+A Gaussian process gives each candidate's expected improvement, weighted by its chance of being
+feasible. Unlike successive halving, which cuts a fixed share at each rung, the same process decides
+which trials to cut.
+"""
 
 import contextlib
 import functools
@@ -29,10 +34,10 @@ class Model:
     """One process for the losses, and one for the inequalities if any trial has broken them.
 
     With curves, the stage is one more knob of the first, whose length says how far an early score
-    can be trusted. The aim is a good score at the end, or at the first rung while `scouting`.
+    can be trusted. The goal is a good score at the end, or at the first rung while `screening`.
 
     Attributes:
-        centres: The places of the best few trials, led by the best that ended at the aim.
+        centres: The places of the best few trials, led by the best that reached the target stage.
     """
 
     def __init__(
@@ -63,13 +68,13 @@ class Model:
         self._losses: _Fit | None = None
         self._rows = evidence, order[~np.isnan(excess[order])], feasible, ordered
         self._latest: tuple[np.ndarray, process.Posterior] | None = None
-        # With no feasible trial so far, the first aim is to find one.
+        # With no feasible trial so far, the first goal is to find one.
         if len(set(losses)) > 1 and feasible.any():
             self._fit_losses(evidence, order, feasible, ordered)
 
     @property
     def has_losses(self) -> bool:
-        """Whether it models them. It does not while they are all equal, or all infeasible."""
+        """Whether it models the losses. It does not while they are all equal, or all infeasible."""
         return self._losses is not None
 
     @functools.cached_property
@@ -96,7 +101,7 @@ class Model:
         self._margin = np.float64(_TIE * (np.sum(scores == scores[rivals].min()) - 1))
 
     def promise(self, under_way: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """From places to how much each is worth a trial, beside those that are `under_way`."""
+        """The acquisition function, which maps places to their worth beside those `under_way`."""
         losses = self._losses and self._given(self._losses, under_way)
         feasibility = self.feasibility(under_way)
 
@@ -110,24 +115,24 @@ class Model:
         return at
 
     def feasibility(self, under_way: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """From places to the logarithm of each one's chance to meet the inequalities."""
+        """Maps places to the logarithm of each one's chance to meet the inequalities."""
         return _certain if self._all_feasible else self._excess.log_chance_below_zero(under_way)
 
     def success(self, under_way: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """From places to the logarithm of each one's chance not to fail."""
+        """Maps places to the logarithm of each one's chance not to fail."""
         places, failed, ordered = self._failures
         if not failed.any():
             return _certain
         return _Fit(places, failed - 0.5, ~failed, ordered).log_chance_below_zero(under_way)
 
     def forecast(self, under_way: np.ndarray) -> Callable[[np.ndarray], list[np.ndarray]]:
-        """From places to the mean and the standard deviation of each one's score at the aim."""
+        """Maps places to the mean and standard deviation of their scores at the target stage."""
         fit = self._losses
         assert fit is not None
         posterior = self._given(fit, under_way)
 
         def at(places: np.ndarray) -> list[np.ndarray]:
-            # Few shapes, and so few compilations.
+            # Padding keeps the shapes few, and so the compilations.
             padded = np.pad(self._at(places, self._aim), [(0, -len(places) % _MOST_ROWS), (0, 0)])
             with _in_float64():
                 mean, deviation = np.asarray(process.predict(posterior, padded))[:, : len(places)]
@@ -153,7 +158,7 @@ class Model:
         return {rung: curves.loss_of(rung, score) for rung, score in scores if score < np.inf}
 
     def _given(self, fit: "_Fit", under_way: np.ndarray) -> process.Posterior:
-        """Kept, since a trial's promise and its limits are asked for beside the same others."""
+        """The posterior. It is cached, as a trial's worth and its limits need the same one."""
         if self._latest is None or not np.array_equal(self._latest[0], under_way):
             # A trial under way is a rival only where no inequality has been seen to fail.
             aimed = self._at(under_way, self._aim)
@@ -161,7 +166,7 @@ class Model:
         return self._latest[1]
 
     def _at(self, places: np.ndarray, stages: np.ndarray | int) -> np.ndarray:
-        """With curves, the places get a column for the stage."""
+        """The places as the process takes them: with curves, with a column for the stage."""
         if self._curves is None:
             return places
         column = self._curves.distance(stages) * process.prior_length(places.shape[1] + 1)
@@ -189,7 +194,7 @@ class _Fit:
             return process.condition(self._kernel, rows)
 
     def log_chance_below_zero(self, under_way: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """From places to the logarithm of the chance that the score there is negative."""
+        """Maps places to the logarithm of the chance that the score there is negative."""
         posterior, bar = self.given(under_way, rivals=False), np.float64(-self.mean / self.spread)
 
         def at(places: np.ndarray) -> np.ndarray:

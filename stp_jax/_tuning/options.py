@@ -1,4 +1,4 @@
-"""Handing out the options of a choice, so that no trial changes what another gets."""
+"""Hands out the options of a choice, so that no trial changes what another gets."""
 
 import io
 import pickle
@@ -29,7 +29,7 @@ class Option:
         return self._original if now is not None and now[0] == self._snapshot[0] else self._copy()
 
     def for_a_trial(self, *, alone: bool) -> Any:
-        """A copy if it is made to be changed, as a list is, or if other trials run meanwhile."""
+        """The option for a trial: a copy if it is mutable, or if other trials run meanwhile."""
         return self.unchanged() if alone and _is_hashable(self._original) else self._copy()
 
     def _copy(self) -> Any:

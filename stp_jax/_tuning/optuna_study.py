@@ -64,7 +64,7 @@ class StpSampler(optuna.samplers.BaseSampler):
     def _choose(
         self, study: optuna.Study, trial: FrozenTrial, wanted: Distributions, fixed: Params
     ) -> Params:
-        """`_sample`, for one thread at a time."""
+        """Samples values, for one thread at a time."""
         with _choosing:
             chosen = _chosen.setdefault(self, {})
 
@@ -90,7 +90,7 @@ class StpSampler(optuna.samplers.BaseSampler):
         given: Params,
     ) -> Params:
         """Values for the `wanted` parameters that suit those which trial `number` is `given`."""
-        # Those that go with the wanted ones are modelled too, and held if they are given.
+        # Parameters that go with the wanted ones are modelled too, and held if they are given.
         beside = _shared([t for t, params in others if _setting(wanted, params) is not None])
         beside = {name: each for name, each in beside.items() if name not in wanted}
         held = {name: each for name, each in beside.items() if _setting({name: each}, given)}
@@ -127,7 +127,7 @@ class _Space(KnobSpace):
 
 
 def _all_trials(study: optuna.Study) -> list[FrozenTrial]:
-    """Those of all brackets, though `HyperbandPruner` hands over a subclass that shows just one."""
+    """The trials of all brackets, though `HyperbandPruner`'s study shows only one of them."""
     return optuna.Study.get_trials(study, deepcopy=False)
 
 
@@ -165,7 +165,7 @@ def trials_of(ended: list[tuple[FrozenTrial, Setting]], count: int = 1) -> tuple
 
 
 def _curve(trial: FrozenTrial, steps: np.ndarray) -> tuple[float, ...]:
-    """Its values at these steps, up to its last report. Between reports they are interpolated."""
+    """A trial's values at these steps, up to its last report, interpolated between reports."""
     if not trial.intermediate_values:
         return ()
     own, values = zip(*sorted(trial.intermediate_values.items()), strict=True)
@@ -187,7 +187,7 @@ def _knob(distribution: Any) -> Knob:
 
 
 def _setting(distributions: Distributions, params: Params) -> Setting | None:
-    """None unless there is a value inside each of the distributions."""
+    """The setting of these parameters, or None unless each has a value in its distribution."""
     codes = [_code(each, params[name]) for name, each in distributions.items() if name in params]
     found = tuple(code for code in codes if code is not None)
     return found if len(found) == len(distributions) else None

@@ -17,9 +17,11 @@ from jax.scipy.stats import norm
 _OPTIONS_APART = 0.5
 # The variance of the level around which the scores vary, and the least variance of a single one.
 _LEVEL, _JITTER = 1.0, 1e-6
-# The prior is log-normal. These are its medians, of which the length's grows with √knobs,
+# The medians of the log-normal prior on the length, the signal and the noise. The length's grows
+# with √knobs.
 _LENGTH, _SIGNAL, _NOISE = 0.25, 1.0, 0.02
-# and its deviations. A few trials can hardly show that a knob does not matter, so that is narrow.
+# The prior's deviations. A few trials can hardly show that a knob does not matter, so the length's
+# is narrow.
 _DEVIATIONS = 0.7, 1.0, 1.5
 # The fit is Rprop: so many steps, the length of the first, and its change by the slope's sign.
 _STEPS, _FIRST_STEP, _GROWTH, _SHRINK = 12, 0.4, 1.2, 0.5
@@ -33,10 +35,10 @@ class Rows(NamedTuple):
     """Trials that have ended, then those under way, then blanks.
 
     Attributes:
-        places: A row for each.
+        places: The place of each trial.
         scores: What is modelled, with a spread of about 1. Zero unless the trial has ended.
-        ended: 1 for the first kind, and else 0.
-        present: 1 for the first two kinds, and else 0.
+        ended: 1 for a trial that has ended, and otherwise 0.
+        present: 1 for a trial that has ended or is under way, and 0 for a blank.
         ordered: For each knob, whether it has an order.
         rivals: Whether a row's score is one to beat.
     """
@@ -64,7 +66,8 @@ class Posterior(NamedTuple):
         kernel: The kernel.
         rows: The rows.
         whitener: The inverse Cholesky factor of their covariance.
-        white: That times the scores. It is 0 for a trial under way, which thus scores as expected.
+        white: The whitener times the scores. It is 0 for a trial under way, which thus scores as
+            expected.
         best: The least score that a rival has, or is expected to have.
     """
 
@@ -89,7 +92,7 @@ def fit(rows: Rows) -> Kernel:
     deviations = jnp.array([_DEVIATIONS[0]] * count + list(_DEVIATIONS[1:]))
 
     def slope(flat: Array) -> Array:
-        """That of −log posterior. Autodiff through the Cholesky factor would cost more."""
+        """The gradient of −log posterior. Autodiff through the Cholesky factor would cost more."""
         gram, back = jax.vjp(lambda flat: _gram(unravel(flat), squares, rows), flat)
         whitener = _whitener(gram, rows)
         inverse = whitener.T @ whitener
@@ -126,14 +129,14 @@ def predict(posterior: Posterior, places: Array) -> tuple[Array, Array]:
 
 
 def jointly(posterior: Posterior, places: Array) -> tuple[Array, Array]:
-    """As `predict`, but with the covariance of the scores."""
+    """The mean of the score at each place, and the covariance of the scores."""
     cross, rows = _cross(posterior, places), posterior.rows._replace(places=places)
     prior = _matern(posterior.kernel, _squares(rows, places))
     return posterior.white @ cross, prior - cross.T @ cross
 
 
 def deviation_of(variance: Array) -> Array:
-    """It is positive, even where rounding has left the variance below 0."""
+    """The root of a variance, which is positive even where rounding has left that below 0."""
     return jnp.sqrt(jnp.maximum(variance, _JITTER**2))
 
 
@@ -172,7 +175,8 @@ def _squares(rows: Rows, places: Array) -> Array:
 
 def _matern(kernel: Kernel, squares: Array) -> Array:
     weights = jnp.exp(-2 * kernel.lengths)
-    # As a product: XLA takes three times as long over a sum along the first axis.
+    # This is written as a product, since XLA takes three times as long over a sum along the first
+    # axis.
     squared = jnp.tensordot(weights, squares, 1)
     # The root has no slope at 0, though the kernel has.
     r = math.sqrt(3) * jnp.sqrt(squared + _JITTER**3)
@@ -180,7 +184,7 @@ def _matern(kernel: Kernel, squares: Array) -> Array:
 
 
 def _gram(kernel: Kernel, squares: Array, rows: Rows) -> Array:
-    """A trial under way has no noise, so that nothing is left to gain close to it."""
+    """The rows' covariance. A trial under way has no noise, so nothing near it is worth trying."""
     noise = rows.ended * jnp.exp(kernel.noise) + (1 - rows.present) + _JITTER
     return _matern(kernel, squares) * jnp.outer(rows.present, rows.present) + jnp.diag(noise)
 

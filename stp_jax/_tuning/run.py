@@ -51,7 +51,7 @@ class Expected(NamedTuple):
 
 
 def read(source: str, output: Any, expected: Expected, *, traced: bool) -> Reading:
-    """`source` begins a message: "fun returned"."""
+    """Reads one output of the objective. `source` begins a message: "fun returned"."""
     output, aux = split_aux(source, output, expected.has_aux)
     metrics = _metrics(source, aux, traced) if expected.has_aux else {}
     reader, others = read_output if traced else read_in_python, []
@@ -126,11 +126,11 @@ class Run:
     """A trial that is under way. It goes to a worker with all that decides when it ends.
 
     Attributes:
-        number: As that of its `Trial`.
-        setting: Likewise.
-        allowance: The stages that the budget keeps for it.
+        number: The trial's place in the order in which settings were chosen.
+        setting: The setting that it tries.
+        allowance: The stages that the budget reserves for it.
         signs: Each objective's value times its sign is a loss.
-        limits: When it is cut.
+        limits: By stage, the losses at which it is cut.
         deadline: The `time.time()` after which it is not to begin.
         is_dropped: Whether the search has ended, and has no use for it.
         curve: Its values so far, or None unless the objective has stages.
@@ -162,7 +162,7 @@ class Run:
         return not self.is_cut
 
     def trial(self) -> Trial:
-        """The record of it, once it has ended."""
+        """The finished trial."""
         last = self.last or Reading((math.nan,) * len(self.signs), (), {})
         (value, curve), *others = (
             (value, None if self.curve is None else tuple(row[k] for row in self.curve))
@@ -175,11 +175,11 @@ class Run:
 
 
 class Crew(abc.ABC):
-    """What runs trials.
+    """The interface of whatever runs trials: compiled lanes, or Python workers.
 
     Attributes:
-        size: How many it runs at a time.
-        dtype: That of the real knobs. Settings that it cannot tell apart are the same.
+        size: The number of trials that it runs at a time.
+        dtype: The dtype of the real knobs. Settings that it cannot tell apart are the same.
     """
 
     size: int
@@ -190,13 +190,13 @@ class Crew(abc.ABC):
         """Begins `runs`, and goes on until some trial has `ended`. It may call `meanwhile`."""
 
     def compile(self) -> None:  # noqa: B027
-        """Does what is no running time."""
+        """Compiles ahead, so that this does not count as running time."""
 
     def halt(self) -> None:  # noqa: B027
         """Drops the trials that are under way."""
 
 
 def _values_of(reading: Reading) -> tuple[float, ...]:
-    """A NaN in any inequality fails the trial."""
+    """The value of each objective. All are NaN if any inequality is."""
     has_failed = np.isnan(reading.excess).any()
     return tuple(math.nan if has_failed else float(value) for value in reading.values)

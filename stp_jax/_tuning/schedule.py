@@ -1,4 +1,4 @@
-"""Keeping a crew at work: which trials begin when, within the budget, and what is kept of them."""
+"""Keeps the workers busy: decides which trials begin when, within the budget, and keeps them."""
 
 import bisect
 import functools
@@ -115,9 +115,9 @@ class Schedule(Runner[Tuning]):
             run.limits = budget.usable(run.limits)
 
     def _scouts(self, budget: Budget) -> tuple[range, Any]:
-        """The numbers of the trials that scout, and their limits.
+        """The numbers of the screening trials, and their limits.
 
-        A finite space has none, since no setting as good as a scout's may be left to try.
+        A finite space has none, since no setting as good as a screened one may be left to try.
         """
         first, (count, limits) = max(len(self._search.starts), 1), budget.scouting()
         return range(first, first + count * (self._search.space.count() == math.inf)), limits
@@ -131,7 +131,7 @@ class Schedule(Runner[Tuning]):
         _check_inequalities(trial, self._trials)
         if len(trial.curve or ()) == self._num_stages:
             trial = trial._replace(cut=False)
-        # In the order of choice, so that the search does not depend on which trial ends first.
+        # Trials are kept in the order of choice, so the search does not depend on which ends first.
         bisect.insort(self._trials, trial, key=_by_number)
         for name in ("_ledger", "_evidence"):
             vars(self).pop(name, None)

@@ -1,7 +1,8 @@
-"""Which settings to try next: long three-point steps at first, then the model's best candidates.
+"""Chooses the settings to try: long three-point steps at first, then Bayesian optimization.
 
-They depend on the key and the trials so far, and on nothing else. So a search that goes on from a
-journal needs no state.
+Unlike in most Bayesian optimization, the opening is no random design, and the acquisition function
+is maximized over sampled candidates and not by gradients. The choice depends on the key and the
+trials so far, and on nothing else. So a search that goes on from a journal needs no state.
 """
 
 import functools
@@ -20,11 +21,13 @@ from stp_jax._tuning.space import KnobSpace, Setting, Trial
 
 # The trials before the model has a say: the middle, and four three-point steps.
 _OPENING = 9
-# The candidates of each of two passes. The first lie around the best trials, at these radii,
+# The number of candidates in each of two passes, and the radii at which those of the first lie
+# around the best trials.
 _CANDIDATES, _RADII = 384, (0.01, 0.5)
-# and the second around so many best of the first.
+# The second pass lies around this many of the first one's best candidates, at these radii.
 _SECOND_CENTRES, _SECOND_RADII = 6, (0.01, 0.15)
-# From this trial on, one in so many must leave the best setting in one knob, by this much.
+# From the first number on, one trial in so many is a *detour*: it must leave the best setting in
+# one knob, by this share of its range.
 _FIRST_DETOUR, _DETOUR_EVERY, _DETOUR = 21, 4, 0.2
 # The random settings that must all be old before the rest of a finite space is searched in order.
 _DRAWS = 1000
@@ -84,8 +87,8 @@ class Search:
     ) -> list[Proposal]:
         """`count` new settings, or as many as are left. `skipped` other trials came before.
 
-        There is evidence for `each` objective. While `scouting`, the settings are to do well at the
-        first rung.
+        There is evidence for `each` objective. While `screening`, the settings are to do well at
+        the first rung.
         """
         evidence = each[0]
         # A start runs to its end, so one that a budget has cut short is due again.

@@ -14,7 +14,7 @@ from stp_jax._tuning.knob import Choice, Knob
 from stp_jax._tuning.labels import Label, label
 from stp_jax._tuning.options import Option
 
-# The code of each dial. One whose option is not chosen rests in its middle.
+# A setting has the code of each flat knob. A knob whose option is not chosen rests in its middle.
 Setting = tuple[float, ...]
 
 
@@ -56,12 +56,12 @@ class Trial(NamedTuple):
 
 
 class Dial(NamedTuple):
-    """A knob in its place, which may be inside an option.
+    """One entry of the flat list of a space's knobs. It may lie inside an option of a choice.
 
     Attributes:
         name: Like `model.depth`. Knobs in different options of a choice can share one.
         knob: The knob.
-        parent: The index of the dial whose option holds it, if one does.
+        parent: The index of the choice whose option holds it, if one does.
         option: The code of that option.
     """
 
@@ -125,12 +125,12 @@ class KnobSpace:
 
     @functools.cached_property
     def ordered(self) -> np.ndarray:
-        """For each dial, whether near places mean like values."""
+        """For each flat knob, whether near places mean like values."""
         return np.array([dial.knob.ordered for dial in self.dials])
 
     @functools.cached_property
     def middle(self) -> Setting:
-        """The code in the middle of each dial."""
+        """The code in the middle of each flat knob."""
         return tuple(float(dial.knob.code_at(np.array(0.5))) for dial in self.dials)
 
     @functools.cached_property
@@ -147,7 +147,7 @@ class KnobSpace:
         )
 
     def all_settings(self) -> Iterator[Setting]:
-        """Those of a finite space."""
+        """All the settings of a finite space."""
 
         def parts(name: str) -> Iterator[Setting]:
             branches = self.branches[name]
@@ -163,7 +163,7 @@ class KnobSpace:
         return sum(held, (float(code),))
 
     def in_use(self, settings: Any) -> np.ndarray:
-        """For each setting and dial, whether the options that hold the dial are chosen."""
+        """For each setting and flat knob, whether the options that hold the knob are chosen."""
         codes = np.reshape(settings, (-1, len(self.dials)))
         used = np.ones(codes.shape, bool)
         for index, (_, _, parent, option) in enumerate(self.dials):
@@ -183,7 +183,7 @@ class KnobSpace:
         return np.where(self.in_use(codes), codes, self.middle)
 
     def stored(self, setting: Setting) -> dict[str, Label]:
-        """What the dials in use are set to, as a journal stores it."""
+        """What the knobs in use are set to, as a journal stores it."""
         each = zip(self.dials, setting, self.in_use(setting)[0], strict=True)
         return {dial.name: dial.knob.stored(code) for dial, code, is_used in each if is_used}
 

@@ -1,4 +1,4 @@
-"""Running the trials of a Python objective: in turn, or side by side in an executor."""
+"""Runs the trials of a Python objective: one after another, or side by side in an executor."""
 
 import contextlib
 import functools
@@ -14,7 +14,7 @@ from stp_jax._tuning.space import KnobSpace, Trial
 
 
 class Workers(Crew):
-    """Plain trials run in rounds. Once one has had stages, any trial that ends makes room."""
+    """Python workers. Plain trials run in rounds, and staged ones as soon as there is room."""
 
     def __init__(
         self, host: Host, space: KnobSpace, args: tuple[Any, ...], size: int, expected: Expected

@@ -29,7 +29,7 @@ from stp_jax._transforms.devices import map_over_mesh, mesh_of_rows
 from stp_jax._transforms.shard_types import on_the_set_mesh, while_loop
 from stp_jax._transforms.small_programs import FEW_PARAMETERS, Verdict, judged
 
-# The entries of history that one stretch has room for, over all chains.
+# The entries of history that one chunk has room for, over all chains.
 _ROOM = 2**17
 _NEVER = np.int32(INT32_MAX)
 

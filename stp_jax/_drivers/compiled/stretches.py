@@ -1,6 +1,7 @@
-"""A compiled run: in stretches that Python can end, or under a transformation in one piece.
+"""A compiled run: in chunks of steps, or in one piece if it is under a transformation.
 
-Each run begins with one trace of the objective, by which its compiled programs are found.
+Between chunks, Python can end the run. Each run begins with one trace of the objective, by which
+its compiled programs are found.
 """
 
 import contextlib
@@ -50,7 +51,7 @@ def _run(bound: Callable[..., Any], run: Run, x0: Any, state: State | None, watc
     is_local = mesh is None or not mesh.is_multi_process
     if is_local and _python_can_read(start) and not is_traced(watch.max_seconds):
         if jax.debug_nans.value and np.isnan(start.value).any():
-            with jax.disable_jit():  # As JAX does, to raise at the line that made the NaN.
+            with jax.disable_jit():  # JAX does the same, to raise at the line that made the NaN.
                 bound(loop.begin, state)
         placed = start if mesh is None else replicated(start, mesh)
         runner = _Stretches(bound, x0, placed, small=verdict.small)
@@ -154,7 +155,7 @@ class _Stretches(Runner[Result]):
 
     def _call(self, first: int, until: int) -> loop.Reached:
         centre = _centre(self._latest)
-        if self._placement is not None:  # Laid out in another way, it would compile again.
+        if self._placement is not None:  # With another placement, it would compile again.
             centre = jax.device_put(centre, self._placement)
         span = np.int32(first), np.int32(until)
         return self._bound(loop.go_on, *centre, span, quick=self._small)

@@ -103,7 +103,7 @@ class AskTell:
 
     @property
     def value(self) -> Array:
-        """Their value, or +inf before it has been told."""
+        """The value of the best parameters, or +inf before it has been told."""
         return self._rounds.best()[1].value
 
     @property

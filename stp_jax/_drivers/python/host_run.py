@@ -38,7 +38,7 @@ class HostChain:
         if state is not None:
             _take_up_a_step(rounds, state)
         if run.history:
-            self._history_length()  # One that is too long is refused before any evaluation.
+            self._history_length()  # A history that is too long is refused before any evaluation.
         self._log: Log | None = None
         self._decided: tuple[State | None, bool] = None, True
 
@@ -102,7 +102,7 @@ class HostChain:
         return history_length(self.rounds.limits, self.rounds.sizes.least_evals, self._run.chains)
 
     def _args(self, index: int) -> tuple[Any, ...]:
-        """As in `update`, NNX objects move on with the centre, and other points get copies."""
+        """A point's other arguments. Only the centre gets the NNX objects, and not copies."""
         run = self._run
         at_centre = run.stochastic and self.rounds.at.num_told == index == 0
         copy = self._has_nnx_args and not at_centre
@@ -131,13 +131,13 @@ class HostRun(Runner[Result]):
             chain.begin()
 
     def compile(self) -> None:
-        """Not before the start has shown its terms."""
+        """Compiles each chain's step, which must wait until the start has shown its terms."""
         self._share_the_form()
         self.limits.warn_if_no_step_fits(self.chains[0].rounds.sizes)
         self.chains[0].rounds.compile()
 
     def _share_the_form(self) -> None:
-        """A chain on which all evaluations have failed has seen no terms."""
+        """Gives the terms' form to each chain that has seen none, as all its evaluations failed."""
         for form in {chain.rounds.form for chain in self.chains if chain.rounds.form}:
             for chain in self.chains:
                 chain.rounds.adopt(form)

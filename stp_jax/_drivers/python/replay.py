@@ -1,4 +1,4 @@
-"""Running a step round by round, for objectives that are evaluated outside JAX.
+"""Runs a step round by round, for objectives that are evaluated outside JAX.
 
 A compiled step cannot pause. So it runs again from its beginning after each round, on the values
 told so far, and reports the first round that still lacks them. The methods do not know.
@@ -79,7 +79,7 @@ class Recipe(NamedTuple):
 
 
 def _recipe(point: Callable[[Any, Any], Vector], lines: Array, signs: Array) -> Recipe:
-    """What `point` closes over becomes data, which a compiled step can return."""
+    """A round of lazy points. What `point` closes over becomes data that a step can return."""
     make, closed_over = closure_as_data(point, lines[0], signs[0])
     return Recipe(jax.tree_util.Partial(jax.jit(make), closed_over), lines, signs)
 

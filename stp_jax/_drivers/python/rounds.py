@@ -32,7 +32,7 @@ class Position(NamedTuple):
         x: The centre of the step at hand.
         state: The optimizer's state there.
         told: Room for the values of one step, or for its rows of terms.
-        num_told: How many of them there are, or -1 while the centre has no value.
+        num_told: The number of values in `told`, or -1 while the centre has no value.
         early: What has been `read` of the waiting round, by its point's index.
         replayed: The step on the told values, if it has been computed.
     """
@@ -64,7 +64,7 @@ class Rounds:
 
     Attributes:
         at: The run's position.
-        form: That of the terms which it keeps. It has none until an evaluation shows them.
+        form: The form of the terms that it keeps. It is empty until an evaluation shows them.
         sizes: What a step costs.
         limits: The run's limits, with the default budget filled in.
         settings: A checksum of all that decides the points besides the position.
@@ -95,7 +95,8 @@ class Rounds:
         row, dtype = (form.size + 1,) if form else (), state.value.dtype
         at, self._quick = Position(x, state, np.zeros((1, *row), dtype), -1, {}), False
         self.form, self.sizes = form, jax.eval_shape(lambda: self._replay(at)).sizes
-        self._quick = self.space.size <= FEW_PARAMETERS  # Not before: that call was under a trace.
+        # This must not be set earlier, since that call was under a trace.
+        self._quick = self.space.size <= FEW_PARAMETERS
         self.at = at._replace(told=np.zeros((self.sizes.most_evals, *row), dtype))
 
     def adopt(self, form: Form) -> None:

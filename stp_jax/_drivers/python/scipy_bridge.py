@@ -215,7 +215,7 @@ def _unboxed(value: Any) -> Any:
 
 
 def _as_set_now(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The function, run under the float64 setting, the default device and the mesh of now."""
+    """Wraps a function to run under the current float64 setting, default device and mesh."""
     enabled = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
     device, mesh = jax.config.jax_default_device, jax.sharding.get_mesh()  # type: ignore[attr-defined]
 
@@ -269,7 +269,7 @@ class Constraint(NamedTuple):
 
 
 def _read_constraints(constraints: Any, n: int) -> list[Constraint]:
-    """From a dict, a `LinearConstraint` or a `NonlinearConstraint`, or an iterable of them."""
+    """Reads a dict, a `LinearConstraint`, a `NonlinearConstraint`, or an iterable of them."""
     if constraints is None:
         return []
     several = isinstance(constraints, Iterable) and not isinstance(constraints, dict)

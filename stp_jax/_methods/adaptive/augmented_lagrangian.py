@@ -1,7 +1,8 @@
 """The augmented Lagrangian: a merit under constraints, for strategies that see one number.
 
-A constraint's penalty is as stiff as makes it matter to a probe about as much as the Lagrangian
-does, so no units play a part. The multipliers then follow the violations, a little on each step.
+This is the method of multipliers, with two differences. Each constraint's penalty is scaled so that
+a probe changes it about as much as the Lagrangian, so units play no part. And the multipliers
+follow the violations a little on every step, not once for each inner minimization.
 
 An iterate meets the constraints only in the limit. A population leaves the rest to a trust region
 method. With too many parameters for that, a *restoration* comes every so often: steps that seek
@@ -36,11 +37,13 @@ _MEAN_RATE = 0.1
 _FAR = 3.0
 # A generation moves the multipliers by this share of the classical update.
 _GENERATION_RATE = 0.1
-# A step on random lines moves them by this share, if it has a line for each binding constraint.
+# A step on random lines moves the multipliers by this share, if it has a line for each binding
+# constraint.
 _LINE_RATE = 0.2
 # A restoration takes at most this many lines for each parameter, and for each binding constraint.
 _MOST_LINES = (2.0, 100.0)
-# The next begins after this many steps, or this many times as many as it took.
+# The next restoration begins after the first number of steps, or after the second times the length
+# of the last.
 _LEAST_WAIT, _WAIT_SHARE = 30, 2
 
 
@@ -56,8 +59,8 @@ class Multipliers(TypedDict):
 class Restoration(TypedDict):
     """Where the restorations stand."""
 
-    active: Array  # Whether one is under way.
-    steps: Array  # How many steps it has taken if so, and how many are left before the next if not.
+    active: Array  # Whether a restoration is under way.
+    steps: Array  # The steps of the restoration under way, or else the steps left before the next.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,7 +85,7 @@ class PopulationPenalty(Merit):
     def after_step(
         self, context: Context, memory: Memory, start: Point, searched: Searched
     ) -> Searched:
-        """The mean of the generation stands for the iterate."""
+        """Updates the multipliers, with the generation's mean in place of an iterate."""
         form, found = self.form, searched.batch
 
         def updated(_: Multipliers) -> Multipliers:
@@ -132,7 +135,7 @@ class LinePenalty(Merit):
     def after_step(
         self, context: Context, memory: Memory, start: Point, searched: Searched
     ) -> Searched:
-        """A restoration teaches neither the strategies nor the multipliers."""
+        """Updates the multipliers. A restoration teaches neither them nor the strategies."""
         form, step, noise, old = self.form, context.step, context.noise, memory["multipliers"]
         restoring, binding = _is_restoring(memory, noise), _num_active(form, old)
         end = _unpenalized(form, searched.end)
@@ -156,7 +159,7 @@ class LinePenalty(Merit):
         return searched._replace(memory=kept, end=end)
 
     def _margin(self, known: Multipliers, noise: Noise) -> Array:
-        """Under noise the iterate never rests, so it keeps one move clear of inequalities."""
+        """How far to stay inside the inequalities. Under noise it is one move, and otherwise 0."""
         margin = (1 + self.tau**0.5) * _sizes(known)
         return jnp.where(jnp.asarray(noise.present) & ~self.form.is_equality, margin, 0)
 
@@ -187,7 +190,7 @@ def _no_multipliers(form: Form) -> Multipliers:
 
 
 def _num_active(form: Form, memory: Multipliers) -> Array:
-    """The constraints that bind, but at least 1."""
+    """The number of binding constraints, but at least 1."""
     return jnp.sum((memory["values"] > 0) | form.is_equality).astype(float).clip(min=1)
 
 
@@ -197,7 +200,7 @@ def _sizes(memory: Multipliers) -> Array:
 
 
 def _in_probes(memory: Multipliers, numbers: Array) -> Array:
-    """Each constraint's number over what a probe changes it by. No square of that may be formed."""
+    """Divides a number for each constraint by what a probe changes it by, with no overflow."""
     return numbers * jnp.where(_sizes(memory) > 0, 1 / _sizes(memory), 0)
 
 
@@ -270,7 +273,7 @@ def _distance(form: Form, known: Multipliers, found: Evaluation) -> Evaluation:
 def _distances_on_a_line(
     form: Form, known: Multipliers, centre: Evaluation, *ends: Evaluation
 ) -> list[Evaluation]:
-    """Probes reach far beyond a small violation, so they get their values from its parabola."""
+    """The squared distances at a line's ends, from a parabola, as probes overshoot a violation."""
     middle, ahead, behind = (_in_probes(known, form.split(v.terms)[2]) for v in (centre, *ends))
     off = form.violations(middle)
     slopes = jnp.where((off != 0) | form.is_equality, ahead - behind, 0) / 2

@@ -1,7 +1,7 @@
 """The schedule of a fixed objective on random lines, where an evolution strategy may take over.
 
-On steps, a search that never goes uphill is soon stuck. So the evolution strategy drifts, and the
-parameters follow it whenever it finds a better point.
+On a stepped objective, a search that never goes uphill is soon stuck. So the evolution strategy
+*drifts*: it takes every move, and the parameters follow it whenever it finds a better point.
 """
 
 import dataclasses
@@ -24,7 +24,7 @@ from stp_jax._transforms.devices import uncut
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Drift(Restarts):
-    """The memory's `iterate` is where the last step has ended."""
+    """Restarts in which the evolution strategy drifts. The iterate is where a step ended."""
 
     roams: bool = True
 
@@ -42,7 +42,7 @@ class Drift(Restarts):
         return memory | {"iterate": iterate}, best
 
     def _either(self, away: Array, iterate: Vector, best: Vector) -> Vector:
-        """A branch overwrites the iterate. A select would make a third copy of the weights."""
+        """Chooses by a branch, since a select would make a third copy of the weights."""
         return when_or_anyway(~away, lambda _: best, iterate)
 
     def _stored_type(self, leaf: Array) -> Any:
@@ -50,7 +50,7 @@ class Drift(Restarts):
 
 
 class FlatDrift(Drift):
-    """For a state from before format 4. Its upgrade knew no shapes, and made a flat iterate."""
+    """`Drift` for a state from before format 4, whose upgrade has made a flat iterate."""
 
     def _no_iterate(self, space: Space) -> Iterate:
         return {**super()._no_iterate(space), "x": [jnp.zeros(space.size)]}

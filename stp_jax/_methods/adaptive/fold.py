@@ -23,22 +23,23 @@ from stp_jax._space.space import Space
 from stp_jax._step.method import Step
 from stp_jax._transforms.devices import uncut
 
-# Under noise, the root mean square of a line's entry is at most this share of the way to a bound.
+# Under noise, the root mean square of a line's entry is at most this share of the distance to a
+# bound.
 _NOISY_REACH = 0.6
 
 
 class Folds(NamedTuple):
     """The folds of a space on one step. Without bounds there are none."""
 
-    space: Space  # The space.
-    widths: Vector  # Each entry's w.
+    space: Space  # The search space.
+    widths: Vector  # The width w of each entry's fold.
     # On which side of its fold each entry of the centre lies, or None if no strategy cares. A
     # metric lives in unfolded space, so it must know.
     mirrored: Vector | None
 
     @staticmethod
     def of(step: Step, scales: Vector, mirrored: list[Array] | None, averaging: Any) -> "Folds":
-        """As wide as the `scales`, or as the lines while a population is `averaging` noise."""
+        """Folds as wide as the `scales`, or as the lines while a population is `averaging`."""
         if step.space.box is None:
             return Folds(step.space, scales, None)
         share = jnp.where(averaging, _noisy_length(step) / 2, 1.0)
@@ -61,7 +62,7 @@ class Folds(NamedTuple):
 
 
 def moved(context: Context, x: Vector, way: Array) -> Vector:
-    """Where a way of n numbers leads from `x`, for a search that does not keep track of sides."""
+    """`x` after a flat displacement in folded space, for a search that ignores the sides."""
     folds = Folds.of(context.step, context.scales, None, averaging=False)
     return folds.shifted((x, None), Scaled(context.as_vector(way), 1.0))[0]
 

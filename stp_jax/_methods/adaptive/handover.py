@@ -26,9 +26,10 @@ from stp_jax._space.space import Space
 from stp_jax._step.method import Memory
 from stp_jax._transforms.chains import select, when_or_anyway
 
-# A pursuit has slowed down once a period gains this share of what the one before it gained.
+# A pursuit has slowed down once a period gains more than this share of what the one before it
+# gained.
 _SLOW = 0.5
-# It is given this many periods in any case, and twice as many after each handover.
+# A pursuit gets this many periods in any case, and twice as many after each handover.
 _FIRST_PERIODS = 4
 # Sweeps that are behind the best point are idle unless each closes this share of the gap.
 _CATCHING_UP = 0.01
@@ -37,18 +38,18 @@ _CATCHING_UP = 0.01
 class Pace(TypedDict):
     """How the pursuit is doing, in periods of as many steps as a sweep has."""
 
-    gain: Array  # Its gain in this period.
-    last_gain: Array  # That in the one before.
+    gain: Array  # The pursuit's gain in this period.
+    last_gain: Array  # Its gain in the period before.
     periods: Array  # Its periods since the last handover.
     handovers: Array  # How often sweeps have taken over.
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Handover(Drift):
-    """While only the pursuit has had turns, the memory's `iterate` holds the run's start."""
+    """Alternates a pursuit and sweeps. Until the first sweep, `iterate` holds the run's start."""
 
     sweep: Sweep
-    sweeps: bool  # Whether that ever has a turn.
+    sweeps: bool  # Whether the sweep ever gets a turn.
 
     def init(self, space: Space, strategies: Memory) -> Memory:
         pace = {name: jnp.zeros(()) for name in Pace.__annotations__}

@@ -31,7 +31,7 @@ from stp_jax._transforms.chains import select, when
 
 @dataclasses.dataclass(frozen=True)
 class InBatches(AdaptivePlan):
-    """Its strategies are a `TrustRegion` and a population. With a τ of 1, no batch is vmapped."""
+    """Alternates a `TrustRegion` and a population. With a τ of 1, no batch is vmapped."""
 
     @property
     def local(self) -> TrustRegion:
@@ -90,7 +90,7 @@ class InBatches(AdaptivePlan):
         )
 
     def _arranged(self, points: Stencil | Generation, first: Any) -> tuple[Stencil, Generation]:
-        """Either strategy's points, beside none of the other's."""
+        """One strategy's points, paired with an empty set of the other's."""
         if isinstance(points, Stencil):
             return points, Generation.none(self.local.n, self.strategies[1].tau)
         return first[0]._replace(rows=jnp.int32(0)), points
@@ -109,12 +109,12 @@ class InBatches(AdaptivePlan):
 
 
 def _shifted(context: Context, way: Array) -> Vector:
-    """Where a way leads from the centre, or the nearest point in the box."""
+    """The centre plus a displacement, clipped to the box."""
     return context.step.space.shift(context.step.centre.x, Scaled(context.as_vector(way), 1.0))
 
 
 def _way_to(context: Context, x: Vector) -> Array:
-    """The way from the centre to a point, as the parameters have rounded it."""
+    """The displacement from the centre to a point, as the parameters have rounded it."""
     return context.as_flat(x) - context.as_flat(context.step.centre.x)
 
 

@@ -35,9 +35,9 @@ class _Proposed(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class InOneCall(AdaptivePlan):
-    """Its last strategy names generations. A `StencilSearch` may be its first."""
+    """Evaluates a step in one call. Its strategies are a population and often a `StencilSearch`."""
 
-    points: int  # How many a strategy names.
+    points: int  # The number of points that a strategy names.
 
     def init(self, space: Space, scales: Vector) -> Memory:
         mirrored = [jnp.zeros_like(leaf, bool) for leaf in space.leaves]
@@ -102,7 +102,7 @@ class InOneCall(AdaptivePlan):
         return isinstance(self.local, StencilSearch) and not self.local.folds
 
     def _arranged(self, points: Points | Generation, first: Any) -> tuple[Points, Generation]:
-        """Either strategy's points in one type."""
+        """Converts either strategy's points to one type."""
         if isinstance(points, Points):
             return points, Generation.none(points.ways.shape[1], self.strategies[-1].tau)
         ends = jnp.stack([points.steps, -points.steps], axis=1).reshape(-1, len(points.mean))

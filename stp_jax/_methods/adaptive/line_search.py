@@ -1,6 +1,9 @@
 """The line search that follows the three points, toward the minimum that a model predicts.
 
-It resembles a safeguarded quadratic interpolation search, with values alone after the first slope.
+This is a safeguarded line search by quadratic interpolation. Unlike the usual one, it knows a slope
+only at the origin and works with values from there on.
+
+Reference: Nocedal and Wright, "Numerical optimization", 2006, section 3.5.
 """
 
 from collections.abc import Callable
@@ -16,25 +19,27 @@ from stp_jax._methods.lines import Lines
 from stp_jax._step.parabola import REACH
 from stp_jax._transforms.chains import select
 
-# Most searches end after one or two tries, but finding a kink takes many.
+# The most trial points of a search. Most searches need one or two, but finding a kink takes many.
 MOST_TRIES = 8
-# A budget must keep all the tries in reserve, so the first steps of a run have only this many.
+# A budget must keep all trial points in reserve, so the first steps of a run have only this many.
 _FIRST_TRIES = 4
-# One more is allowed after every so many steps.
+# One more trial point is allowed after every so many steps.
 _STEPS_A_TRY = 16
-# With the minimum predicted within this factor, going on would gain under a tenth more.
+# A search ends once the predicted minimum is within this factor: going on would gain under a tenth
+# more.
 _NEAR_ENOUGH = 1.3
-# After a miss, the next try is at least this share of it: a wall misleads the parabola.
+# After a failed trial point, the next length is at least this share of it, since a wall misleads
+# the parabola.
 _LEAST_BACKTRACK = 0.1
 
 
 class LineSearch(NamedTuple):
     """A line whose predicted minimum lies at length 1."""
 
-    # The line, or the weights of a sum of the step's lines, with their twins' in a second row.
+    # The line, or the weights of a sum of the step's forward and backward directions, in two rows.
     line: Any
     slope: Array  # The objective's derivative along it. Negative, if there is anything to gain.
-    tries: Array  # How many points it is worth.
+    tries: Array  # The most trial points that it may take.
     slack: Array  # By how much a point may be worse than the origin, and still be taken.
     furthest: Array  # The greatest length to try.
 
@@ -66,7 +71,7 @@ class Found(NamedTuple):
 
 
 class Bracket(NamedTuple):
-    """The best so far, the shortest length that was not better, and the next to try."""
+    """The best trial so far, the shortest length that was no better, and the next length."""
 
     best: Found
     too_far: Array

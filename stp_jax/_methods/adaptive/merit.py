@@ -15,7 +15,7 @@ class Merit:
     """
 
     def init(self) -> Memory:
-        """Its entries at the start."""
+        """The merit's entries of the memory at the start."""
         return {}
 
     def of_point(self, memory: Memory, noise: Noise, found: Evaluation) -> Evaluation:
@@ -31,5 +31,5 @@ class Merit:
     def after_step(
         self, context: Context, memory: Memory, start: Point, searched: Searched
     ) -> Searched:
-        """A step from `start`, with its own new entries and the objective's value at the end."""
+        """Adds the merit's new entries to a step's result, and restores the objective's value."""
         return searched

@@ -29,7 +29,8 @@ from stp_jax._step.method import Memory, Method, Named, Outcome, Step
 from stp_jax._step.optimizer import Optimizer, make_optimizer
 from stp_jax._transforms.devices import check_mesh
 
-# A population needs four lines and their mean, beside the centre and a repeated point.
+# A call must have room for a population's four lines and their mean, the centre and a repeated
+# point.
 _LEAST_WIDTH = 11
 
 
@@ -90,7 +91,7 @@ def adaptive(
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Adaptive(Method):
-    """Leaves each step to the plan that suits the run."""
+    """The `Method` behind `adaptive`. It leaves each step to the plan that suits the run."""
 
     initial_stepsize: Any
     tau: int
@@ -100,7 +101,7 @@ class Adaptive(Method):
     can_converge = True
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        """A pickle of an earlier release does not say whether a stepsize of 1 was given."""
+        """Unpickles. An older pickle has no `is_guess`, so a stepsize of 1 counts as a guess."""
         given = fields["initial_stepsize"]
         is_one = is_array(given) and np.array_equal(given, 1)
         vars(self).update({"is_guess": is_one} | fields)

@@ -26,7 +26,8 @@ from stp_jax._transforms.devices import uncut
 
 # The number of secants that a limited memory keeps. Each takes 2n numbers.
 _SECANTS = 20
-# It prefers the measured curvatures if they fit each secant better by this, on a log scale.
+# L-BFGS prefers the measured curvatures to a constant if they fit each secant better by this, on a
+# log scale.
 _CLEARLY = 0.2
 
 
@@ -55,7 +56,7 @@ class Metric(abc.ABC):
         """The axes that leave each direction as it is."""
 
     def random(self, seed: Seed) -> Array:
-        """The same, turned at random if this kind of metric can turn."""
+        """Axes of length 1 in a random rotation, if this kind of metric can rotate."""
         return self.identity()
 
     @abc.abstractmethod
@@ -75,7 +76,7 @@ class Metric(abc.ABC):
         """How far a standard normal direction moves each entry, as a root mean square."""
 
     def spreads_by_part(self, axes: Array, space: Space) -> Vector:
-        """The same, in shapes that broadcast to the parts of `space`."""
+        """`spreads`, in shapes that broadcast to the parts of `space`."""
         return space.layout.from_flat(self.spreads(axes), space.x)
 
     @abc.abstractmethod
@@ -96,7 +97,7 @@ class Metric(abc.ABC):
         return model
 
     def newton_step(self, model: Quadratic) -> Array:
-        """The way to the model's minimum, in units of its axes."""
+        """The step to the model's minimum, in units of its axes."""
         return -model["slopes"] / model["curvatures"]
 
 
@@ -143,7 +144,7 @@ class Full(Metric):
         return sum(overlaps) / (largest * jnp.sum(shapes**2, axis=0))
 
     def sample(self, seed: Seed, count: int, *, jitter: Array) -> Array:
-        """Each n in a row are orthogonal: rows of cosines, with random signs and a reflection."""
+        """Blocks of n orthogonal directions: cosine rows, with random signs and a reflection."""
         n = self.size
         line, entry = (lax.broadcasted_iota(jnp.uint32, (count, n + 1), axis) for axis in (0, 1))
         position = jnp.where(entry < n, line // n, line + count) * (n + 1) + entry
@@ -189,7 +190,7 @@ def bfgs_basis(step: Array, change: Array) -> Array:
 
 
 class Diagonal(Metric):
-    """The axes stay on the coordinates, and `axes` has a length for each entry."""
+    """A metric whose axes stay on the coordinates. `axes` has a length for each entry."""
 
     @property
     def by_leaf(self) -> bool:
@@ -236,7 +237,7 @@ class Diagonal(Metric):
 
 @dataclasses.dataclass(frozen=True)
 class PerLeaf(Diagonal):
-    """`axes` has a length for each leaf. It keeps a low-rank direction of low rank."""
+    """A diagonal metric with one length for each leaf, which keeps low-rank directions so."""
 
     leaf_sizes: tuple[int, ...]
 
@@ -260,7 +261,7 @@ class PerLeaf(Diagonal):
 
 @dataclasses.dataclass(frozen=True)
 class Uniform(PerLeaf):
-    """All entries count as one leaf, so there is nothing to learn."""
+    """A metric with one length for all entries, so that there is nothing to learn."""
 
     def spreads_by_part(self, axes: Array, space: Space) -> Vector:
         return [axes[0] for _ in space.x]

@@ -31,9 +31,9 @@ _LEVEL_RATE = 0.3
 _POPULATION_PERIOD = 4
 # A constraint that changes by less than this share of its tolerance shows no noise.
 _STEADY_SHARE = 0.25
-# Another compilation of the objective may change a value by this share of it,
+# Another compilation of the objective may change a value by this share of the value.
 _RECOMPILED_SHARE = 1e-3
-# and by this share of the furthest that a restart has fallen.
+# It may also change a value by this share of the largest decrease within a restart.
 _RECOMPILED_FALL = 1e-6
 
 
@@ -52,7 +52,7 @@ class Monitor:
     """
 
     def init(self, space: Space) -> Memory:
-        """Its entries at the start."""
+        """The monitor's entries of the memory at the start."""
         return {}
 
     def sense(self, step: Step, memory: Memory) -> Noise:
@@ -73,7 +73,7 @@ class Monitor:
         return 0
 
     def learn(self, context: Context, memory: Memory, best: Point, found: Searched) -> Memory:
-        """Its entries after a step that began with `best` as the best point."""
+        """The monitor's entries after a step that began with `best` as the best point."""
         return {}
 
 
@@ -105,7 +105,7 @@ class ChangeMonitor(Monitor):
 
 @dataclasses.dataclass(frozen=True)
 class TermsMonitor(ChangeMonitor):
-    """Also watches the constraints, and measures how much each term changes from step to step."""
+    """Watches the value and the constraints, and measures each term's change between steps."""
 
     form: Form
 
@@ -134,14 +134,14 @@ class TermsMonitor(ChangeMonitor):
         return super()._has_changed(step, memory) | (jnp.isfinite(gaps) & (gaps > least)).any()
 
     def _fallen(self, step: Step, memory: Memory) -> Any:
-        """Under constraints the value may have risen, which leaves the same errors."""
+        """How far the value has moved either way. Under constraints it may have risen."""
         moved = jnp.abs(memory["noise"]["first"] - step.centre.value)
         return jnp.nan_to_num(moved, nan=0.0, posinf=0.0)
 
 
 @dataclasses.dataclass(frozen=True)
 class LevelMonitor(ChangeMonitor):
-    """Also measures the noise level, by re-evaluation as in Hansen's UH-CMA-ES.
+    """Notices noise and measures its level, by re-evaluation as in Hansen's UH-CMA-ES.
 
     It evaluates a point of the last step again beside the centre, and sees how far the difference
     of their values has changed.
@@ -160,7 +160,7 @@ class LevelMonitor(ChangeMonitor):
         return noise._replace(level=jnp.where(noise.present, memory["noise"]["level"], 0.0))
 
     def _fallen(self, step: Step, memory: Memory) -> Any:
-        """Noise that has shown before may fall with the value, and is still no rounding."""
+        """How far the value has fallen, or 0 once noise has shown, which is never rounding."""
         assert step.last_value is not None
         seen = memory["evidence"]
         return jnp.where(seen["unsteady"], 0.0, fallen_to(seen, step.last_value))
@@ -208,7 +208,7 @@ class FixedMonitor(Monitor):
         return MOST_REPEATS * memory["evidence"]["due"].astype(jnp.int32)
 
     def learn(self, context: Context, memory: Memory, best: Point, found: Searched) -> Memory:
-        """The two repeats come from one piece of a program, so they must agree the most closely."""
+        """Compares the two repeats strictly, as one piece of a program has computed both."""
         assert found.repeats is not None
         seen, (one, other) = memory["evidence"], found.repeats
         changed = is_a_change(one, other, fallen_to(seen, best.value))

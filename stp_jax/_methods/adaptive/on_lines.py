@@ -52,7 +52,7 @@ from stp_jax._transforms.chains import select
 
 @dataclasses.dataclass(frozen=True)
 class OnLines(AdaptivePlan):
-    """The batch has as many lines as the first strategy proposes."""
+    """Evaluates a batch of the first strategy's τ lines, and then single points."""
 
     # Whether a step may end at a probe at all. One of low rank would have to be made in full.
     keeps_probes: bool = True
@@ -118,11 +118,12 @@ class OnLines(AdaptivePlan):
         return _outside_the_batch(strategy.tau, self.local.tau) * (strategy.role in GENERATIONS)
 
     def _arranged(self, context: Context, points: Proposal | Generation, first: Any) -> "_Proposed":
-        """Any strategy's points in one type, which is that of the `first` strategy's."""
+        """Converts any strategy's points to one type, which must match the `first` strategy's."""
         tau = self.local.tau
         if isinstance(points, Generation):
             lines = context.as_lines(points.steps[-tau:], jnp.ones(tau))
-            if len(first.lines.stack.scale) > tau:  # These lines are their own twins.
+            # These lines are mirrored, so each backward direction is the forward one.
+            if len(first.lines.stack.scale) > tau:
                 lines = Stored(jax.tree.map(lambda v: jnp.concatenate([v, v]), lines.stack), tau)
             return _Proposed(lines, points.stepsize(), points)
         n = context.step.space.size
@@ -145,7 +146,7 @@ class _Proposed(NamedTuple):
 
 
 class _Batch(NamedTuple):
-    """What the lines found, with a length of 0 unless their best point was taken, and where to."""
+    """The probes of the batch, and the point after it. Their length is 0 unless one was taken."""
 
     probes: Probes
     best: Point
@@ -159,7 +160,8 @@ class _Finish(NamedTuple):
     length: Array
     selection: Selection | None
     repeats: Array | None
-    others: tuple[Evaluation, ...] = ()  # Those of a generation.
+    # The evaluations of a generation's points outside the batch.
+    others: tuple[Evaluation, ...] = ()
 
 
 class _Visits(NamedTuple):
@@ -178,7 +180,7 @@ class _Trials:
         self._centre = self._step.centre._replace(x=(self._step.centre.x, folds.mirrored))
 
     def batch(self, keeps: Any) -> _Batch:
-        """Evaluates the lines, and takes a better probe if the step `keeps` one. None is never."""
+        """Evaluates the lines, and takes a better probe where `keeps` holds. None means never."""
         step, centre, (lines, _, generation) = self._step, self._centre, self._proposed
 
         def place(way: Displacement) -> Any:

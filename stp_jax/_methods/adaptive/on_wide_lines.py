@@ -44,15 +44,15 @@ class _Notes(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class _OnWideLines(OnLines):
-    """A call ends with the points of its lines: where they cross, and then all their ends."""
+    """The base of both plans. A call ends with the lines' crossing point and all their ends."""
 
-    points: int  # How many those are.
+    points: int  # The number of those points.
 
     def spare_evals(self, count: Any, memory: Memory) -> Any:
         return 0
 
     def _lines_and_signs(self) -> tuple[Array, Array]:
-        """Those of each point. One that is left over lies halfway along the first line."""
+        """The line and the sign of each point. A spare point lies halfway along the first line."""
         tau = self.local.tau
         lines = np.array([0, *range(tau), *range(tau), 0], np.int32)
         signs = np.array([0, *[1] * tau, *[-1] * tau, 0.5], jnp.result_type(float))

@@ -65,19 +65,22 @@ from stp_jax._methods.probing import check_tau
 from stp_jax._space.space import Space
 from stp_jax._step.method import Memory
 
-# Above this many parameters, a population that is stuck on a plateau has not finished its metric.
+# Above this many parameters, a population that is stuck on a plateau has not finished learning its
+# metric.
 _SOON_SHAPED = 10
-# The most parameters for which a run in a box has an opening.
+# The most parameters for which a run in a box opens with a scan.
 _MOST_OPENED = 32
-# The most with a full metric, which takes n² numbers and 2n evaluations before its first use.
+# The most parameters with a full metric, which takes n² numbers and 2n evaluations before its first
+# use.
 _MOST_FULL = 200
-# The most with a population. Beyond that, it is too slow to learn anything within a run.
+# The most parameters with a population. Beyond that, it is too slow to learn anything within a run.
 _MOST_POPULATION = 2**13
-# On a rough network, a population's try ends after this many lines over n.
+# On a rough network, a population's turn ends after this number of lines, divided by n.
 _POPULATION_WORK = 1e6
-# The most with a limited-memory metric. Beyond that, the default budget has under five sweeps.
+# The most parameters with a limited-memory metric. Beyond that, the default budget has under five
+# sweeps.
 _MOST_SWEPT = 10**5
-# The most with a length for each entry. Beyond that, no budget could learn them.
+# The most parameters with a length for each entry. Beyond that, no budget could learn them.
 _MOST_DIAGONAL = 10**6
 # The most entries of a Jacobian of the terms. A state holds two such matrices.
 _MOST_SLOPES = 2**22
@@ -112,7 +115,7 @@ def kept_terms(space: Space, given: Form) -> Form:
 
 
 def warn_of_unused_lines(tau: int, n: int) -> None:
-    """Speaks up if `tau` is going to be cut to n."""
+    """Warns if `tau` is going to be reduced to n."""
     if n < tau and n <= _MOST_FULL:
         warn(
             f"tau is {tau}, but {n} parameters have a use for only {n} directions, so a batch has "

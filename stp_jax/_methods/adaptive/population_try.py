@@ -1,8 +1,8 @@
-"""The schedule of a changing objective on random lines, where a population gets one try.
+"""The schedule of a changing objective on random lines, in which a population gets one turn.
 
 Under noise a population finds a policy sooner than descent does, but trains a network less well. On
 a smooth network that shows at once, since the centre beats all of its points. On a stepped one it
-may not show at all, so there the try has a limit.
+may not show at all, so there its turn has a limit.
 """
 
 import dataclasses
@@ -21,9 +21,9 @@ from stp_jax._step.method import Memory
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class PopulationTry(Restarts):
-    """The try begins once short lines have shown whether the objective is rough."""
+    """The population's turn begins once short lines have shown whether the objective is rough."""
 
-    last_step: float  # The step of the run at which it ends, if the objective is.
+    last_step: float  # On a rough objective, the step of the run at which the turn ends.
 
     def _is_done(
         self, context: Context, portfolio: Portfolio, memory: Memory, best: Point

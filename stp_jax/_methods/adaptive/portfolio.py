@@ -48,12 +48,12 @@ class Portfolio:
         return functools.reduce(operator.or_, (self._active == s.role for s in strategies))
 
     def seen_from(self, centre: Point) -> "Portfolio":
-        """The same strategies on a step with another centre."""
+        """This portfolio, on a step with another centre."""
         context = self._context._replace(step=self._context.step._replace(centre=centre))
         return Portfolio(self._strategies, context, self._active)
 
     def in_stepsizes(self, scales: Vector) -> "Portfolio":
-        """The same strategies with other initial stepsizes."""
+        """This portfolio, with other initial stepsizes."""
         return Portfolio(self._strategies, self._context._replace(scales=scales), self._active)
 
     def has_role(self, role: int) -> Any:
@@ -61,7 +61,7 @@ class Portfolio:
         return any(s.role == role for s in self._strategies) and self._active == role
 
     def propose(self, memory: Memory, arranged: Callable[[Any, Any], Any]) -> tuple[Any, Any]:
-        """`Strategy.propose` as the plan has `arranged` it, and the first strategy's own points.
+        """The active strategy's points as `arranged` gives them, and the first strategy's own.
 
         `arranged` must give each kind of points one type, so it also gets its result for the first
         strategy. That one always proposes, as this costs less than a branch to skip it would.
@@ -79,7 +79,7 @@ class Portfolio:
         return chosen, first
 
     def last_move(self, memory: Memory) -> LastMove | None:
-        """`LocalSearch.last_move`, which is due only while a strategy that wants it is active."""
+        """The last move to validate. It is due only while a strategy that wants it is active."""
         moves = {s.role: s.last_move(self._context, memory[s.name]) for s in self._groups[0]}
         if not (group := [s for s in self._groups[0] if moves[s.role] is not None]):
             return None
@@ -89,7 +89,7 @@ class Portfolio:
     def move(
         self, memory: Memory, probed: Any, arranged: Callable[[Any], Any], none: Callable[[], Any]
     ) -> tuple[Any, Memory]:
-        """`LocalSearch.move` as the plan has `arranged` it, or `none()` if none is active."""
+        """The active local search's move as `arranged` gives it, or `none()` if none is active."""
 
         def of(group: Group, before: Any) -> tuple[Any, Any]:
             move, learned = self._answer(group, lambda s: s.move(self._context, before[1], probed))
@@ -104,7 +104,7 @@ class Portfolio:
         return move, new
 
     def learn(self, memory: Memory, feedback: Any, selection: Any) -> Memory:
-        """`Strategy.learn`: from the `selection` for a population, and else from the `feedback`."""
+        """Lets a population learn from the `selection`, or a local search from the `feedback`."""
 
         def of(group: Group, before: Any) -> Any:
             told = selection if group[0].role in GENERATIONS else feedback
@@ -118,20 +118,20 @@ class Portfolio:
         return new
 
     def keeps_probes(self, memory: Memory) -> Any:
-        """`Strategy.keeps_probes`."""
+        """Whether the active strategy lets a step end at its best probe."""
         return self._answer(self._strategies, lambda s: s.keeps_probes(memory[s.name]))
 
     def reached(self, memory: Memory, value: Array) -> Array:
-        """`Strategy.reached`."""
+        """The value that the active strategy has reached since its restart."""
         return self._answer(self._strategies, lambda s: s.reached(memory[s.name], value))
 
     def is_done(self, memory: Memory, record: Array) -> Array:
-        """`Strategy.is_done`."""
+        """Whether the active strategy has nothing more to find."""
         context = self._context
         return self._answer(self._strategies, lambda s: s.is_done(context, memory[s.name], record))
 
     def restarted(self, memory: Memory, role: Array, restart: Restart) -> Memory:
-        """`Strategy.restarted` of the strategy with this role."""
+        """The memory in which the strategy with this role begins again."""
         new = dict(memory)
         for strategy, *_ in self._groups:
             fresh = strategy.restarted(self._context, memory[strategy.name], restart)

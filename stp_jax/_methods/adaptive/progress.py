@@ -1,4 +1,4 @@
-"""Telling progress from rounding, and noticing that a local search has stalled."""
+"""Tests that tell progress from rounding, and that notice a stalled local search."""
 
 from typing import Any, TypedDict
 
@@ -20,8 +20,8 @@ class Progress(TypedDict):
 
     gain: Array  # The sum of the steps' gains in this period.
     peak: Array  # The greatest recent gain of a period.
-    idle: Array  # The periods in a row with no gain to speak of.
-    stalled: Array  # Whether the last check found them too many.
+    idle: Array  # The number of periods in a row with no gain to speak of.
+    stalled: Array  # Whether the last check found too many idle periods.
 
 
 def no_progress() -> Progress:

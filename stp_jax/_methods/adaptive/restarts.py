@@ -41,13 +41,14 @@ from stp_jax._transforms.chains import select, when_or_anyway
 
 # Each population is this many times as large as the last.
 _GROWTH = 4.0
-# The other strategies may then spend this share of the evaluations that it took.
+# After a population, the other strategies may spend this share of the evaluations that it took.
 _LOCAL_SHARE = 1 / 3
 # The score that is convergence. A return to the best minimum adds 1, and a miss takes 1 off.
 _ENOUGH = 5.0
-# Two restarts have found the same minimum if their values differ by this share of the last's fall.
+# Two restarts have found the same minimum if their values differ by less than this share of the
+# later one's decrease.
 _SAME = 1e-10
-# A restart that is above the record need not polish its minimum beyond this share of the gap.
+# A restart that is above the best value need not polish its minimum beyond this share of the gap.
 _NEGLIGIBLE = 1e-3
 
 # The first population's radius. All lengths here are in initial stepsizes.
@@ -58,7 +59,7 @@ _RADII = (1.0, 3.0)
 _DISTANCES = (1.0, 4.0)
 # The range of a local search's first step while no value is finite.
 _BLIND_LENGTHS = (0.03, 1e4)
-# The length of its first steps when a local search polishes what a scan has found.
+# The length of a local search's first steps when it polishes what a scan has found.
 _POLISHING_LENGTH = 0.01
 # With each return to the best minimum, the next local search starts this many times as far off.
 _DISTANCE_GROWTH = 1.3
@@ -88,18 +89,18 @@ class Standing(TypedDict):
 class Evidence(TypedDict):
     """What the restarts have shown. The first search of a run counts as one."""
 
-    record: Array  # The best value when this restart began.
+    record: Array  # The best value of the run when this restart began.
     top: Array  # The highest value of this restart.
     first_fall: Array  # How far the first restart that gained anything fell from its highest value.
-    fall: Array  # The furthest that any has.
+    fall: Array  # The largest decrease of any restart.
     score: Array  # The returns to the best minimum, less the misses.
     confirmed: Array  # Whether a wide search has found that minimum.
     due: Array  # Whether the best point is to be evaluated again on this step.
-    unsteady: Array  # Whether its value has ever changed when it was.
+    unsteady: Array  # Whether the best point's value has ever changed when it was evaluated again.
 
 
 class Comparison(NamedTuple):
-    """Where a restart has ended, beside the record before it. If neither, it ended higher."""
+    """How a restart's last value compares with the best before it: better, the same, or neither."""
 
     better: Array
     same: Array
@@ -135,7 +136,7 @@ class Restarts(Schedule):
         return memory["schedule"]["active"]
 
     def resumed(self, memory: Memory) -> Memory:
-        """A changing objective may be another by now, so its convergence must be checked again."""
+        """Has a converged run check its best point again, since a changing objective may differ."""
         if self.fixed:
             return memory
         seen = memory["evidence"]
@@ -152,8 +153,10 @@ class Restarts(Schedule):
         return self.fixed and memory["evidence"]["unsteady"]
 
     def is_at_a_minimum(self, local: LocalSearch[Any], memory: Memory) -> bool:
-        """It is if the first search has not stalled yet, if a population has found the same, or if
-        the local search's model has fitted to the end.
+        """Whether the run is known to be at a minimum.
+
+        That is so if the first search has not stalled yet, if a population has found the same
+        minimum, or if the local search's model has fitted to the end.
         """
         if not self.fixed or not _has_held(seen := memory["evidence"]):
             return False
@@ -254,7 +257,7 @@ class Restarts(Schedule):
     def _weighed(
         self, context: Context, portfolio: Portfolio, memory: Memory, best: Point, end: Point
     ) -> tuple[Memory, Comparison]:
-        """The entries once the strategy that is done has been counted, and where it has ended."""
+        """Adds the finished restart to the evidence. Returns the entries and the comparison."""
         old, seen = memory["schedule"], memory["evidence"]
         populated = old["active"] == POPULATION
         reached = portfolio.reached(memory["strategies"], end.value)
@@ -270,7 +273,7 @@ class Restarts(Schedule):
         return {"schedule": old, "evidence": evidence}, outcome
 
     def _next_role(self, noise: Noise, old: Memory, weighed: Memory, outcome: Comparison) -> Array:
-        """The role that follows an `old` standing, given the entries that `_weighed` has made."""
+        """The role that follows the `old` state, given the entries that `_weighed` has made."""
         if not self.alternates:
             return jnp.int32(LOCAL)
         score = weighed["evidence"]["score"]
@@ -330,7 +333,7 @@ class BasinHopping(Restarts):
         return memory
 
     def negligible(self, memory: Memory, best: Point, end: Point) -> Any:
-        """0 if the restart has beaten the record."""
+        """A gain too small to be of interest, or 0 if the restart has the best value so far."""
         seen = memory["evidence"]
         tolerance, gap = _tolerance(seen, end.value), end.value - seen["record"]
         gain = jnp.where(gap > -tolerance, jnp.maximum(_NEGLIGIBLE * gap, tolerance / 100), 0.0)
@@ -362,8 +365,8 @@ class PolishedRestarts(Restarts):
     evidence only together with the search that goes on from it. Searches from random points are
     cheap, so they come first, unless no model has fitted. Under noise, one search goes on for good.
 
-    The standing has two more entries. `wide` says whether a population has led to the search at
-    hand, and `smooth` whether a model has fitted at the best minimum.
+    The restart state has two more entries. `wide` says whether a population has led to the search
+    at hand, and `smooth` whether a model has fitted at the best minimum.
     """
 
     roams: bool = True
@@ -383,7 +386,7 @@ class PolishedRestarts(Restarts):
         return _has_converged(memory["evidence"]) & feasible & (_check_in(memory) == units.NO_CHECK)
 
     def is_at_a_minimum(self, local: LocalSearch[Any], memory: Memory) -> bool:
-        """It is if a model has fitted there, or a population has led there."""
+        """Whether a model has fitted at the best point, or a population has led there."""
         return self.fixed and bool(memory["schedule"]["smooth"] | memory["evidence"]["confirmed"])
 
     @property
@@ -459,7 +462,7 @@ class PolishedRestarts(Restarts):
         return jnp.where(due & ~jnp.asarray(noise.present), POPULATION, LOCAL)
 
     def _may_be_stale(self, local: LocalSearch[Any], model: Any) -> Any:
-        """A model that has stopped fitting may only have gone stale on its way."""
+        """Whether the model no longer fits, which may only mean that it has gone stale."""
         return ~local.has_fitted(model) & bool(self.form)
 
     def _distance(self, n: int, share: Array, score: Array) -> Array:
@@ -479,9 +482,9 @@ class PolishedRestarts(Restarts):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class WideRestarts(PolishedRestarts):
-    """The same restarts for a step of a given width, whose local search may be Newton's method.
+    """`PolishedRestarts` for a step of a given width, whose local search may be Newton's method.
 
-    That cannot average noise out, so under noise a population follows it for good.
+    Newton's method cannot average noise out, so under noise a population follows it for good.
     """
 
     def converged(self, memory: Memory) -> Any:
@@ -508,7 +511,7 @@ class PopulationRestarts(Restarts):
         return memory
 
     def converged(self, memory: Memory) -> Any:
-        """The merits that populations reach cannot be compared."""
+        """Never, since the merits that two populations reach cannot be compared."""
         return False
 
     def is_at_a_minimum(self, local: LocalSearch[Any], memory: Memory) -> bool:
@@ -610,7 +613,7 @@ def _after_restart(
         evidence: The evidence of the restart that ends.
         end: Where it has ended.
         record: The best value now.
-        standing: The standing in which it began.
+        standing: The restart state in which it began.
         counts: Whether its return to the best minimum would add to the score.
         wide: Whether it has searched widely enough to confirm a minimum.
     """

@@ -1,9 +1,10 @@
 """The schedule of a run: which strategy is active on a step, and where that step starts.
 
 The parameters are the best point so far. But on a ridge, on a plateau or in one minimum of many, no
-step from there may succeed, and under constraints the way to the minimum may be infeasible. So a
-search may *roam*: it goes on from an iterate of its own, while the parameters wait for that to find
-a better point. Under noise the best point is mostly luck, so the parameters follow the iterate.
+step from there may succeed, and under constraints the path to the minimum may be infeasible. So a
+search may *roam*: it goes on from an iterate of its own, and the parameters change only when it
+finds a better point. Under noise the best point is mostly luck, so the parameters follow the
+iterate.
 """
 
 import dataclasses
@@ -46,12 +47,12 @@ class Schedule:
     Its methods take the method's whole memory.
     """
 
-    fixed: bool  # Whether the objective is.
+    fixed: bool  # Whether the objective stays the same from step to step.
     form: Form = Form()  # noqa: RUF009  # The terms that the run keeps.
     roams: bool = False  # Whether the search has an iterate beside the best point.
 
     def init(self, space: Space, strategies: Memory) -> Memory:
-        """Its entries at the start, beside these memories of the strategies."""
+        """The schedule's entries of the memory at the start, given those of the strategies."""
         return {"iterate": self._no_iterate(space)} if self.roams else {}
 
     def stored_role(self, memory: Memory) -> Any:
@@ -78,7 +79,7 @@ class Schedule:
     def after_step(
         self, context: Context, portfolio: Portfolio, memory: Memory, best: Point, found: Searched
     ) -> tuple[Memory, Point]:
-        """The memory and the best point after a step, before which that was `best`."""
+        """The memory and the best point after a step. `best` is the best point before it."""
         end = found.end
         best = self._best(best, found) if self.roams else end
         memory, turn = self._with_next_strategy(context, portfolio, memory, best, end)
@@ -88,19 +89,19 @@ class Schedule:
         return memory | {"iterate": self._iterate_at(context.step.space, best, end, turn)}, best
 
     def resumed(self, memory: Memory) -> Memory:
-        """`Plan.resumed`."""
+        """The stored memory as a driver is to go on with it."""
         return memory
 
     def converged(self, memory: Memory) -> Any:
-        """`Plan.converged`."""
+        """Whether the run has converged."""
         return False
 
     def found_noise(self, memory: Memory) -> Any:
-        """`Plan.found_noise`."""
+        """Whether an objective that was declared fixed has given two values at one point."""
         return False
 
     def is_at_a_minimum(self, local: LocalSearch[Any], memory: Memory) -> bool:
-        """`Plan.is_at_a_minimum`."""
+        """Whether a run that gains next to nothing is known to be at a local minimum."""
         return False
 
     def _either(self, away: Array, iterate: Vector, best: Vector) -> Vector:
@@ -121,7 +122,7 @@ class Schedule:
         return bool(self.form)
 
     def _stored_type(self, leaf: Array) -> Any:
-        """A type that NumPy can save. But a run on terms may have a network in half precision."""
+        """The dtype of the stored iterate: float, unless a run on terms has half precision."""
         return leaf.dtype if self.form else float
 
     def _stored(self, space: Space, x: Vector) -> Vector:

@@ -30,7 +30,7 @@ from stp_jax._transforms.chains import select
 
 
 class Setting(NamedTuple):
-    """All that a plan needs to evaluate the points of one step."""
+    """Everything that a plan needs to evaluate the points of one step."""
 
     context: Context
     portfolio: Portfolio
@@ -45,7 +45,8 @@ class Setting(NamedTuple):
 class AdaptivePlan(Plan, abc.ABC):
     """The parts of a run. A subclass says in which calls the points of a step are evaluated."""
 
-    strategies: tuple[Strategy[Any], ...]  # Those that can be active, with a local search first.
+    # The strategies that can be active, with a local search first.
+    strategies: tuple[Strategy[Any], ...]
     monitor: Monitor  # What watches for noise.
     schedule: Schedule  # What decides which strategy is active.
     merit: Merit = Merit()  # noqa: RUF009  # What the strategies minimize.
@@ -84,13 +85,13 @@ class AdaptivePlan(Plan, abc.ABC):
         """Evaluates the points of the active strategy, and lets it learn from their values."""
 
     def name_points(self, setting: Setting) -> Named:
-        """`Method.name_points`, if the plan has a width."""
+        """For a plan with a width, the points of the step's one call."""
         raise NotImplementedError
 
     def setting(
         self, step: Step, memory: Memory, scales: Vector, is_guess: bool, mesh: Any
     ) -> Setting:
-        """Where the search stands at the beginning of a step."""
+        """Gathers the inputs of a step: the noise, the iterate and the active strategy."""
         if not self.schedule.fixed:
             step = step._replace(
                 overflow=step.overflow - self._steps_aside(memory).astype(jnp.uint32)
@@ -132,7 +133,7 @@ class AdaptivePlan(Plan, abc.ABC):
         skips, own = blank_batches.after_step(
             step, setting.memory, searched.batch, *searched.others
         )
-        # Without slopes random lines make no move, so a network's weights need no pass for this.
+        # Random lines make no move on a blank batch, which spares a pass over a network's weights.
         if not isinstance(self.local, Pursuit) or "pending" in memory or self.schedule.roams:
             best = select(skips, setting.best, best)
         return select(skips, setting.memory, memory) | own, best

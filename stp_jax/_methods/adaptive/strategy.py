@@ -51,7 +51,7 @@ class Noise(NamedTuple):
 class Context(NamedTuple):
     """What all strategies know of the step at hand."""
 
-    step: Step  # The step. Its centre is where the search stands, which need not be the best point.
+    step: Step  # The step at hand. Its centre is the iterate, which need not be the best point.
     scales: Vector  # The initial stepsizes, in shapes that broadcast to the parts of the space.
     noise: Noise  # What is known of the noise.
     seed: Seed  # The seed of the step's first stream of random numbers.
@@ -62,11 +62,11 @@ class Context(NamedTuple):
         return flat_scales(self.step.space, self.scales)
 
     def as_vector(self, flat: Array) -> Vector:
-        """n numbers in the parts of the space."""
+        """Splits a flat vector of n numbers into the parts of the space."""
         return self.step.space.layout.from_flat(flat, self.step.space.x)
 
     def as_flat(self, x: Vector) -> Array:
-        """The parts of a small space as n numbers, in the widest float."""
+        """Joins the parts of a small space into a flat vector, in the widest float."""
         return self.step.space.layout.to_flat([uncut(part).astype(float) for part in x])
 
     def as_lines(self, rows: Array, lengths: Array) -> Stored:
@@ -75,7 +75,7 @@ class Context(NamedTuple):
 
 
 def flat_scales(space: Space, scales: Vector) -> Array:
-    """Numbers that broadcast to the parts of `space`, as one for each entry."""
+    """A flat vector with a number for each entry, from arrays that broadcast to the parts."""
     pairs = zip(scales, space.x, strict=True)
     return space.layout.to_flat([jnp.broadcast_to(scale, part.shape) for scale, part in pairs])
 
@@ -88,7 +88,7 @@ def flat_spans(space: Space) -> Array:
 
 
 class Recipe(abc.ABC):
-    """A few arrays that stand for lines which may be too large to store."""
+    """A compact description of lines that may be too large to store."""
 
     @abc.abstractmethod
     def lines(self, context: Context) -> Lines:
@@ -110,7 +110,8 @@ class LastMove(NamedTuple):
 
     due: Array  # Whether to probe it on this step.
     recipe: Recipe  # The lines of the last step.
-    weights: Array  # The weight of each in the move, and in a second row that of its twin.
+    # The weight of each forward direction in the move, and in a second row of each backward one.
+    weights: Array
 
 
 class Probed(NamedTuple):
@@ -129,41 +130,44 @@ class Feedback(NamedTuple):
     end: Point  # Where it ended.
     length: Array  # The length that its line search chose, or 0 if that found nothing.
     gain: Array  # How far the value fell from the step's centre, or 0 if it did not.
-    rise: Array  # How far it rose. That is negative if it fell, and not finite if a value failed.
+    # How far the value rose. This is negative if it fell, and not finite if a value failed.
+    rise: Array
     notes: Any  # The notes of the local search's proposal.
-    negligible: Any = 0.0  # A gain too small to matter, since the search is not beating its record.
+    # A gain too small to matter, since the search is still above the run's best value.
+    negligible: Any = 0.0
 
     @staticmethod
     def between(start: Point, end: Point, probes: Probes, length: Array, notes: Any) -> "Feedback":
-        """That of a step from one point to another."""
+        """The feedback of a step from `start` to `end`."""
         return Feedback(
             probes, end, length, gain_between(start, end), end.value - start.value, notes
         )
 
 
 class Searched(NamedTuple):
-    """What any step has led to, for the parts of a run that are no strategy."""
+    """The result of any step, as the schedule, the monitor and the merit see it."""
 
     memory: Memory  # The entries of the method's memory that it has changed.
     end: Point  # Where it ended.
     stepsize: Array  # The stepsize to report.
     batch: Evaluation  # The evaluations of its lines' ends.
     best: Point  # The best of the points that it has proposed.
-    repeats: Array | None = None  # The values of a point that the monitor had evaluated again.
+    repeats: Array | None = None  # The values of a point that the monitor wanted evaluated again.
     others: tuple[Evaluation, ...] = ()  # The batches that it has evaluated beside `batch`.
 
 
 class Restart(NamedTuple):
     """How a strategy is to begin again."""
 
-    origin: Vector  # Where its first step stands. As a rule, that is the best point.
-    seed: Seed  # For whatever it draws.
+    origin: Vector  # The point from which it starts. As a rule, that is the best point.
+    seed: Seed  # The seed of its random start.
     length: Array  # The length of its first steps, in initial stepsizes.
     axes: Array  # The metric that the local search has learned, with a longest axis of 1.
     inherits: Array  # Whether to start from those axes.
     size: Array  # For a population, the number of steps over which it averages.
     leaves: Array  # For a local search, whether it takes its first step even if that is worse.
-    way: Any = 0.0  # For one that does not, the way from the origin to where it is to begin.
+    # For a local search that does not leave at random, the offset of its start from the origin.
+    way: Any = 0.0
     is_check: Any = False  # For a local search, whether it begins as at the start of a run.
 
     def as_a_check(self, origin: Vector, way: Array) -> "Restart":
@@ -194,11 +198,11 @@ class Strategy(abc.ABC, Generic[MemoryT]):
         """The memory for the next step. The kind of `feedback` goes with the kind of its points."""
 
     def digested(self, context: Context, memory: MemoryT, feedback: Any) -> Any:
-        """The feedback as `learn` takes it. Strategies that share a memory share this work."""
+        """Prepares the feedback for `learn`. Strategies that share a memory share this work."""
         return feedback
 
     def stand_in(self, step: Step, memory: MemoryT, noise: Noise) -> Array | None:
-        """The role that takes this step for a run's first strategy, if others ever do."""
+        """The role that takes over this step from the first strategy, or None if none ever does."""
         return None
 
     def is_done(self, context: Context, memory: MemoryT, record: Array) -> Array:
@@ -226,7 +230,7 @@ class Strategy(abc.ABC, Generic[MemoryT]):
         return jnp.ones(1), False
 
     def noisy_radius(self, memory: MemoryT) -> Any:
-        """In initial stepsizes, that of a population which follows it under noise."""
+        """The radius, in initial stepsizes, of a population that follows it under noise."""
         return _NOISY_RADIUS
 
     def has_fitted(self, memory: MemoryT) -> Any:

@@ -25,7 +25,7 @@ _SMALL = 1e-3
 _SMALL_IN_A_CHECK = 0.05
 # A small start has proved to be a true size if the entry has changed by a factor in this range.
 _CONFIRMING = (1.001, 100.0)
-# The unit of an entry that has come far is this share of the way.
+# The unit of an entry that has come far is this share of the distance.
 _FAR_SHARE = 0.1
 # An entry that a search cannot see is tried in a unit that is this many times as large.
 _LEAP = 1e4
@@ -38,7 +38,7 @@ NO_CHECK, FRESH, ENLARGED, REWOUND = range(4)
 
 
 class Units(TypedDict):
-    """The arrays have an entry for each parameter, and are in initial stepsizes."""
+    """The units of a run. Each array has an entry for each parameter, in initial stepsizes."""
 
     start: Array  # Where the run began.
     now: Array  # The units of the search at hand.
@@ -48,7 +48,7 @@ class Units(TypedDict):
 class Doubts(NamedTuple):
     """The reasons to check the best point after a search."""
 
-    is_first: Array  # Whether that was the run's first, whose small start may stand for zero.
+    is_first: Array  # Whether the search was the run's first, whose small start may stand for zero.
     unseen: Array  # For each entry, whether it has changed the values too little to be modelled.
     faint: Array  # For each entry, whether it has changed them far less than another has.
     wants_fresh: Array  # Whether a fresh run might gain from there.
@@ -68,7 +68,7 @@ def scaled(space: Space, scales: Vector, units: Array) -> Vector:
 
 
 def after_search(context: Context, old: Units, best: Vector, doubts: Doubts) -> tuple[Units, Array]:
-    """The units of the next search, and if it is a check, the way from `best` to its start."""
+    """The units of the next search, and for a check the offset of its start from `best`."""
     space, start, now = context.step.space, old["start"], old["now"]
     stepsizes = uncut(context.flat_scales()).astype(float) / now
     x, largest = _in_stepsizes(space, best, context.scales) * now, jnp.full_like(now, _LARGEST)

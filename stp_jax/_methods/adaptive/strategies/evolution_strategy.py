@@ -1,14 +1,14 @@
 """For many parameters and a stepped objective: an evolution strategy with mirrored sampling.
 
-Where units flip or answers change, a short probe measures only those flips. Long probes measure the
-slope and the curvature of the objective smoothed over their length. Both the probes' length and the
-learning rate follow from one number, the *bend*: the lines' mean curvature over their typical
-slope. The probes grow until the bend is about ten, and a move goes a share of the way to the
-smoothed minimum, which lies at one over the bend. One stepped value cannot judge a move, so every
-move to a finite value is taken.
+Where units flip or answers change, a short probe measures only the jumps of the value. Long probes
+measure the slope and the curvature of the objective smoothed over their length. Unlike in the
+reference, the probes' length and the learning rate are not settings. Both follow from the
+*curvature ratio*: the lines' mean curvature over their typical slope. The probes grow until that
+ratio is about ten, and a move goes a share of the distance to the smoothed minimum, which lies at
+one over the ratio. One stepped value cannot judge a move, so every move to a finite value is taken.
 
 The first probes are nearly as long as the parameters, which suits a network that starts from
-scratch. They wreck a trained model, and the bend does not always tell: a reward that the model was
+scratch. They wreck a trained model, and the ratio does not always tell: a reward that the model was
 not trained on may be no lower for nonsense. But both ends of a line are then alike. If the first
 probes show that, a `ladder` finds how far the model can be disturbed, before any move is made.
 
@@ -35,15 +35,16 @@ from stp_jax._transforms.chains import select
 # The length of the first probes and of the longest, as shares of the parameters' size. With short
 # first ones, quantized weights would gather at their thresholds, and then keep the probes short.
 _FIRST_PROBE, _LONGEST_PROBE = 0.6, 1.0
-# A ladder has at least this many lines. Its mean length times the second number becomes the size.
+# A ladder has at least the first number of lines. Its mean length times the second becomes the
+# parameters' size.
 _LADDER_LINES, _LADDER_SIZES = 48, 2.5
-# The least bend to aim at.
+# The least curvature ratio to aim at.
 _BEND = 10.0
-# Beyond that, the curvature may be this multiple of what the run has gained.
+# Beyond that ratio, the curvature may be this multiple of what the run has gained.
 _GAINED = 1.0
-# The share of the way to the smoothed minimum that the first moves go.
+# The share of the distance to the smoothed minimum that the first moves go.
 _SHARE = 0.18
-# It falls as SPSA's gain does: as 1 + the lines so far over the first number, to the second.
+# That share decays as SPSA's gain does, by (1 + lines / `_FALLING_LINES`) ** `_FALLING_POWER`.
 _FALLING_LINES, _FALLING_POWER = 8000, -0.75
 # The longest move, as a share of a probe.
 _LONGEST_MOVE = 0.3
@@ -53,7 +54,7 @@ _BOOST_RATE, _MOST_BOOST = 0.5, 1.8
 
 @dataclasses.dataclass(frozen=True)
 class EvolutionStrategy(Pursuit):
-    """It stalls as a pursuit does, but a period must gain more than a probe's slope."""
+    """The evolution strategy. It has stalled once a period gains less than a probe's slope."""
 
     role, centres = STEPPED_DESCENT, True
 
@@ -70,20 +71,20 @@ class EvolutionStrategy(Pursuit):
         return self.proposal(context, memory, choices, 1.0, jnp.where(own["climbs"], rungs, 1.0))
 
     def keeps_probes(self, memory: PursuitMemory) -> Any:
-        """The best of long probes is mostly luck."""
+        """Never, since the best of long probes is mostly luck."""
         return False
 
     def move(
         self, context: Context, memory: PursuitMemory, probed: Probed
     ) -> tuple[LineSearch, PursuitMemory]:
-        """Against the slopes, and never past the smoothed minimum."""
+        """Moves against the slopes, and never past the smoothed minimum."""
         centre, probes, own = context.step.centre, probed.probes, memory["evolution"]
         lines, long = probes.parabola(centre), roughness.long_lines(probed.notes.short, self.tau)
         slopes = jnp.where(long, lines.slope, 0)
         typical = jnp.maximum(memory["slope"], jnp.linalg.norm(slopes) / self.tau**0.5)
         curvature = jnp.fmax(memory["curvature"], lines.curvature.mean(where=long))
         bend = curvature / typical
-        # Flips add curvature that no move will meet. So a higher aim does not shorten the moves.
+        # Jumps add curvature that no move will meet. So a higher target does not shorten the moves.
         counted = jnp.minimum(bend, _BEND * jnp.maximum(bend / _aimed_bend(memory), 1))
         rate = _SHARE / jnp.maximum(counted, _SHARE * self.tau**0.5 / _LONGEST_MOVE)
         rate *= (
@@ -136,6 +137,6 @@ def _ends_alike(lines: Parabola, long: Array) -> Array:
 
 
 def _aimed_bend(memory: PursuitMemory) -> Array:
-    """Longer probes have less noise in their slopes, and a run that has gained can afford them."""
+    """The target curvature ratio. A run that has gained can afford longer, less noisy probes."""
     afforded = _GAINED * trend.fall(memory["trend"]) / memory["slope"]
     return jnp.fmin(jnp.fmax(afforded, _BEND), ROUGH_SHARE)

@@ -17,27 +17,28 @@ _SHORTEST = 1e-3
 _GOLDEN = (5**0.5 - 1) / 2
 # This share of the rungs counts as the top. They are about a third of the longest, or more.
 _TOP = 1 / 6
-# They have about half of the weight while longer lines show more, and fade if they have under this.
+# The top rungs have about half of the weight while longer lines show more. They fade if they have
+# less than this share.
 _FADING = 0.25
 
 
 class Ladder(TypedDict):
     """What the lines of a ladder have shown."""
 
-    lines: Array  # Their number.
-    weight: Array  # The sum of the differences between their two ends.
-    top: Array  # The part of that sum that is due to the top rungs.
-    moment: Array  # The same sum, with each term times the logarithm of its line's length.
+    lines: Array  # The number of lines so far.
+    weight: Array  # The sum of the differences between each line's two ends.
+    top: Array  # The part of `weight` that is due to the top rungs.
+    moment: Array  # The sum of those differences, each times the logarithm of its line's length.
 
 
 def no_ladder() -> Ladder:
-    """No line yet."""
+    """The ladder before its first line."""
     lines, weight, top, moment = (jnp.zeros(()) for _ in range(4))
     return Ladder(lines=lines, weight=weight, top=top, moment=moment)
 
 
 def lengths(ladder: Ladder, size: int) -> Array:
-    """Those of the next `size` lines, as shares of the longest."""
+    """The lengths of the next `size` lines, as shares of the longest."""
     return _SHORTEST ** _depths(ladder, size)
 
 

@@ -1,4 +1,4 @@
-"""How far to move on a minibatch, learned from the next one.
+"""SPSA's learning rate, which is learned by validating each move on the next minibatch.
 
 A move always looks good on the batch that chose it. The next batch had no say in it, so it can
 validate the move without bias. The rate grows while the objective still falls at the end of a move,
@@ -18,15 +18,16 @@ from stp_jax._step.parabola import Parabola
 LINES = 32
 # The rate at the start.
 _FIRST = 0.05
-# Its range.
+# The range of the learning rate.
 _RANGE = (1e-3, 5.0)
-# Early moves that are too long leave noise in the weights for good. So the range first ends here,
+# Early moves that are too long leave noise in the weights for good. So the rate's upper limit
+# starts here.
 _EARLY_MOST = 1.25
-# and grows by as much again in this many validations.
+# The upper limit grows by its first value in this many validations.
 _EARLY_VALIDATIONS = 1000
-# The k-th validation changes the rate by about this over √k, on a log scale,
+# The k-th validation changes the rate by about this over √k, on a log scale.
 _EARLY_CHANGE = 0.2
-# but by no less than this times the cube root of τ.
+# A validation's change never falls below this times the cube root of τ.
 _LEAST_CHANGE = 0.015
 # The weight of a hypergradient in their typical size.
 _MEAN_RATE = 0.15
@@ -39,9 +40,10 @@ class LearningRate(TypedDict):
 
     value: Array  # The move along a line with a typical slope, in radii of the probes.
     typical: Array  # The running size of the hypergradients.
-    validations: Array  # How many there have been.
-    seeds: Array  # Those of the last move's lines.
-    # That move along each line, and along its twin. All 0 if there is none to validate.
+    validations: Array  # The number of validations so far.
+    seeds: Array  # The seeds of the last move's lines.
+    # The last move's weight on each forward and backward direction. All are 0 if there is no move
+    # to validate.
     weights: Array
     taken: Array  # Whether the step made the move.
 

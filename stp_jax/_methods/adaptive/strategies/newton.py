@@ -49,7 +49,7 @@ _SHARES = (0.01, 1.0)
 # That share falls by one factor while curvatures fit the model. If not, it rises by the other, so
 # that longer probes see past ripples.
 _SHARE_CHANGES = (0.7, 10.0)
-# The second differences are at least this many errors, times the root of n.
+# The probes' second differences are at least this many errors, times the root of n.
 _CLEAR_OF_ERROR = 30.0
 # A second difference of fewer errors than this cannot be read, and a gain that small is luck.
 _READABLE = 3.0
@@ -76,28 +76,29 @@ class NewtonMemory(TypedDict):
 
     model: Quadratic  # Its axes are the next probes. Its target is 0 until it has been measured.
     pull: Array  # The model's slopes, made steep enough to leave a saddle.
-    site: Array  # The way from the iterate to where the model was measured, or is to be.
+    # The displacement from the iterate to the base point, where the model was measured or is to be.
+    site: Array
     radius: Array  # The length of the last good step.
     gain: Array  # What the last step has gained.
     peak: Array  # The greatest gain of a step.
     share: Array  # The probes' second differences, as a share of the gain for each axis.
     error: Array  # The noise or rounding in the values.
-    returns: Array  # Whether the last site was so poor that the next is the iterate itself.
+    returns: Array  # Whether the last base point was so poor that the next is the iterate itself.
     failures: Array  # How often steps have failed lately.
     smooth: Array  # Whether most of the last curvatures have fitted the model.
     cycle: Cycle
 
 
 class _Steps(NamedTuple):
-    """Steps from the site of a model."""
+    """Steps from the base point of a model."""
 
-    ways: Array  # In initial stepsizes.
+    ways: Array  # The displacements, in initial stepsizes.
     promise: Array  # What the model gains at its minimum.
 
 
 @dataclasses.dataclass(frozen=True)
 class Newton(StencilSearch):
-    """The method with a full metric.
+    """Newton's method with a full metric.
 
     A stencil has both ends of a short line, a probe on each axis, the opposite probes, and the
     pairs of axes, as far as there is room.
@@ -157,7 +158,7 @@ class Newton(StencilSearch):
     def choose(
         self, context: Context, memory: NewtonMemory, found: Found, notes: Any
     ) -> tuple[NewtonMemory, Choice]:
-        """Moves to the best candidate. The model follows the best site, even if that is worse."""
+        """Moves to the best candidate. The model follows the best base point, even a poor one."""
         (lengths, promise), values, sites = notes, found.evaluation.value, self.division.sites
         known, centre = memory["model"]["target"] > 0, nan_as_worst(context.step.centre.value)
         best, site = (jnp.argmin(v).astype(jnp.int32) for v in (values, values[: max(sites, 1)]))
@@ -168,8 +169,8 @@ class Newton(StencilSearch):
 
         luck = _READABLE * context.noise.level + rounding_of(centre)
         poor = jnp.where(known, gain <= _POOR * jnp.fmin(promise, memory["peak"]) + luck, taken < 0)
-        # A model from a poor site is not to blame for its steps, and a good step makes up for half
-        # a failure. But where a whole Hessian does not fit, the objective is rough.
+        # A model from a poor base point is not to blame for its steps, and a good step makes up for
+        # half a failure. But where a whole Hessian does not fit, the objective is rough.
         change = jnp.where(memory["returns"], 0, jnp.where(poor, 1.0, -0.5))
         rough = ~memory["smooth"] & (self.block == self.n)
         failures = memory["failures"] + jnp.where(rough, poor.astype(float), change)
@@ -273,7 +274,7 @@ class Newton(StencilSearch):
         return jnp.linalg.norm(axes, axis=0)
 
     def _steps(self, memory: NewtonMemory) -> _Steps:
-        """The spiral gives each step's length, and which share of its damped step that is."""
+        """The candidates. The spiral gives each one's length, and its share of a damped step."""
         model, (factors, shares) = memory["model"], self.spiral()
         norms, curvatures = self._norms(model["axes"]), model["curvatures"] / model["target"]
         softness, newton = norms**2 / curvatures, -memory["pull"] / model["curvatures"]
@@ -317,7 +318,7 @@ class Newton(StencilSearch):
         return {**model, "axes": axes, "slopes": slopes, "curvatures": curvatures}, change
 
     def _push(self, model: Quadratic, down: Array, radius: Array) -> Array:
-        """What to add to the slopes, so that a step moves along each axis that bends down."""
+        """What to add to the slopes, so that a step moves along each axis that curves down."""
         least = _FIRST_STEP * radius / self.n**0.5 / self._norms(model["axes"])
         least *= model["curvatures"]
         lacking = jnp.where(down, least - jnp.abs(model["slopes"]), 0).clip(min=0)
@@ -353,7 +354,7 @@ class Newton(StencilSearch):
 
 
 class LimitedNewton(Newton):
-    """The method for many parameters: L-BFGS on the measured diagonal, with no pairs of axes."""
+    """Newton's method for many parameters: L-BFGS on the measured diagonal, with no couplings."""
 
     @functools.cached_property
     def division(self) -> Division:
@@ -392,7 +393,7 @@ def _parabolas(old: Quadratic, ahead: Array, behind: Array, floor: Array) -> tup
 
 
 def _stretched(model: Quadratic, lengths: Array) -> Quadratic:
-    """The same model, on axes that are so many times as long."""
+    """The model, expressed on axes that are `lengths` times as long."""
     return {
         **model,
         "axes": model["axes"] * jnp.broadcast_to(lengths, model["axes"].shape),

@@ -3,9 +3,9 @@
 A step is one generation. The mean moves toward the points that rank best, the covariance matrix
 takes the rank-one and the active rank-μ update, and the radius follows the evolution path.
 
-Unlike in CMA-ES, a population of a larger `size` takes no more lines a step. It learns from each
-step only a share of what it would, and so averages over that many steps, while all shapes stay the
-same. The covariance matrix is kept as a square root, so it is never factorized.
+It differs from CMA-ES in two ways. A population of a larger `size` takes no more lines a step: it
+learns from each step only a share of what it would, and so averages over that many steps while all
+shapes stay the same. And the covariance matrix is kept as a square root, so it is never factorized.
 
 References: Hansen, "The CMA evolution strategy: a tutorial", 2016. Ros and Hansen, "A simple
 modification in CMA-ES achieving linear time and space complexity", 2008.
@@ -38,23 +38,23 @@ from stp_jax._transforms.devices import row
 
 # Ranks need this many lines on one key.
 LEAST_LINES = 4
-# The largest `size`.
+# The most steps over which a population averages.
 MOST_SIZE = 256.0
 # A generation changes the length of an axis by at most this, on a log scale.
 _MOST_STRETCH = 0.7
 # Up to this many values, comparing all pairs is quicker than sorting.
 _MOST_COMPARED = 512
-# The change of the radius, on a log scale, if all values tie,
+# The change of the radius, on a log scale, if all values tie.
 _FLAT_GROWTH = 0.2
-# and if none is finite.
+# The change of the radius, on a log scale, if no value is finite.
 _WALL_GROWTH = -0.3
 # The most growth of a wide population's radius, on a log scale. More overshoots onto plateaus.
 _MOST_WIDE_GROWTH = 0.1
-# Under noise, the change of that radius if the mean moves straight along its path.
+# Under noise, the change of a wide population's radius if the mean moves straight along its path.
 _TURNING_RATE = 0.3
-# The weight of a generation in the running mean of the spread,
+# The weight of a generation in the running mean of the spread of the values.
 _SPREAD_RATE = 0.3
-# and in those of the slope and the curvature.
+# The weight of a generation in the running means of the slope and the curvature.
 _MEAN_RATE = 0.2
 # Noise matters once its level is this share of the mean slope.
 _MATTERS = 0.125
@@ -62,7 +62,8 @@ _MATTERS = 0.125
 _TOO_LONG = 5.0
 # The share of the mean's lag behind the centre that is remembered a step later.
 _LAG_DECAY = 0.8
-# A population is done when its spread has fallen to this share, or the square if it has the record.
+# A population is done when its spread has fallen to this share, or to its square if it has the
+# run's best value.
 _CONTRACTED = 1e-13
 # It is also done after this many idle generations, and this many more for each parameter.
 _PATIENCE = (20, 2)
@@ -70,9 +71,11 @@ _PATIENCE = (20, 2)
 _FLAT_IDLE = 4.0
 # A population that goes idle with lines longer than this is stuck on a plateau.
 _PLATEAU = 1e-4
-# One that gives way under noise does so once the centre has beaten this many whole generations.
+# Under noise, a population that may give way does so once the centre has beaten this many whole
+# generations.
 _MOST_DEFEATS = 8
-# A good centre often beats a few in a row, so each other generation cancels this many defeats.
+# A good centre often beats a few generations in a row, so each one that it does not beat cancels
+# this many defeats.
 _WIN = 3
 
 
@@ -82,9 +85,9 @@ class Generation(NamedTuple):
     Point 0 is the mean, and points 2i + 1 and 2i + 2 are the ends of line i.
     """
 
-    mean: Array  # The way from the centre to the mean.
-    steps: Array  # The way from there along each line.
-    directions: Array  # The same before the metric was applied.
+    mean: Array  # The displacement from the centre to the mean.
+    steps: Array  # The displacement from the mean along each line.
+    directions: Array  # Each line's direction, before the metric was applied.
     margin: Array  # A point is taken only if it is less than this above the centre.
     present: Array  # Whether the step has a generation at all. If not, all the rest is 0.
 
@@ -104,12 +107,12 @@ class Generation(NamedTuple):
         return row(self.steps, jnp.maximum(point - 1, 0) >> 1), sign
 
     def way_to(self, space: Space, point: Array) -> Displacement:
-        """From the centre to a point."""
+        """The displacement from the centre to a point."""
         line, sign = self.line_of(point)
         return self.from_mean(space, Scaled(space.layout.from_flat(line, space.x), sign))
 
     def from_mean(self, space: Space, displacement: Displacement) -> Displacement:
-        """From the centre to where a displacement leads from the mean."""
+        """Turns a displacement from the mean into one from the centre."""
         return Sum(space.layout.from_flat(self.mean, space.x), displacement)
 
 
@@ -121,7 +124,7 @@ class Selection(NamedTuple):
         Array  # The value of each point. Only a population that averages noise reads the mean's.
     )
     chosen: Array  # The point that the step has ended at, or −1 for the centre.
-    end: Vector  # Where that is.
+    end: Vector  # The point that the step has ended at.
 
 
 def choose(generation: Generation, found: Evaluation, centre: Evaluation, noisy: Any) -> Array:
@@ -137,7 +140,7 @@ class Ranking(NamedTuple):
     directions: Array  # The direction of each line, as `Metric.sample` drew it.
     weights: Array  # Each line's weight in the rank-μ update: positive if its points ranked well.
     path: Array  # The evolution path.
-    path_weight: Array  # Its weight in the rank-one update.
+    path_weight: Array  # The path's weight in the rank-one update.
     size: Array  # The number of steps over which the population averages.
     losses: Array  # The part of each line's weight that its badly ranked points have taken off.
 
@@ -145,16 +148,16 @@ class Ranking(NamedTuple):
 class PopulationMemory(TypedDict):
     """All that a population keeps."""
 
-    mean: Array  # The way from the centre to the point where the lines cross.
+    mean: Array  # The displacement from the centre to the point where the lines cross.
     axes: Array  # The metric, with the radius in it, in initial stepsizes.
     path: Array  # The evolution path: the running sum of the mean's moves, before the metric.
     size: Array  # The steps over which it averages.
     slope: Array  # Under noise, the running mean of |slope| along the lines.
-    curvature: Array  # That of the curvature.
+    curvature: Array  # Under noise, the running mean of the curvature along the lines.
     lag: Array  # By how much the mean has been worse than the centre, since it was last taken.
     best: Array  # The lowest value since the restart.
     spread: Array  # The running mean of the range of a generation's values.
-    widest: Array  # The most that this has been.
+    widest: Array  # The largest `spread` so far.
     # Generations since the last gain. Under noise, the defeats that no win has cancelled.
     idle: Array
 
@@ -163,10 +166,10 @@ class PopulationMemory(TypedDict):
 class Population(Strategy[PopulationMemory]):
     """CMA-ES on `tau` mirrored lines, with a full covariance matrix."""
 
-    metric: Metric  # The kind of that matrix's square root.
+    metric: Metric  # The kind of the covariance matrix's square root.
     averages: bool = False  # Whether the objective may have noise that it is to average out.
     gives_way: bool = False  # Whether under noise it is done once the centre keeps beating it.
-    # Whether one that is stuck on a plateau hands its unfinished metric on.
+    # Whether a population that is stuck on a plateau hands its unfinished metric to the next.
     keeps_shape: bool = False
     name, role = "population", POPULATION
 
@@ -221,14 +224,14 @@ class Population(Strategy[PopulationMemory]):
         return usual
 
     def directions(self, context: Context) -> Array:
-        """Those of a generation's lines, before the metric is applied."""
+        """The directions of a generation's lines, before the metric is applied."""
         return self.metric.sample(
             context.seed, self.tau, jitter=~jnp.asarray(context.noise.present)
         )
 
     @property
     def speedup(self) -> float:
-        """How many times faster than a full covariance matrix its own may learn from ranks."""
+        """The factor on the learning rates of a full covariance matrix."""
         return 1.0
 
     def covariance_update(self, axes: Array, ranking: Ranking) -> Array:
@@ -251,7 +254,7 @@ class Population(Strategy[PopulationMemory]):
         return memory["spread"] < memory["widest"] * share
 
     def reached(self, memory: PopulationMemory, value: Array) -> Array:
-        """The parameters follow a population only while it beats them."""
+        """The lowest value since the restart, which may be above that of the parameters."""
         return memory["best"]
 
     def is_done(self, context: Context, memory: PopulationMemory, record: Array) -> Array:
@@ -294,9 +297,10 @@ class WidePopulation(Population):
     """CMA-ES on far more lines than parameters, whose stretches would not add up one by one."""
 
     def growth(self, noise: Noise, memory: PopulationMemory, move: Array, usual: Array) -> Array:
-        """So many ranks make a long path on any slope, even on one that a minibatch has made up.
+        """The change of the radius. Under noise it follows the angle between move and path.
 
-        So under noise the radius follows the angle between the move and the path before it.
+        The usual rule would fail there: so many ranks make a long path on any slope, even on one
+        that a minibatch has made up.
         """
         lengths = jnp.linalg.norm(move) * jnp.linalg.norm(memory["path"])
         cosine = jnp.where(lengths > 0, jnp.sum(move * memory["path"]) / lengths, 0)
@@ -307,7 +311,7 @@ class WidePopulation(Population):
         return Diagonal(self.metric.size).sample(context.seed, self.tau, jitter=jnp.bool_(True))
 
     def covariance_update(self, axes: Array, ranking: Ranking) -> Array:
-        """The update of the tutorial, in the coordinates of the old axes, and then its root."""
+        """Hansen's update in the coordinates of the old axes, followed by a Cholesky factor."""
         directions, weights, path, path_weight, _, losses = ranking
         n, rate = self.metric.size, losses.sum()
         # As much of the active update as keeps the matrix positive definite.
@@ -333,7 +337,7 @@ class SeparablePopulation(Population):
 
 
 class WideSeparablePopulation(SeparablePopulation, WidePopulation):
-    """The diagonal covariance matrix, with the radius of a wide population."""
+    """A separable population with the radius rule of a wide one."""
 
 
 def weights_by_rank(values: Array) -> tuple[Array, Array]:
@@ -385,7 +389,7 @@ def _by_its_length(path: Array, rate: Array) -> Array:
 
 
 def _unless_tied(growth: Array, ends: Array, has_room: Any) -> Array:
-    """That change, unless the ranks say nothing, as on a plateau or beyond a wall."""
+    """The radius' `growth`, or a fixed change where all ranks tie, as on a plateau or at a wall."""
     least = ends.min()
     if_tied = jnp.where(least < jnp.inf, jnp.where(has_room, _FLAT_GROWTH, 0), _WALL_GROWTH)
     return jnp.where(least == ends.max(), if_tied, growth)
@@ -410,7 +414,7 @@ def _progress(memory: PopulationMemory, ends: Array) -> dict[str, Array]:
 def _resized(
     memory: PopulationMemory, parabola: Parabola, growth: Array, noise: Noise
 ) -> tuple[Array, dict[str, Array]]:
-    """The growth that is left for the radius, and the entries of a population that took the rest.
+    """Shares the `growth` between radius and size. Returns the radius' part and the new entries.
 
     Shorter lines would drown in the noise. So while it matters, a population grows where its radius
     would shrink, unless the lines are far too long. If not, it shrinks where its radius would grow.

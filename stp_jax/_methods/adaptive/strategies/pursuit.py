@@ -1,7 +1,7 @@
 """For many parameters and exact values: line searches along random directions.
 
-This is Random Pursuit with a diagonal metric. With several lines a step, it searches along the sum
-of the ways to their vertices.
+This is Random Pursuit, with two differences. With several lines a step, it searches along the sum
+of the steps to their parabolas' vertices, and it learns a diagonal metric.
 
 Reference: Stich, Müller and Gärtner, "Optimization of convex functions with Random Pursuit", 2013.
 """
@@ -44,27 +44,28 @@ from stp_jax._transforms.chains import select, when_or_anyway
 _FIRST_STEPS = 6
 # With a length for each leaf, the axes are probed seldom after this many probes of each.
 _FIRST_PROBES = 5
-# One of them has at least this weight in the leaf's length.
+# A probe of a leaf's axis has at least this weight in the leaf's length.
 _LEAST_WEIGHT = 0.05
 # A probe of an axis changes its length by at most this factor.
 _MOST_CHANGE = 30.0
-# Above this roughness, a line search has one try.
+# Above this roughness, a line search has one trial point.
 _ROUGH = 0.25
-# Long moves would fit single steps, and spoil a trained model. So while the objective may yet turn
-# out to be stepped, a move goes at most this share of the way to each probe.
+# Long moves would fit single jumps of the value, and spoil a trained model. So while the objective
+# may yet turn out to be stepped, a move goes at most this share of the distance to each probe.
 _DOUBTFUL = 0.1
-# On a kink or at a wall the radius collapses and the gradient stays, so their ratio grows by this.
+# On a kink or at a wall the radius collapses while the gradient stays. A pursuit has stalled once
+# their ratio has grown by this factor.
 _MOST_STIFFENING = 1e4
-# Where no line search finds a move's length, that grows while more than this share of moves gains.
+# Without a line search, a move's length grows while more than this share of the moves gains.
 _SUCCESSES = 0.85
-# A pursuit's changes at this rate on a log scale.
+# The rate, on a log scale, at which that success rule changes the length of a pursuit's moves.
 _BOOST_RATE = 1.5
 
 
 class Evolution(TypedDict):
     """What the evolution strategy keeps, which may take the place of any pursuit."""
 
-    age: Array  # Its steps so far.
+    age: Array  # The steps that it has taken.
     boost: Array  # The logarithm of the factor by which success has changed the moves.
     climbs: Array  # Whether its next lines are those of the ladder.
     ladder: ladder.Ladder
@@ -121,20 +122,20 @@ class Pursuit(OnRandomLines[PursuitMemory]):
         return jnp.where(evolves, STEPPED_DESCENT, jnp.where(noisy, SMOOTH_DESCENT, LOCAL))
 
     def keeps_probes(self, memory: PursuitMemory) -> Any:
-        """Among stepped values, the best probe is mostly luck."""
+        """True unless the objective is stepped, where the best probe is mostly luck."""
         return ~roughness.is_stepped(memory["roughness"])
 
     def propose(self, context: Context, memory: PursuitMemory) -> Proposal:
         known = (memory["probes"] >= _FIRST_PROBES) & self.lines.metric.by_leaf
         on_axes, readings = self.probes_axes(context.step, seldom=known), memory["roughness"]
-        aim = Aim(random_lines.aimed_share(memory, 1.0), speed=1.0)  # All the way to the vertex.
+        aim = Aim(random_lines.aimed_share(memory, 1.0), speed=1.0)  # The probes reach the vertex.
         choices = Choices(aim, on_axes, short=roughness.is_due(readings) & ~on_axes)
         return self.proposal(context, memory, choices, self.lines.metric.shares(1.0))
 
     def move(
         self, context: Context, memory: PursuitMemory, probed: Probed
     ) -> tuple[LineSearch, PursuitMemory]:
-        """To the vertices of all lines. At a wall, saddle or plateau, to a better probe."""
+        """Moves to the vertices of all lines, or at a wall, saddle or plateau to a better probe."""
         centre, probes, readings = context.step.centre, probed.probes, memory["roughness"]
         parabola = probes.parabola(centre)
         # Among stepped values one line's curvature is mostly noise, so all get their mean.
@@ -145,7 +146,7 @@ class Pursuit(OnRandomLines[PursuitMemory]):
             readings, parabola, memory["curvature"], probed.notes.short
         )
         weights = jnp.where(doubts, weights.clip(-_DOUBTFUL, _DOUBTFUL), weights)
-        if self.lines.wide:  # It has one try, so it must remember how far such sums can go.
+        if self.lines.wide:  # With one trial point, it must remember how far such sums can go.
             weights *= jnp.exp(memory["evolution"]["boost"].clip(max=0))
         # Among rough values, a line search could not find a vertex.
         tries = jnp.where((roughness.roughness(readings) > _ROUGH) | doubts, 1, MOST_TRIES).astype(
@@ -161,7 +162,7 @@ class Pursuit(OnRandomLines[PursuitMemory]):
         new = select(found.notes.on_axes, self._with_even_curvatures(step, memory, found), tuned)
         new |= {"trend": tuned["trend"]}
         if self.lines.wide:
-            # On a convex objective, the mean of the ways to the vertices is never too long.
+            # On a convex objective, the mean of the steps to the vertices is never too long.
             boost = boosted(memory, found, _BOOST_RATE).clip(-math.log(self.tau), 0)
             new |= {"evolution": memory["evolution"] | {"boost": boost}}
         return self._with_progress(step, new, found)
@@ -170,7 +171,7 @@ class Pursuit(OnRandomLines[PursuitMemory]):
         return memory["progress"]["stalled"]
 
     def restarted(self, context: Context, memory: PursuitMemory, restart: Restart) -> PursuitMemory:
-        """The stall has reset the radius already, and the metric is worth keeping."""
+        """Keeps the metric. The stall has reset the radius already."""
         return {**memory, "progress": progress.no_progress()}
 
     def _with_even_curvatures(

@@ -3,6 +3,8 @@
 This is a primal-dual interior point method. Its iterations hardly grow with the constraints, and
 all have one shape. Each is regularized as in the proximal method of multipliers, so constraints may
 repeat or depend on each other.
+
+Reference: Nocedal and Wright, "Numerical optimization", 2006, section 16.6.
 """
 
 from typing import Any, NamedTuple
@@ -20,7 +22,7 @@ _MOST_ITERATIONS = 50
 # An iteration aims at a share of the duality gap in this range, the least after a full step.
 # Each costs a factorization, and on an accelerator a wait for the host, so they must be few.
 _CENTRING = (0.01, 0.6)
-# It goes this share of the way to where a slack or a multiplier would be 0.
+# An iteration goes this share of the distance to where a slack or a multiplier would be 0.
 _TO_THE_BOUNDARY = 0.99
 # A limit that lies further off cannot be reached in the ball.
 _FAR = 2.0
@@ -43,22 +45,22 @@ class Program(NamedTuple):
 
 
 class _Iterate(NamedTuple):
-    """Slacks and multipliers are those of the rows, the two sides of the box, and the ball."""
+    """An iterate, with a slack and a multiplier for each row, each side of the box and the ball."""
 
     d: Array
     slacks: Array
     multipliers: Array
-    share: Array  # That of the last Newton step which was taken.
+    share: Array  # The share of the last Newton step that was taken.
     left: Array  # The iterations that may follow.
 
 
 def epsilon() -> float:
-    """That of the arithmetic, which is in the widest float."""
+    """The machine epsilon of the arithmetic, which is in the widest float."""
     return float(jnp.finfo(jnp.result_type(float)).eps)
 
 
 def precision() -> float:
-    """That of a solution, relative to its length."""
+    """The precision of a solution, relative to its length."""
     return epsilon() ** 0.4
 
 

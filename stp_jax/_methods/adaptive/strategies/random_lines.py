@@ -1,8 +1,8 @@
 """What all strategies for many parameters share: random lines, their radius, and their metric.
 
 A direction has ±1 entries, or is an outer product of them on a network. It shows only the mean
-curvature. So some steps probe single axes of a diagonal metric in its place, each an entry or a
-leaf, to learn their lengths. The other steps tune the radius, which must be short for a true slope,
+curvature. So some steps probe single axes of a diagonal metric instead, to learn their lengths. An
+axis is an entry or a leaf. The other steps tune the radius, which must be short for a true slope,
 and long to see past steps and rounding.
 
 An axis along which the objective looked flat is probed ever further, in case it matters at a larger
@@ -41,11 +41,12 @@ from stp_jax._transforms.devices import row
 # An axis' length stays within this factor of 1, which stops one that the objective ignores.
 _AXIS_RANGE = 1e6
 # Pixels, spikes and rectified units are never negative. So a factor's mean shifts a layer's outputs
-# for all examples alike, which bends a line more than anything else. This share of it is taken off.
+# for all examples alike, which curves a line more than anything else. This share of it is taken
+# off.
 _CENTRING = 0.85
-# One step in this many probes axes of the metric,
+# At first, one step in this many probes axes of the metric.
 AXES_PERIOD = 2
-# and later one in this many, where such a step gains little in itself.
+# Later, one step in this many probes axes, since such a step gains little in itself.
 _SELDOM = 10
 # The most that the radius changes in a step, on a log scale, is twice this.
 _RADIUS_RATE = 0.3
@@ -55,12 +56,12 @@ _RADIUS_RANGE = 1e18
 _MEAN_RATE = 0.1
 # On a rough objective, lines grow until their mean curvature is this many slopes.
 ROUGH_SHARE = 24.0
-# They also grow while more than this share of them is flat,
+# Lines grow, up to the parameters' size, while more than this share of them is flat.
 MOST_FLAT = 0.5
-# up to the parameters' size. From there each step draws a length in this range of sizes, and
-# mostly a short one, since the way off a plateau may be near or far.
+# Beyond the parameters' size, each step on a plateau draws a length in this range of sizes. It is
+# mostly a short one, since the plateau's edge may be near or far.
 _PLATEAU_SIZES = (0.4, 1e3)
-# On a network with flips, a population begins with this share of the weights' size.
+# On a network whose value jumps, a population begins with this share of the weights' size.
 _POPULATION_SIZE = 0.75
 
 
@@ -69,7 +70,7 @@ class LinesMemory(TypedDict):
 
     radius: Array  # The length of a line, before the metric and the initial stepsizes.
     slope: Array  # The running mean of |slope| along lines that move all axes.
-    curvature: Array  # The running mean of the curvature along them.
+    curvature: Array  # The running mean of the curvature along lines that move all axes.
     roughness: roughness.Readings
     trend: trend.Trend
     axes: Array  # The metric.
@@ -94,10 +95,10 @@ class Aim(NamedTuple):
 class Choices(NamedTuple):
     """What a strategy has chosen for the lines of one step."""
 
-    aim: Aim  # How they are to tune the radius.
-    on_axes: Any = False  # Whether each is confined to an axis of the block that is due.
-    short: Any = False  # Whether the first is a short one, which measures the roughness.
-    bent: Any = False  # Whether they go back along twins.
+    aim: Aim  # How the lines are to tune the radius.
+    on_axes: Any = False  # Whether each line is confined to an axis of the block that is due.
+    short: Any = False  # Whether the first line is a short one, which measures the roughness.
+    bent: Any = False  # Whether the lines are unpaired, with a backward direction of their own.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,16 +110,16 @@ class RandomLines:
     low_rank: bool  # Whether directions are outer products on the layout's factored leaves.
     lean: bool  # Whether dense directions are too large to store.
     network: bool = False  # Whether the parameters are a network's weights.
-    trains: bool = False  # Whether SPSA draws them, which may bend them.
+    trains: bool = False  # Whether SPSA draws the lines, which may unpair them.
     wide: bool = False  # Whether a step has no single points but the end of its move.
 
     @property
     def bends(self) -> bool:
-        """Whether lines have twins. Those that are drawn for each use would cost twice as much."""
+        """Whether lines can be unpaired, which would double the cost of redrawn dense ones."""
         return self.trains and (self.low_rank or not self.lean)
 
     def length(self, axes: Array) -> Array:
-        """That of a line which moves all axes, at a radius of 1 and in initial stepsizes."""
+        """The length of a line along all axes, at a radius of 1 and in initial stepsizes."""
         return jnp.sum(self.metric.shares(1.0) * _usable_lengths(axes) ** 2).astype(float) ** 0.5
 
     def size_of(self, x: Vector, scales: Vector) -> Array:
@@ -173,12 +174,12 @@ class Draw(Recipe):
     source: RandomLines = dataclasses.field(metadata={"static": True})
     size: int = dataclasses.field(metadata={"static": True})  # The number of lines.
     axes: Array  # The metric.
-    radius: Array  # The lines' length before it.
+    radius: Array  # The lines' length before the metric is applied.
     block: Array  # The block of axes that is due to be probed.
     shares: Any = 1.0  # Each axis' share of a whole line's effect. A confined line makes up for it.
     on_axes: Any = False  # Whether each line is confined to an axis of that block.
     stretches: Array | None = None  # Each line's length as a multiple of the radius, if not 1.
-    bent: Any = False  # Whether the lines go back along twins.
+    bent: Any = False  # Whether the lines are unpaired, with a backward direction of their own.
     centred: Any = False  # Whether the factors of a low-rank line lose most of their mean.
     seeds: Array | None = None  # The two words of each line's seed, unless they are this step's.
 
@@ -229,7 +230,7 @@ class Draw(Recipe):
 
 @dataclasses.dataclass(frozen=True)
 class OnRandomLines(LocalSearch[MemoryT]):
-    """A local search along random lines. Those of one run share their radius and their metric."""
+    """A local search along random lines. All such searches of a run share radius and metric."""
 
     lines: RandomLines
     name = "pursuit"
@@ -253,18 +254,18 @@ class OnRandomLines(LocalSearch[MemoryT]):
         return Proposal(draw, memory["radius"] * largest, choices)
 
     def seeds(self, context: Context, memory: MemoryT) -> Array | None:
-        """`Draw.seeds`. Only the lines of a wide step may have other seeds than the step's own."""
+        """The seed of each line, or None for the step's own. Only a wide step has other seeds."""
         if not (self.lines.wide and self.lines.trains):
             return None
         return jnp.stack(jax.vmap(context.step.seed)(jnp.arange(self.tau, dtype=jnp.int32)))
 
     def draw(self, memory: MemoryT) -> Draw:
-        """Straight lines along all axes, with the radius and the metric in the memory."""
+        """Mirrored lines along all axes, with the radius and the metric in the memory."""
         learned = memory["axes"], memory["radius"], memory["block"]
         return Draw(self.lines, self.tau, *learned, centred=self.centres)
 
     def noisy_radius(self, memory: MemoryT) -> Any:
-        """On a rough network, the size of the weights says how far they can move."""
+        """A population's radius. On a rough network it follows the size of the weights."""
         own = _POPULATION_SIZE * memory["size"] / self.lines.metric.size**0.5
         is_rough = self.lines.network & roughness.has_flips(memory["roughness"])
         return jnp.where(is_rough, own, super().noisy_radius(memory))
@@ -285,7 +286,7 @@ class OnRandomLines(LocalSearch[MemoryT]):
     def digested(
         self, context: Context, memory: MemoryT, feedback: Feedback
     ) -> tuple[Feedback, Any]:
-        """The feedback, and the memory as straight lines along all axes would have tuned it."""
+        """The feedback, and the memory as mirrored lines along all axes would have tuned it."""
         seen = trend.after_value(memory["trend"], context.step.centre.value)
         return feedback, {**memory, **_tuned(self.lines, context, memory, feedback), "trend": seen}
 
@@ -307,22 +308,22 @@ def aimed_share(memory: LinesMemory, if_smooth: float) -> Array:
 
 
 def to_the_end_of(weights: Array) -> LineSearch:
-    """One try, at the sum of the lines and their twins with these weights.
+    """One trial point, at the sum of the forward and backward directions with these weights.
 
-    A search with more tries goes no further along any line than a parabola can be trusted. Further
-    out a network saturates. Its loss may be lower there, but it would never learn again.
+    A search with more trial points goes no further along any line than a parabola can be trusted.
+    Further out a network saturates. Its loss may be lower there, but it would never learn again.
     """
     furthest = jnp.maximum(REACH / jnp.abs(weights).max(), 1)
     return LineSearch(weights, -weights.any().astype(float), jnp.int32(1), jnp.zeros(()), furthest)
 
 
 def without_twins(weights: Array) -> Array:
-    """The weights of lines in a first row, and zeros for their twins in a second."""
+    """These weights for the forward directions, above a row of zeros for the backward ones."""
     return jnp.concatenate([weights[None], jnp.zeros_like(weights)[None]])
 
 
 def to_the_best_probe(probes: Probes, bent: Any) -> Array:
-    """The weights of the lines and of their twins that lead to the best probe."""
+    """The weights of the forward and backward directions that lead to the best probe."""
     best = jnp.arange(len(probes.plus.value), dtype=jnp.int32) == probes.index
     behind = is_better(probes.minus, probes.plus)
     side = jnp.arange(2)[:, None] == (behind & bent).astype(int)[None]
@@ -330,7 +331,7 @@ def to_the_best_probe(probes: Probes, bent: Any) -> Array:
 
 
 def unless_stuck(search: LineSearch, centre: Point, probes: Probes) -> LineSearch:
-    """The search. But at a wall, on a saddle or on a plateau, the way to a better probe."""
+    """The search, or at a wall, on a saddle or on a plateau the step to a better probe."""
     lines = probes.parabola(centre)
     plateau = is_flat(lines.slope, lines.curvature).astype(float).mean() > MOST_FLAT
     escapes = is_better(probes.best.evaluation, centre.evaluation) & (plateau | ~search.line.any())
@@ -338,7 +339,7 @@ def unless_stuck(search: LineSearch, centre: Point, probes: Probes) -> LineSearc
 
 
 def _tuned(source: RandomLines, context: Context, memory: LinesMemory, feedback: Feedback) -> Any:
-    """The entries after straight lines that move all axes.
+    """Tunes the radius after mirrored lines that move all axes, and returns the new entries.
 
     The curvature keeps its sign, so noise in the values cancels and cannot shrink the radius. It is
     held above the rounding of the values.
@@ -371,13 +372,13 @@ def _tuned(source: RandomLines, context: Context, memory: LinesMemory, feedback:
     means = {"slope": mean_slope * radius / old, "curvature": mean_curvature * (radius / old) ** 2}
     before = {"radius": old, "slope": memory["slope"], "curvature": memory["curvature"]}
     new = select(long.any(), {"radius": radius} | means, before)
-    # With no finite value yet, the way out may be near or far.
+    # With no finite value yet, the nearest one may be near or far.
     new["radius"] = jnp.where(feedback.end.value < jnp.inf, new["radius"], 10 ** (3 * chance))
     return new | {"roughness": roughness.after_step(readings, lines, memory["curvature"], short)}
 
 
 def _centred_if(wanted: Array, signs: OuterSum) -> OuterSum:
-    """Only a CPU branches: there a centring that is fused into a layer's products slows them.
+    """Centres the factors if `wanted`. Only a CPU branches, as fusing this slows its products.
 
     `when_or_anyway` would add a select, which costs a GPU more memory.
     """

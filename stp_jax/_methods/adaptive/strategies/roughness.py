@@ -1,9 +1,10 @@
 """Whether the objective is smooth at the scale of its probes, from the three values on a line.
 
-Over a short way a smooth objective is straight, so the middle value is the mean of the other two.
-Where units flip or numbers are rounded, it is as far from that mean as they are from each other,
-and a slope is mostly the noise of those flips. So now and then one line of a step is far shorter
-than the others. Long lines alone could not tell, as they are bent on any objective.
+Over a short distance a smooth objective is straight, so the middle value is the mean of the other
+two. Where units flip or numbers are rounded, the value jumps. The middle value is then as far from
+that mean as the ends are from each other, and a slope is mostly the noise of those jumps. So now
+and then one line of a step is far shorter than the others, and its *nonlinearity* is measured. Long
+lines alone could not tell, as they are curved on any objective.
 """
 
 from typing import Any, TypedDict
@@ -20,12 +21,12 @@ _SHORTER = (8, 32)
 _GAPS = (4, 100)
 # The least weight of a reading in its running mean.
 _MEAN_RATE = 0.05
-# Roughness is 0 while the short lines' crookedness is below the first, and 1 above the second.
+# Roughness rises from 0 to 1 as the short lines' nonlinearity crosses this range.
 _RANGE = (0.1, 0.35)
 # An objective is stepped if both short and long lines are more crooked than the second number. Once
 # it has been, the first will do, so that chance does not end that.
 _STEPPED = (0.15, 0.25)
-# Short lines that are less crooked than this show no flips at all.
+# Short lines with less nonlinearity than this show no jumps at all.
 _TRACE = 0.02
 # On a smooth objective, a short line has at most this multiple of the curvature that is foretold.
 _LEEWAY = 2.0
@@ -35,13 +36,14 @@ _FIRST_READINGS = (4, 10)
 
 
 class Readings(TypedDict):
-    """How crooked the lines have been: 0 for straight ones, and 1/2 for three unrelated values."""
+    """The lines' nonlinearity so far: 0 for straight ones, and 1/2 for three unrelated values."""
 
     short: Array  # The running mean for short lines.
-    flips: Array  # The same, apart from the curvature that a smooth objective would have there.
-    long: Array  # That for the others, apart from the curvature that they have in common.
+    # The running mean for short lines, less the curvature that a smooth objective would have.
+    flips: Array
+    long: Array  # The running mean for long lines, less the curvature that they have in common.
     count: Array  # The number of short lines so far.
-    wait: Array  # The lines that are to pass before the next.
+    wait: Array  # The number of long lines before the next short one.
 
 
 def no_readings(wait: int) -> Readings:
@@ -57,7 +59,7 @@ def is_due(readings: Readings) -> Array:
 
 
 def short_length(readings: Readings) -> Array:
-    """That of a short line, as a share of the usual one."""
+    """The length of a short line, as a share of the usual one."""
     return 1 / (_SHORTER[0] + (_SHORTER[1] - _SHORTER[0]) * roughness(readings))
 
 
@@ -67,7 +69,7 @@ def long_lines(short: Any, size: int) -> Array:
 
 
 def after_step(readings: Readings, lines: Parabola, curvature: Array, short: Array) -> Readings:
-    """The readings after straight lines, whose mean `curvature` is known from earlier steps."""
+    """The readings after mirrored lines, whose mean `curvature` is known from earlier steps."""
     long = long_lines(short, len(lines.known))
     crooked = _crookedness(lines.slope, lines.curvature - jnp.where(long, curvature, 0))
     rate = jnp.maximum(1 / (2 + readings["count"]), _MEAN_RATE)
@@ -88,12 +90,12 @@ def after_step(readings: Readings, lines: Parabola, curvature: Array, short: Arr
 
 
 def _crookedness(slope: Array, curvature: Array) -> Array:
-    """Three values that tie show no slope either."""
+    """The curvature's share in a line's change. Three values that tie count as unrelated."""
     return jnp.where(slope == 0, 0.5, jnp.sin(jnp.arctan2(curvature / 2, slope)) ** 2)
 
 
 def _flips(readings: Readings, lines: Parabola, curvature: Array, long: Array) -> Array:
-    """Each line's crookedness, if it is short. A saddle or a steep wall alone leaves none."""
+    """The nonlinearity of each short line that is due to jumps, and not to a saddle or a wall."""
     usual = jnp.fmax(jnp.abs(curvature), jnp.abs(lines.curvature).mean(where=long))
     excess = jnp.abs(lines.curvature) - _LEEWAY * usual * short_length(readings) ** 2
     flat = is_flat(lines.slope, lines.curvature)
@@ -101,13 +103,13 @@ def _flips(readings: Readings, lines: Parabola, curvature: Array, long: Array) -
 
 
 def may_be_stepped(readings: Readings, lines: Parabola, curvature: Array, short: Array) -> Array:
-    """Whether it is too early to tell, but this step's short line or an earlier one has flips."""
+    """Whether it is too early to tell, but this step's short line or an earlier one has jumps."""
     first = _flips(readings, lines, curvature, long_lines(short, len(lines.known)))[0]
     return is_unknown(readings) & (has_flips(readings) | (short & (first > 0)))
 
 
 def has_flips(readings: Readings) -> Array:
-    """Whether short lines have shown more than a trace of them."""
+    """Whether short lines have shown more than a trace of jumps."""
     return readings["flips"] > _TRACE
 
 
@@ -117,7 +119,7 @@ def roughness(readings: Readings) -> Array:
 
 
 def is_stepped(readings: Readings, was_stepped: Any = False) -> Array:
-    """Whether lines are crooked however long they are. Only a mean of many slopes helps then."""
+    """Whether lines of every length are nonlinear. Only a mean of many slopes helps then."""
     return jnp.minimum(readings["flips"], readings["long"]) > jnp.where(was_stepped, *_STEPPED)
 
 

@@ -1,4 +1,4 @@
-"""For a noisy objective that starts at zero, as a policy does: finding the scale before a move.
+"""Finds the scale of the parameters for a noisy objective that starts at zero, as a policy does.
 
 A start of zero says nothing of how large the parameters should be. That is harmless while long
 probes make the value grow, since the search then shortens them. But a policy's actions saturate, so
@@ -6,7 +6,8 @@ its return levels off. A long first move lands where only the policy's direction
 search comes back from there.
 
 So the first step tests whether the objective levels off. If it does and noise shows, a population
-goes first. Unless the user has given a stepsize, its radius comes from a `ladder` of lines.
+goes first. Unless the user has given a stepsize, its radius comes from a `ladder` of lines. This
+method is our own.
 """
 
 import dataclasses
@@ -46,19 +47,19 @@ _PATIENCE, _SHRINKING = 200, 4.0
 class ScaleMemory(TypedDict):
     """What the first steps have shown."""
 
-    steps: Array  # The steps that it has taken.
-    levels_off: Array  # Whether the objective does, as the first step has shown.
+    steps: Array  # The steps that the scale finder has taken.
+    levels_off: Array  # Whether the objective levels off, as the first step has shown.
     ladder: ladder.Ladder
     radius: Array  # The radius with which the population has begun, in initial stepsizes.
     distance: Array  # The parameters' root mean square in the last step, in the same units.
-    waited: Array  # The lines for which they have stood still near the start.
+    waited: Array  # The number of lines for which the parameters have stood still near the start.
 
 
 @dataclasses.dataclass(frozen=True)
 class ScaleFinder(Strategy[ScaleMemory]):
-    """Generations around the centre, none of whose points is taken."""
+    """Probes generations around the centre, and takes none of their points."""
 
-    population: Population  # The one that follows.
+    population: Population  # The population that follows.
     name, role = "scale_finder", FINDING_SCALE
 
     def init(self, space: Space, scales: Vector) -> ScaleMemory:

@@ -34,9 +34,9 @@ _LENGTHS = (0.1, 10.0)
 _LINES = 50
 # An opening has about this many lines in all.
 _OPENING_LINES = 32
-# Each of them moves this share of the entries.
+# Each line of an opening moves this share of the entries.
 _MOVED = 0.7
-# The range of their reach, in widths of the box. The folds make a box up to 1.5 wide.
+# The range of an opening line's reach, in widths of the box. The folds make a box up to 1.5 wide.
 _REACH = (0.3, 1.5)
 # A box that is wider than this many initial stepsizes in every entry is a mere safeguard.
 _WIDEST = 30.0
@@ -56,7 +56,7 @@ class Scan(Strategy[ScanMemory]):
     name, role = "scan", SCAN
 
     def init(self, space: Space, scales: Vector) -> ScanMemory:
-        """With an opening if the box suits one. It ends on a step after which a sweep can begin."""
+        """Plans an opening if the box suits one, of a length after which a sweep can begin."""
         if not self.opens:
             return ScanMemory(tried=jnp.int32(0))
         spans, sweep = flat_spans(space), math.ceil(space.size / self.tau) * self.tau
@@ -71,7 +71,7 @@ class Scan(Strategy[ScanMemory]):
 
     @staticmethod
     def has_opened(memory: ScanMemory) -> Array:
-        """After a step of its own, whether that was the last of the opening."""
+        """Whether the scan's last step has ended the opening."""
         return memory["tried"] == 0
 
     def propose(self, context: Context, memory: ScanMemory) -> Proposal:

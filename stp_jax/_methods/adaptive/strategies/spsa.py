@@ -1,8 +1,9 @@
 """For a smooth loss on minibatches: SPSA, which on a network is MeZO with low-rank directions.
 
-A step makes one move against its slopes, and a later step validates that move. Unlike them, it
-learns the length of its probes, its learning rate and a scale for each leaf. While the curvature is
-slight it also bends its lines, so that each probe has a direction of its own.
+A step makes one move against its slopes, and a later step validates that move. Unlike SPSA and
+MeZO, it learns the length of its probes, its learning rate and a scale for each leaf. While the
+curvature is slight it also drops mirrored sampling: its lines are then *unpaired*, so that each
+probe has a direction of its own.
 
 References: Spall, "Multivariate stochastic approximation using a simultaneous perturbation gradient
 approximation", 1992. Malladi and others, "Fine-tuning language models with just forward passes",
@@ -45,31 +46,34 @@ from stp_jax._step.method import Step
 from stp_jax._step.parabola import Parabola
 from stp_jax._transforms.chains import select
 
-# The probes go this share of the way to the vertex, which keeps their slopes sound.
+# The probes go this share of the distance to the vertex, which keeps their slopes sound.
 _PROBE_SHARE = 0.2
-# They have settled while they are within this factor of that length.
+# The probes have settled while their length is within this factor of the wanted one.
 _SETTLED = 4.0
-# The radius first changes at this share of a pursuit's speed. That falls to `_PROBE_SHARE`,
+# At first the radius changes at this share of a pursuit's speed. Later that falls to
+# `_PROBE_SHARE`.
 _EARLY_SPEED = 0.6
-# as the root of the steps over this number.
+# The radius' speed falls with the square root of the steps over this number.
 _EARLY_STEPS = 10
 # For at most this many steps, no move is made while the probes are far too long.
 _MOST_WAITED = 100
-# Once their curvature is this many slopes, longer probes make no longer moves.
+# Once the probes' curvature is this many slopes, longer probes make no longer moves.
 _LONG = 2.0
 # Every other step validates the last move, until that has been done this many times.
 _FIRST_VALIDATIONS = 200
-# From then on there is at most one validation for this many lines, as each costs as much as one.
+# Later there is at most one validation for this many lines, as each costs as much as a line.
 _LINES_A_VALIDATION = 8
-# A wide step has no room for that. It repeats one line in this many, for their slopes on its batch.
+# A wide step has no room for a validation. It repeats one line in this many, to get their slopes on
+# its own batch.
 _LINES_A_REPEAT = 4
 # After this many steps, the axes of the metric are probed seldom.
 _YOUNG = 30
-# One such probe changes the length of its axis by about this factor,
+# A probe of an axis changes that axis' length by about this factor.
 _AXIS_CHANGE = 1.2
-# and counts as at most this many when the axis is far too long, or several lines have probed it.
+# When an axis is far too long, or several lines have probed it, the change counts at most this many
+# times.
 _MOST_PUSH = 3
-# One step in this many has straight lines, which show the curvature.
+# One step in this many has mirrored lines, which show the curvature.
 _STRAIGHT_PERIOD = 5
 
 
@@ -81,12 +85,12 @@ class SpsaMemory(pursuit.PursuitMemory):
 
 
 def first_memory() -> Any:
-    """Its own entries at the start."""
+    """SPSA's own entries of the memory at the start."""
     return {"rate": learning_rate.first_rate(), "age": jnp.zeros(())}
 
 
 def guarded(share: Any, context: Context, memory: pursuit.PursuitMemory) -> Array:
-    """That share of a probe's curvature in its slope, or less if the probes would be too high."""
+    """Limits a target ratio of curvature to slope, so that probes stay below the first values."""
     room = trend.headroom(trend.after_value(memory["trend"], context.step.centre.value))
     return jnp.fmin(share, _PROBE_SHARE + 2 * room / memory["slope"])
 
@@ -112,11 +116,11 @@ class Spsa(OnRandomLines[SpsaMemory]):
         return self.proposal(context, memory, choices, self.lines.metric.shares(0.5))
 
     def keeps_probes(self, memory: SpsaMemory) -> Any:
-        """Under noise the best probe is mostly luck."""
+        """Never, since under noise the best probe is mostly luck."""
         return False
 
     def last_move(self, context: Context, memory: SpsaMemory) -> LastMove:
-        """The lines of the last move are drawn again from their seeds."""
+        """The last move, whose lines are drawn again from their seeds."""
         step, rate, size = context.step, memory["rate"], min(self.tau, LINES)
         weights = rate["weights"][:, :size] / memory["radius"]
         seldom = max(2, _LINES_A_VALIDATION // self.tau)
@@ -128,7 +132,7 @@ class Spsa(OnRandomLines[SpsaMemory]):
     def move(
         self, context: Context, memory: SpsaMemory, probed: Probed
     ) -> tuple[LineSearch, SpsaMemory]:
-        """Adapts the rate to the last move, and makes one try at a move against the slopes."""
+        """Adapts the rate to the last move, and tries one move against the slopes."""
         step, probes, choices = context.step, probed.probes, probed.notes
         parabola, slopes = probes.parabola(step.centre), _slopes(step.centre, probes, choices.bent)
         last_move = probed.last_move or self._along_the_repeats(step, memory, slopes, choices)
@@ -141,7 +145,8 @@ class Spsa(OnRandomLines[SpsaMemory]):
         # A step along axes changes the metric, so its lines could not be drawn again.
         made = jnp.where(escapes | choices.on_axes, 0.0, move * memory["radius"])
         lines = jnp.arange(LINES, dtype=jnp.int32)
-        if self.lines.wide:  # Those that have moved the most are worth repeating, but only once.
+        # The lines with the largest weights are worth repeating, but only once.
+        if self.lines.wide:
             _, lines = jax.lax.top_k(jnp.sum(made[:, : -self._repeats] ** 2, axis=0), self._repeats)
             made, lines = made[:, lines], jnp.pad(lines, (0, LINES - self._repeats))
         rate = learning_rate.with_move(rate, jax.vmap(step.seed)(lines), made)
@@ -149,7 +154,7 @@ class Spsa(OnRandomLines[SpsaMemory]):
 
     @property
     def _repeats(self) -> int:
-        """In a wide step, so many lines of the last move are probed again. They come last."""
+        """How many lines of the last move a wide step probes again. They come last."""
         return min(max(self.tau // _LINES_A_REPEAT, 1), LINES)
 
     def seeds(self, context: Context, memory: SpsaMemory) -> Array | None:
@@ -187,7 +192,7 @@ class Spsa(OnRandomLines[SpsaMemory]):
         return jnp.where(waits, 0.0, -rate * (slopes / typical))
 
     def learn(self, context: Context, memory: SpsaMemory, feedback: Any) -> SpsaMemory:
-        """Straight lines tune the radius, and those along single axes tune the metric."""
+        """Mirrored lines tune the radius, and lines along single axes tune the metric."""
         (found, tuned), step = feedback, context.step
         new = select(found.notes.bent, memory, tuned)
         new = select(found.notes.on_axes, self._with_even_effects(step, memory, found), new)
@@ -220,7 +225,7 @@ class Spsa(OnRandomLines[SpsaMemory]):
 
 
 def _slopes(centre: Point, probes: Probes, bent: Any) -> Array:
-    """The slope along each line and each twin."""
+    """The slope along each forward direction, and in a second row along each backward one."""
     rises = jnp.concatenate([probes.plus.value[None], probes.minus.value[None]]) - centre.value
     known, straight = jnp.isfinite(rises), random_lines.without_twins(probes.parabola(centre).slope)
     # Against the mean of all values, in which the curvature cancels, each end has a slope.

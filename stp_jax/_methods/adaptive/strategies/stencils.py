@@ -1,11 +1,13 @@
 """What the local searches for a step of a given width share: how they fill one call.
 
 A model takes a *stencil* of probes around a point, and then suggests *candidates* for the next
-point. Taken in turn, these would be two calls. So the most promising candidates bring their own
-stencils along, which makes them *sites*. If a site turns out well, its model is there already, and
-an iteration has taken one call. This is the speculative evaluation of Byrd, Schnabel and Shultz.
+point. One after the other, these would be two calls. So the most promising candidates bring their
+own stencils along, which makes them *base points*. If a base point turns out well, its model is
+there already, and an iteration has taken one call. This is the speculative evaluation of Byrd,
+Schnabel and Shultz.
 
-Where a call is too narrow for a site, a call of candidates is followed by the calls of one stencil.
+Where a call is too narrow for a base point, a call of candidates is followed by the calls of one
+stencil.
 
 Reference: Byrd, Schnabel and Shultz, "Parallel quasi-Newton methods for unconstrained
 optimization", 1988.
@@ -26,7 +28,7 @@ from stp_jax._evaluation.points import Evaluation
 from stp_jax._methods.adaptive.strategy import Context, Strategy
 from stp_jax._transforms.chains import select, when
 
-# A call with a site has at least this many candidates.
+# A call with a base point has at least this many candidates.
 _LEAST_CANDIDATES = 4
 # Before stencils grow or multiply, candidates get this share of a call, and at least twice as many.
 _CANDIDATES_SHARE = 0.06
@@ -34,18 +36,19 @@ _CANDIDATES_SHARE = 0.06
 _LEAST_CENTRAL = 0.25
 # The shortest candidate is this much shorter than the model's own choice, on a log scale.
 _SPREAD = 3.5
-# The longest is longer by this share of that spread, as long steps leap into other basins.
+# The longest candidate is longer by this share of that spread, as long steps leap into other
+# basins.
 _AHEAD = 0.5
 # Without a model, candidates lie at random, at these distances in initial stepsizes.
 _NEAR = (1e-3, 1.0)
-# Around a point that has failed, they lie at these distances.
+# Around a point that has failed, candidates lie at these distances.
 _FAR = (1e-2, 1e4)
 
 
 class Division(NamedTuple):
     """How the points of a call are divided."""
 
-    points: int  # All that the strategy may name.
+    points: int  # The number of points that the strategy may name.
     probes: int  # The probes of a stencil.
     sites: int  # The candidates with a stencil, or 0 if a stencil takes calls of its own.
 
@@ -63,7 +66,7 @@ class Division(NamedTuple):
 
     @property
     def candidates(self) -> int:
-        """The candidates of a call, with the sites first."""
+        """The candidates of a call, with the base points first."""
         return self.points - self.sites * self.probes
 
 
@@ -71,7 +74,7 @@ class Cycle(TypedDict):
     """Where an iteration stands."""
 
     readings: Array  # If a stencil takes calls of its own, a row for each of its probes.
-    probed: Array  # How many of those are known, or −1 if candidates are due.
+    probed: Array  # How many rows of `readings` are known, or −1 if candidates are due.
     first: Array  # The axis with which the next stencil begins.
     taken: Array  # The point of the last call to which the iterate has moved, or −1.
 
@@ -79,14 +82,15 @@ class Cycle(TypedDict):
 class Points(NamedTuple):
     """The points of a call."""
 
-    ways: Array  # From the centre to each.
+    ways: Array  # The displacement from the centre to each point.
     notes: Any  # What `candidates` has noted of them.
 
 
 class Found(NamedTuple):
     """Points that have been evaluated."""
 
-    ways: Array  # From the centre to each, as nearly as is known after rounding.
+    # The displacement from the centre to each point, as nearly as is known after rounding.
+    ways: Array
     evaluation: Evaluation
 
     def at(self, index: Any) -> "Found":
@@ -98,7 +102,7 @@ class Choice(NamedTuple):
     """What the candidates have shown."""
 
     taken: Array  # The candidate to which the iterate moves, or −1.
-    site: Array  # The site whose stencil is to be used.
+    site: Array  # The base point whose stencil is to be used.
     measures: Array  # Whether a stencil is wanted at all.
 
 
@@ -107,7 +111,7 @@ class StencilSearch(Strategy[Any]):
     """A local search that names `tau` points a step. Its memory has a `Cycle` under "cycle"."""
 
     n: int
-    # Whether its ways lead through folded space. If not, they are clipped to the box.
+    # Whether its displacements are in folded space. If not, they are clipped to the box.
     folds: ClassVar[bool]
 
     @property
@@ -126,7 +130,7 @@ class StencilSearch(Strategy[Any]):
 
     @abc.abstractmethod
     def stencil(self, context: Context, memory: Any, site: Array, probes: Array) -> Array:
-        """The ways from a site to the probes with these numbers."""
+        """The displacements from a base point to the probes with these numbers."""
 
     @abc.abstractmethod
     def choose(self, context: Context, memory: Any, found: Found, notes: Any) -> tuple[Any, Choice]:
@@ -138,7 +142,7 @@ class StencilSearch(Strategy[Any]):
 
     @abc.abstractmethod
     def measured(self, context: Context, memory: Any, site: Found, readings: Array) -> Any:
-        """The memory with the model at a site. The site's way leads there from the iterate."""
+        """The memory with the model at a base point, whose displacement is from the iterate."""
 
     def propose(self, context: Context, memory: Any) -> Points:
         (_, probes, sites), own = self.division, self.candidates(context, memory)
@@ -189,7 +193,7 @@ class StencilSearch(Strategy[Any]):
         return one, other
 
     def scattered(self, context: Context) -> Array:
-        """Ways for the candidates where there is no model yet. The first is 0."""
+        """Displacements for the candidates while there is no model. The first is 0."""
         count = self.division.candidates
         near, far = (np.r_[0, np.geomspace(*ends, count - 1)] for ends in (_NEAR, _FAR))
         failed = ~(context.step.centre.value < jnp.inf) & (context.step.count > 0)
@@ -213,7 +217,7 @@ class StencilSearch(Strategy[Any]):
         return memory | {"cycle": memory["cycle"] | {"first": self.axis_of(memory, self.advance)}}
 
     def _learned_in_turn(self, context: Context, memory: Any, found: Found, notes: Any) -> Any:
-        """`learn`, where a stencil around the iterate takes calls of its own."""
+        """Learns from a step, where a stencil around the iterate takes calls of its own."""
         cycle, probes = memory["cycle"], self.division.probes
         centre = Found(jnp.zeros(self.n), context.step.centre.evaluation)
         chosen, choice = self.choose(context, memory, found, notes)

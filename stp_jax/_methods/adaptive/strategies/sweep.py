@@ -41,15 +41,17 @@ from stp_jax._step.method import Step
 from stp_jax._step.parabola import REACH, is_flat
 from stp_jax._transforms.chains import select, when_or_anyway
 
-# The probes' second differences are this share of the last gain an axis, to see between kinks.
+# The probes' second differences are this share of the last gain for each axis, so that they fit
+# between kinks.
 _PROBE_SHARE = 1e-5
-# They are at least this many noise levels.
+# The probes' second differences are at least this many noise levels.
 _CLEAR_OF_NOISE = 10.0
 # After a sweep that saw only errors in the values, an axis may grow by this much at once.
 _MOST_LEAP = 1e3
 # An axis is no shorter than this many roundings of the parameters that it moves.
 _LEAST_ROUNDINGS = 8.0
-# It is no longer than this many times their size, which stops one that the objective ignores.
+# An axis is no longer than this many times the parameters' size, which stops one that the objective
+# ignores.
 _MOST_SIZES = 1e4
 # A probe is up to this share shorter or longer than its axis, so that each key has its own path.
 _JITTER = 0.2
@@ -57,7 +59,8 @@ _JITTER = 0.2
 _LUCK = 3.0
 # The search is done after this many idle sweeps if the model fits, and after one more if not.
 _PATIENCE = 2
-# Before its first gain it waits for this many, while axes shrink from a wall or cross a plateau.
+# Before its first gain, the search waits for this many sweeps, while axes shrink from a wall or
+# cross a plateau.
 _BLIND_PATIENCE = 12
 
 # An axis grows by at most this in a sweep, and that is how fast one on a plateau grows.
@@ -72,19 +75,22 @@ _FITTING = (0.03, 3.0)
 _SMOOTH_SHARE = 0.35
 # A restart inherits the metric only if this share has fitted throughout.
 _TRUSTED_SHARE = 0.6
-# The metric is taken to hold beyond its own minimum if this share has.
+# The metric is taken to hold beyond its own minimum if this share of the curvatures has fitted
+# throughout.
 _GLOBAL_SHARE = 0.88
 # Curvatures are kept this many times above the error in the values.
 _CLEAR_OF_ERROR = 10.0
 # The share of the error that is remembered a sweep later.
 _ERROR_DECAY = 0.8
-# Fine structure can be mistaken for error. So when a sweep gains less than this many errors,
+# Fine structure can be mistaken for error. So the estimate is doubted when a sweep gains less than
+# this many errors.
 _SMALL_GAIN_IN_ERRORS = 30.0
-# the estimate falls to this share, and the probes shrink.
+# A doubted estimate of the error falls to this share, and the probes shrink.
 _ERROR_SHRINK = 0.2
 # Above this share of the value, bumps belong to the landscape and are no error.
 _MOST_ERROR = 0.3
-# A sweep that does not fit is crawling if it gains less than this share of the recent peak.
+# A sweep whose model does not fit is crawling if it gains less than this share of the recent peak
+# gain.
 _CRAWL = 1e-3
 # After this many misfits, and this many more for each axis, it must double that peak.
 _MOST_MISFITS = (20, 8)
@@ -95,7 +101,7 @@ class Readings(TypedDict):
 
     slopes: Array  # The slope at the point where the axis' step ended.
     curvatures: Array  # The curvature, or +inf if a probe was not finite.
-    moved: Array  # The way from the point where the last sweep measured its slopes.
+    moved: Array  # The displacement from the point where the last sweep measured its slopes.
 
 
 class Fit(TypedDict):
@@ -103,7 +109,7 @@ class Fit(TypedDict):
 
     sweeps: Array  # How many sweeps had a model to compare with.
     fits: Array  # The sum of their shares of curvatures that fitted it.
-    latest: Array  # That share in the last one.
+    latest: Array  # The share of curvatures that fitted in the last sweep.
     error: Array  # The least curvature that is clear of the errors in the values, over the value.
 
 
@@ -136,7 +142,7 @@ class Sweep(LocalSearch[SweepMemory]):
         return self.on(self.metric.scaled(self.metric.identity(), flat_scales(space, scales)))
 
     def moves_on(self, count: Any) -> Any:
-        """Only a sweep's last step searches."""
+        """1 on a sweep's last step, which alone has a line search, and otherwise 0."""
         return (count % self.period == self.period - 1).astype(jnp.int32)
 
     def propose(self, context: Context, memory: SweepMemory) -> Proposal:
@@ -177,7 +183,7 @@ class Sweep(LocalSearch[SweepMemory]):
         return step.ends(self.period)
 
     def restarted(self, context: Context, memory: SweepMemory, restart: Restart) -> SweepMemory:
-        """Random axes. Beside inherited ones, only those of the first step are random.
+        """Starts on random axes. Beside inherited ones, only those of the first step are random.
 
         A check begins on the coordinates, as a run does.
         """
@@ -282,7 +288,7 @@ class Sweep(LocalSearch[SweepMemory]):
     def _checked(
         self, context: Context, memory: SweepMemory, feedback: Feedback, blind: Array
     ) -> progress.Progress:
-        """A sweep is idle if it crawls, or gains no more than luck would."""
+        """The progress after a sweep, which is idle if it crawls or gains no more than luck."""
         old, fit, value = memory["progress"], memory["fit"], feedback.end.value
         luck = _LUCK * context.noise.level * self.period
         crawling = crawl(fit, old["peak"], self.metric.num_axes)
@@ -312,9 +318,10 @@ class SmoothSweep(Sweep):
     role, smooth = SWEEPING, True
 
     def keeps_probes(self, memory: SweepMemory) -> Any:
-        """All slopes should belong to one point, as a limited memory never sees through errors.
+        """Only at a wall, where the quasi-Newton steps fail and single entries must move.
 
-        But at a wall its steps fail, and only single entries can move.
+        Elsewhere all slopes should belong to one point, as a limited memory never sees through
+        errors.
         """
         return jnp.isinf(memory["readings"]["curvatures"]).any()
 
@@ -331,7 +338,7 @@ def _floor(context: Context, value: Array) -> Array:
 
 
 def no_fit() -> Fit:
-    """Nothing seen yet."""
+    """The fit before the first sweep."""
     sweeps, fits, latest, error = (jnp.zeros(()) for _ in range(4))
     return Fit(sweeps=sweeps, fits=fits, latest=latest, error=error)
 
@@ -379,7 +386,7 @@ def error_in(model: Quadratic, readings: Readings, value: Array, floor: Array) -
 
 
 def after_sweep(fit: Fit, model: Quadratic, readings: Readings, error: Array) -> Fit:
-    """Holds a sweep's readings against the model, unless they showed only this `error`."""
+    """Compares a sweep's readings with the model, unless they showed only this `error`."""
     share = _share_that_fits(model, readings)
     counts = ((model["target"] > 0) & (error == 0)).astype(float)
     return Fit(

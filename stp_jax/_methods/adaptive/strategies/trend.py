@@ -18,14 +18,14 @@ _MARGIN = 2.0
 class Trend(TypedDict):
     """What the centre's values have shown."""
 
-    first: Array  # Their level at the start.
-    level: Array  # Their running mean.
-    deviation: Array  # The running mean of their distance from that.
-    count: Array  # How many were finite.
+    first: Array  # The values' level at the start.
+    level: Array  # The running mean of the values.
+    deviation: Array  # The running mean of their distance from `level`.
+    count: Array  # The number of finite values.
 
 
 def no_trend() -> Trend:
-    """No value seen yet."""
+    """The trend before the first value."""
     first, level, deviation, count = (jnp.zeros(()) for _ in range(4))
     return Trend(first=first, level=level, deviation=deviation, count=count)
 

@@ -43,7 +43,8 @@ from stp_jax._transforms.devices import uncut
 _ACCEPT_ABOVE = 0.01
 _SHRINK_BELOW = 0.1
 _GROW_ABOVE = 0.7
-# Both gains count this many errors higher, so that a step which is lost in the errors is good.
+# The actual and the predicted gain both count this many errors higher, so that a step which is lost
+# in the errors is good.
 _SLACK = 2.0
 # When the radius shrinks and when it grows, it becomes this many times the step's length.
 _SHRINK, _GROW = 0.5, 3.0
@@ -51,7 +52,7 @@ _SHRINK, _GROW = 0.5, 3.0
 _MATTERS = 0.25
 # A search is done after this many failures, with no clear gain between them.
 _MOST_FAILURES = 3
-# A step crawls if a radius below this cuts it short.
+# A step *crawls* if a radius below this cuts it short.
 _TINY = 0.02
 # A search is also done after this many crawls, and one more for each parameter.
 _MOST_CRAWLS = 12
@@ -71,7 +72,7 @@ _NORMAL_SHARE = 0.9
 _MARGIN = 1.5
 # A probe is at most this share of its entry's size, or of the initial stepsize if that is more.
 _MOST_SHARE = 0.3
-# An update of the Hessian keeps at least this share of the curvature along its way.
+# An update of the Hessian keeps at least this share of the curvature along its step.
 _KEPT = 0.2
 
 
@@ -87,10 +88,10 @@ class Jacobian(TypedDict):
 class Lagrangian(TypedDict):
     """The Hessian of the Lagrangian, and what its next update compares with."""
 
-    hessian: Array  # In initial stepsizes.
+    hessian: Array  # The Hessian, in initial stepsizes.
     multipliers: Array  # The multipliers of the last step from the point of the last probes.
-    gradient: Array  # The gradient at that point, with those multipliers.
-    way: Array  # From that point to the iterate.
+    gradient: Array  # The gradient at the point of the last probes, with those multipliers.
+    way: Array  # The displacement from the point of the last probes to the iterate.
 
 
 class Model(TypedDict):
@@ -106,14 +107,16 @@ class Model(TypedDict):
     smooth: Array  # Whether the last failure came at a minimum of a model that fits.
     last_move: Array  # The last step that was accepted.
     turns: Array  # How often a move that was lost in the noise has gone against the one before.
-    start: Array  # After a restart, the way to where the search is to begin. Else 0.
+    # After a restart, the displacement to where the search is to begin, and otherwise 0.
+    start: Array
     accepted: Array  # Whether the iterate has moved to the last trial point.
 
 
 class Stencil(NamedTuple):
     """The probes of a step, along each axis from the centre."""
 
-    ways: Array  # The way to the first probe on each axis, and in a second row to the other.
+    # The displacement to the first probe on each axis, and in a second row to the other.
+    ways: Array
     rows: Array  # How many of those rows are wanted.
     lengths: Array  # The lengths that suit a central difference.
 
@@ -121,15 +124,16 @@ class Stencil(NamedTuple):
 class Differences(NamedTuple):
     """What the probes have shown."""
 
-    stencil: Stencil  # With the ways as the parameters have rounded them.
-    # For each row of ways, how each term has changed along each axis. NaN where that is not known.
+    stencil: Stencil  # The stencil, as the parameters have rounded it.
+    # For each row of the stencil, how each term has changed along each axis. NaN where that is not
+    # known.
     changes: Array
 
 
 class TrialStep(NamedTuple):
     """A step to try, and what the model predicts of it."""
 
-    way: Array  # From the centre.
+    way: Array  # The displacement from the centre.
     multipliers: Array  # The multiplier of each constraint.
     weights: Array  # The weight of each constraint in the penalty function.
     change: Array  # The predicted change of each term.
@@ -167,7 +171,7 @@ class _Verdict(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class TrustRegion(LocalSearch[Model]):
-    """The method for n parameters and terms of this `form`."""
+    """The trust region method for n parameters and terms of this `form`."""
 
     form: Form
     n: int
@@ -227,7 +231,7 @@ class TrustRegion(LocalSearch[Model]):
         return (memory["failures"] >= _MOST_FAILURES) | crawling
 
     def restarted(self, context: Context, memory: Model, restart: Restart) -> Model:
-        """A search that does not begin at the origin spends its first step on going elsewhere."""
+        """A new model. A search that begins off the origin spends a step on getting there."""
         words = random_bits.bits(restart.seed, jnp.arange(self.n, dtype=jnp.uint32))
         way = random_bits.to_normal(words).astype(float) * restart.length / self.n**0.5
         way = jnp.where(
@@ -252,7 +256,7 @@ class TrustRegion(LocalSearch[Model]):
         return hidden.all(axis=0) & (place.lower < place.upper)
 
     def leeway(self, context: Context, memory: Model, best: Evaluation) -> Array:
-        """The best point may gain from rounding, and from the constraints' tolerance."""
+        """What the best point may gain from rounding and from the constraints' tolerance."""
         terms = best.terms[:-1]
         exact: Jacobian = {**memory["known"], "errors": jnp.zeros_like(terms)}
         rounding = Penalty(self.form, jnp.zeros(self.form.constraints)).error(
@@ -478,7 +482,7 @@ class _Region(NamedTuple):
     """A model, in units in which the trust region is the unit ball."""
 
     terms: Array  # Each term at the centre.
-    slopes: Array  # A row for each.
+    slopes: Array  # A row of slopes for each term.
     root: Array  # The Hessian of the Lagrangian, less the part from the residuals, is rootᵀ·root.
     lower: Array
     upper: Array
@@ -593,7 +597,7 @@ def _one_sided(known: Jacobian, place: Place, lengths: Array) -> Array:
 
 
 def probe_ways(place: Place, lengths: Array, signs: Array) -> tuple[Array, Array]:
-    """The way along each axis to a first probe and a second. Near a bound both go inward."""
+    """The displacement along each axis to two probes. Near a bound both go inward."""
     above, below = place.upper - place.x, place.x - place.lower
     signs = jnp.where(jnp.minimum(above, below) < lengths, jnp.where(above > below, 1, -1), signs)
     ahead, behind = jnp.where(signs > 0, above, below), jnp.where(signs > 0, below, above)

@@ -39,7 +39,7 @@ from stp_jax._transforms.chains import blank_unless, select
 
 # The most radii of a step. Each takes a quadratic program.
 _MOST_RADII = 8
-# A site is preferred to a better candidate if it has this share of that one's gain.
+# A base point is preferred to a better candidate if it has this share of that one's gain.
 _SITE_SHARE = 0.5
 # A step crawls if it gains less than this share of both the model's promise and the best gain.
 _CRAWL = 0.003
@@ -49,7 +49,7 @@ _PATIENCE = (3.0, 30.0)
 
 @dataclasses.dataclass(frozen=True)
 class WideTrustRegion(StencilSearch):
-    """Its memory has that of a `TrustRegion` under "model".
+    """`TrustRegion` for a given width. Its memory has that method's under "model".
 
     A stencil has a probe on each axis, and then as many second probes as there is room for.
     """
@@ -85,7 +85,7 @@ class WideTrustRegion(StencilSearch):
         return self._method.leeway(context, memory["model"], best)
 
     def candidates(self, context: Context, memory: Memory) -> Points:
-        """While the model wants probes, the first candidate is where they are to lie."""
+        """The trial steps. While the model wants probes, the first one is their base point."""
         model, place, count = memory["model"], place_of(context), self._radii
         row, (factors, shares) = context.step.centre.evaluation.terms, self.spiral()
         radii = model["radius"] * factors[np.arange(count) * (len(shares) // count)]
@@ -139,7 +139,7 @@ class WideTrustRegion(StencilSearch):
         return memory | pace | {"model": model, "lengths": lengths}, Choice(taken, site, measures)
 
     def readings(self, site: Found, probes: Found) -> Array:
-        """Each term's change, and in place of the tolerance the way along the axis."""
+        """Each term's change, and in place of the tolerance the displacement along the axis."""
         changes = probes.evaluation.terms - site.evaluation.terms[None]
         changes = jnp.where((probes.evaluation.value < jnp.inf)[:, None], changes, jnp.nan)
         return changes.at[:, -1].set((probes.ways - site.ways[None]).sum(axis=1))
@@ -200,7 +200,7 @@ class WideTrustRegion(StencilSearch):
         return (memory["model"]["probes"] > 0) | trust_region.begins(context, memory["model"])
 
     def _around(self, context: Context, memory: Memory, site: Array) -> tuple[Any, Array]:
-        """The place of a site, and the lengths of the probes there."""
+        """The surroundings of a base point, and the lengths of the probes there."""
         place, terms = place_of(context), context.step.centre.evaluation.terms[:-1]
         place = place._replace(x=jnp.clip(place.x + site, place.lower, place.upper))
         return place, trust_region.probe_lengths(memory["model"]["known"], place, terms)
