@@ -197,12 +197,12 @@ BEDS = {
         "no damping of BFGS": in_the_region(_KEPT=0.0),
         "no Broyden update": in_the_region(_secant=lambda *_: 0.0),
         "long single probes": in_the_region(_one_sided=lambda _, __, lengths: lengths),
-        "a population at once": {"restarts._FIRST_CREDIT": 0.0},
+        "a population at once": {"model_restarts._FIRST_CREDIT": 0.0},
     }),
     "few, to the end": Bed(FEW, 5, 6, {
         "all on": {},
-        "no population": {"restarts.PolishedRestarts._next_role": lambda *_: jnp.int32(0)},
-        "populations run to their end": {"restarts._CONTRACTED": 0.0},
+        "no population": {"model_restarts.PolishedRestarts._next_role": lambda *_: jnp.int32(0)},
+        "populations run to their end": {"model_restarts._CONTRACTED": 0.0},
         "no multipliers for a population": {"augmented_lagrangian._GENERATION_RATE": 0.0},
     }, budgets=(500, 2000)),
     "few, noisy": Bed(SMOOTH, 5, 20, {

@@ -14,8 +14,10 @@ from jax import Array
 from stp_jax._evaluation.points import Evaluation
 from stp_jax._step.method import Memory, Step
 
-# Ties are a plateau once they have lasted for this many steps, plus this many of their usual runs.
-_PATIENCE = (8.0, 15.0)
+# Ties are a plateau once they have lasted for this many steps, and for some usual runs of blanks.
+_MIN_PATIENCE = 8.0
+# The number of those usual runs.
+_PATIENCE_IN_RUNS = 15.0
 # The weight of one run of blank batches in their usual length.
 _RATE = 0.1
 
@@ -44,7 +46,7 @@ def after_step(step: Step, memory: Memory, *batches: Evaluation) -> tuple[Any, M
     is_blank = jnp.where(step.stale, failed, tied & ~failed)
     has_jumped = (centre.value != step.last_value) | (step.count == 0) | step.stale
     skips = is_blank & (has_jumped | (old["streak"] > 0))
-    skips &= old["streak"] < _PATIENCE[0] + _PATIENCE[1] * old["usual"]
+    skips &= old["streak"] < _MIN_PATIENCE + _PATIENCE_IN_RUNS * old["usual"]
     ends = ~is_blank & (old["streak"] < jnp.inf)
     new = Blanks(
         streak=jnp.where(skips, old["streak"] + 1, jnp.where(is_blank, jnp.inf, 0)),

@@ -42,9 +42,10 @@ _GENERATION_RATE = 0.1
 _LINE_RATE = 0.2
 # A restoration takes at most this many lines for each parameter, and for each binding constraint.
 _MOST_LINES = (2.0, 100.0)
-# The next restoration begins after the first number of steps, or after the second times the length
-# of the last.
-_LEAST_WAIT, _WAIT_SHARE = 30, 2
+# At least this many steps pass between two restorations.
+_LEAST_WAIT = 30
+# The wait after a restoration is also at least this many times as long as that restoration.
+_WAIT_SHARE = 2
 
 
 class Multipliers(TypedDict):

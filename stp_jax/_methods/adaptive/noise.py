@@ -14,8 +14,8 @@ from jax import Array
 from stp_jax._arrays.vectors import Vector, filled_like
 from stp_jax._evaluation.form import Form
 from stp_jax._evaluation.points import Point
+from stp_jax._methods.adaptive.convergence import after_check, fallen_to
 from stp_jax._methods.adaptive.progress import is_a_change, least_clear, mean_of_roots
-from stp_jax._methods.adaptive.restarts import after_check, fallen_to
 from stp_jax._methods.adaptive.strategy import Context, Noise, Searched
 from stp_jax._space.space import Space
 from stp_jax._step.method import Memory, Step

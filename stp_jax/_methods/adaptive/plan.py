@@ -22,6 +22,11 @@ from stp_jax._methods.adaptive.in_batches import InBatches
 from stp_jax._methods.adaptive.in_one_call import InOneCall
 from stp_jax._methods.adaptive.merit import Merit
 from stp_jax._methods.adaptive.metrics import Diagonal, Full, LimitedMemory, PerLeaf, Uniform
+from stp_jax._methods.adaptive.model_restarts import (
+    PolishedRestarts,
+    PopulationRestarts,
+    WideRestarts,
+)
 from stp_jax._methods.adaptive.noise import (
     BatchMonitor,
     ChangeMonitor,
@@ -33,13 +38,7 @@ from stp_jax._methods.adaptive.noise import (
 from stp_jax._methods.adaptive.on_lines import OnLines
 from stp_jax._methods.adaptive.on_wide_lines import OnDenseLines, OnLowRankLines
 from stp_jax._methods.adaptive.population_try import PopulationTry
-from stp_jax._methods.adaptive.restarts import (
-    BasinHopping,
-    PolishedRestarts,
-    PopulationRestarts,
-    Restarts,
-    WideRestarts,
-)
+from stp_jax._methods.adaptive.restarts import BasinHopping, Restarts
 from stp_jax._methods.adaptive.schedule import Schedule
 from stp_jax._methods.adaptive.search import AdaptivePlan
 from stp_jax._methods.adaptive.strategies.evolution_strategy import EvolutionStrategy

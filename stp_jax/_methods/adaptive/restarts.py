@@ -1,17 +1,14 @@
-"""Restarts: which strategy follows one that is done, how it begins, and when a run has converged.
+"""Restarts: which strategy follows one that is done, and how it begins.
 
 A local search goes first, as it is the quickest wherever its model fits. When it stalls, a
 population takes over. From then on they alternate, much as in BIPOP-CMA-ES: each population is
 larger than the last, and local searches get a share of its evaluations.
 
-A restart that comes back to the best minimum is evidence for it. One that ends elsewhere is
-evidence that there are more. Enough evidence, with a population among it, is convergence.
-
 Reference: Hansen, "Benchmarking a BI-population CMA-ES on the BBOB-2009 function testbed", 2009.
 """
 
 import dataclasses
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,10 +17,22 @@ from jax import Array
 from stp_jax._arrays import random_bits, vectors
 from stp_jax._evaluation.points import Point
 from stp_jax._methods.adaptive import units
+from stp_jax._methods.adaptive.convergence import (
+    CONVERGED_SCORE,
+    Comparison,
+    Standing,
+    after_restart,
+    compared,
+    has_converged,
+    has_held,
+    is_within,
+    no_evidence,
+    tolerance_at,
+)
 from stp_jax._methods.adaptive.portfolio import Portfolio
-from stp_jax._methods.adaptive.progress import is_a_change, least_clear
+from stp_jax._methods.adaptive.progress import least_clear
 from stp_jax._methods.adaptive.schedule import Schedule, Turn
-from stp_jax._methods.adaptive.strategies.population import MOST_SIZE, Population
+from stp_jax._methods.adaptive.strategies.population import MOST_SIZE
 from stp_jax._methods.adaptive.strategies.scan import Scan
 from stp_jax._methods.adaptive.strategy import (
     LOCAL,
@@ -33,7 +42,6 @@ from stp_jax._methods.adaptive.strategy import (
     LocalSearch,
     Noise,
     Restart,
-    Searched,
 )
 from stp_jax._space.space import Space
 from stp_jax._step.method import Memory
@@ -43,11 +51,6 @@ from stp_jax._transforms.chains import select, when_or_anyway
 _GROWTH = 4.0
 # After a population, the other strategies may spend this share of the evaluations that it took.
 _LOCAL_SHARE = 1 / 3
-# The score that is convergence. A return to the best minimum adds 1, and a miss takes 1 off.
-_ENOUGH = 5.0
-# Two restarts have found the same minimum if their values differ by less than this share of the
-# later one's decrease.
-_SAME = 1e-10
 # A restart that is above the best value need not polish its minimum beyond this share of the gap.
 _NEGLIGIBLE = 1e-3
 
@@ -67,45 +70,6 @@ _DISTANCE_GROWTH = 1.3
 _CLEAR_FALL = 100.0
 # An entry may have run off along an asymptote if its effect is below this share of the largest.
 _FAINT = 0.01
-
-# Before the first population, trust region searches may take this many evaluations a parameter.
-_FIRST_CREDIT = 100.0
-# The range of how far a trust region search starts from the best point, in each entry.
-_NEAR_DISTANCES = (0.3, 4.0)
-# In a fit, another minimum is a rival of the best if its value is within this factor.
-_RIVAL = 5.0
-# Where models fit, a search takes over from a population whose spread has fallen to this share.
-_CONTRACTED = 1e-5
-
-
-class Standing(TypedDict):
-    """Where the sequence of restarts stands."""
-
-    active: Array  # The role of the active strategy.
-    size: Array  # The size of the last population, or 0 before the first.
-    credit: Array  # The evaluations that are left before the next population.
-
-
-class Evidence(TypedDict):
-    """What the restarts have shown. The first search of a run counts as one."""
-
-    record: Array  # The best value of the run when this restart began.
-    top: Array  # The highest value of this restart.
-    first_fall: Array  # How far the first restart that gained anything fell from its highest value.
-    fall: Array  # The largest decrease of any restart.
-    score: Array  # The returns to the best minimum, less the misses.
-    confirmed: Array  # Whether a wide search has found that minimum.
-    due: Array  # Whether the best point is to be evaluated again on this step.
-    unsteady: Array  # Whether the best point's value has ever changed when it was evaluated again.
-
-
-class Comparison(NamedTuple):
-    """How a restart's last value compares with the best before it: better, the same, or neither."""
-
-    better: Array
-    same: Array
-    fall: Array  # How far it has fallen from its own highest value.
-    tolerance: Array  # How far apart two values of one minimum may lie.
 
 
 class Transition(NamedTuple):
@@ -130,7 +94,7 @@ class Restarts(Schedule):
 
     def init(self, space: Space, strategies: Memory) -> Memory:
         standing = Standing(active=jnp.int32(LOCAL), size=jnp.zeros(()), credit=jnp.zeros(()))
-        return super().init(space, strategies) | {"schedule": standing, "evidence": _no_evidence()}
+        return super().init(space, strategies) | {"schedule": standing, "evidence": no_evidence()}
 
     def stored_role(self, memory: Memory) -> Any:
         return memory["schedule"]["active"]
@@ -140,14 +104,12 @@ class Restarts(Schedule):
         if self.fixed:
             return memory
         seen = memory["evidence"]
-        return memory | {"evidence": seen | {"due": seen["due"] | _has_converged(seen)}}
+        return memory | {"evidence": seen | {"due": seen["due"] | has_converged(seen)}}
 
     def converged(self, memory: Memory) -> Any:
         # A reward that has never changed may still be noisy off its plateau.
         has_moved = self.fixed or memory["evidence"]["fall"] > 0
-        return (
-            _has_converged(memory["evidence"]) & has_moved & (_check_in(memory) == units.NO_CHECK)
-        )
+        return has_converged(memory["evidence"]) & has_moved & (check_in(memory) == units.NO_CHECK)
 
     def found_noise(self, memory: Memory) -> Any:
         return self.fixed and memory["evidence"]["unsteady"]
@@ -158,7 +120,7 @@ class Restarts(Schedule):
         That is so if the first search has not stalled yet, if a population has found the same
         minimum, or if the local search's model has fitted to the end.
         """
-        if not self.fixed or not _has_held(seen := memory["evidence"]):
+        if not self.fixed or not has_held(seen := memory["evidence"]):
             return False
         if seen["record"] == np.inf or seen["confirmed"]:
             return True
@@ -243,7 +205,9 @@ class Restarts(Schedule):
         searched = (self.stored_role(old) == LOCAL) & can_check
         is_first = searched & (old["evidence"]["record"] == jnp.inf)
         leads = searched & (outcome.better | (check == units.ENLARGED))
-        would_converge = (new["evidence"]["score"] >= _ENOUGH) & new["evidence"]["confirmed"]
+        would_converge = (new["evidence"]["score"] >= CONVERGED_SCORE) & new["evidence"][
+            "confirmed"
+        ]
         is_stale = searched & outcome.better & self._may_be_stale(local, model)
         is_stale &= (check != units.FRESH) | (old["schedule"]["credit"] > 0)
         wants_fresh = (would_converge & can_check & (check != units.FRESH)) | is_stale
@@ -261,15 +225,15 @@ class Restarts(Schedule):
         old, seen = memory["schedule"], memory["evidence"]
         populated = old["active"] == POPULATION
         reached = portfolio.reached(memory["strategies"], end.value)
-        outcome = _compared(seen, reached, best.value, fixed=self.fixed)
+        outcome = compared(seen, reached, best.value, fixed=self.fixed)
         # A population goes idle when its gains are lost in rounding, which is short of the minimum.
         short = context.step.space.size**0.5 * least_clear(best.value)
-        near = populated & ~outcome.better & _is_within(short, reached, seen["record"])
+        near = populated & ~outcome.better & is_within(short, reached, seen["record"])
         outcome = outcome._replace(same=outcome.same | near)
         wide = populated if self.alternates else True
         # A scan moves too few entries at once, and a check has not left the best point.
-        counts = (old["active"] != SCAN) & (_check_in(memory) == units.NO_CHECK)
-        evidence = _after_restart(seen, outcome, best.value, old, counts=counts, wide=wide)
+        counts = (old["active"] != SCAN) & (check_in(memory) == units.NO_CHECK)
+        evidence = after_restart(seen, outcome, best.value, old, counts=counts, wide=wide)
         return {"schedule": old, "evidence": evidence}, outcome
 
     def _next_role(self, noise: Noise, old: Memory, weighed: Memory, outcome: Comparison) -> Array:
@@ -278,7 +242,7 @@ class Restarts(Schedule):
             return jnp.int32(LOCAL)
         score = weighed["evidence"]["score"]
         again = (outcome.same & ~jnp.asarray(noise.present)) | self._has_credit(old)
-        again &= (old["size"] > 0) & (score < _ENOUGH)
+        again &= (old["size"] > 0) & (score < CONVERGED_SCORE)
         populates = (old["active"] == LOCAL) & ~again
         return jnp.where(populates | noise.began, POPULATION, LOCAL)
 
@@ -288,7 +252,11 @@ class Restarts(Schedule):
 
     def _distance(self, n: int, share: Array, score: Array) -> Array:
         """How far off a local search on n parameters starts, for a `share` from 0 to 1."""
-        return _between(_DISTANCES, share) * n**0.5 * _DISTANCE_GROWTH ** score.clip(0, _ENOUGH)
+        return (
+            log_between(_DISTANCES, share)
+            * n**0.5
+            * _DISTANCE_GROWTH ** score.clip(0, CONVERGED_SCORE)
+        )
 
     def _restart(self, context: Context, local: LocalSearch[Any], change: Transition) -> Restart:
         """How the next strategy is to begin."""
@@ -303,13 +271,13 @@ class Restarts(Schedule):
 
         seed = random_bits.branch(context.seed, jnp.uint32(random_bits.METHOD_STREAM))
         share = (random_bits.to_uniform(seed[0] ^ seed[1]).astype(float) + 1) / 2
-        radius = jnp.where(first, _FIRST_RADIUS, _between(_RADII, share))
+        radius = jnp.where(first, _FIRST_RADIUS, log_between(_RADII, share))
         noisy = local.noisy_radius(old["strategies"][local.name])
         radius = jnp.where(steady, radius, jnp.where(inherits, longest, noisy))
         distance = self._distance(context.step.space.size, share, new["evidence"]["score"])
         polishes = (was == SCAN) & outcome.better
         distance = jnp.where(polishes, _POLISHING_LENGTH, distance)
-        distance = jnp.where(best.value < jnp.inf, distance, _between(_BLIND_LENGTHS, share))
+        distance = jnp.where(best.value < jnp.inf, distance, log_between(_BLIND_LENGTHS, share))
         length = jnp.where(active == POPULATION, radius, distance)
         length = jnp.maximum(length, _least_length(context))
         size, leaves = new["schedule"]["size"], (active == LOCAL) & ~polishes
@@ -335,7 +303,7 @@ class BasinHopping(Restarts):
     def negligible(self, memory: Memory, best: Point, end: Point) -> Any:
         """A gain too small to be of interest, or 0 if the restart has the best value so far."""
         seen = memory["evidence"]
-        tolerance, gap = _tolerance(seen, end.value), end.value - seen["record"]
+        tolerance, gap = tolerance_at(seen, end.value), end.value - seen["record"]
         gain = jnp.where(gap > -tolerance, jnp.maximum(_NEGLIGIBLE * gap, tolerance / 100), 0.0)
         return jnp.where(jnp.isfinite(gain), gain, 0.0)
 
@@ -357,283 +325,7 @@ class BasinHopping(Restarts):
         return standing["credit"] > 0
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class PolishedRestarts(Restarts):
-    """Restarts of a trust region method, which also finishes the work of each population.
-
-    A population ranks its points by a merit, and may end slightly infeasible. So it counts as
-    evidence only together with the search that goes on from it. Searches from random points are
-    cheap, so they come first, unless no model has fitted. Under noise, one search goes on for good.
-
-    The restart state has two more entries. `wide` says whether a population has led to the search
-    at hand, and `smooth` whether a model has fitted at the best minimum.
-    """
-
-    roams: bool = True
-
-    def init(self, space: Space, strategies: Memory) -> Memory:
-        memory = super().init(space, strategies)
-        credit = jnp.full((), _FIRST_CREDIT * space.size, float)
-        memory["schedule"] |= {
-            "credit": credit,
-            "wide": jnp.array(False),
-            "smooth": jnp.array(False),
-        }
-        return memory
-
-    def converged(self, memory: Memory) -> Any:
-        feasible = not self.form or self.form.is_feasible(memory[self.form.name])
-        return _has_converged(memory["evidence"]) & feasible & (_check_in(memory) == units.NO_CHECK)
-
-    def is_at_a_minimum(self, local: LocalSearch[Any], memory: Memory) -> bool:
-        """Whether a model has fitted at the best point, or a population has led there."""
-        return self.fixed and bool(memory["schedule"]["smooth"] | memory["evidence"]["confirmed"])
-
-    @property
-    def _is_a_fit(self) -> bool:
-        return self.form.residuals > 0
-
-    def _best(self, best: Point, found: Searched) -> Point:
-        return found.best
-
-    def _with_next_strategy(
-        self, context: Context, portfolio: Portfolio, memory: Memory, best: Point, end: Point
-    ) -> tuple[Memory, Turn]:
-        populated = self.stored_role(memory) == POPULATION
-        memory, turn = super()._with_next_strategy(context, portfolio, memory, best, end)
-        # The best point is not evaluated again. If the objective changes, each step does that.
-        score = jnp.where(context.noise.present, 0.0, memory["evidence"]["score"])
-        seen = memory["evidence"] | {"score": score, "due": jnp.array(False)}
-        return memory | {"evidence": seen}, Turn(returns=turn.returns & ~populated)
-
-    def _is_done(
-        self, context: Context, portfolio: Portfolio, memory: Memory, best: Point
-    ) -> Array:
-        old, strategies = memory["schedule"], memory["strategies"]
-        contracted = Population.has_contracted(strategies[Population.name], _CONTRACTED)
-        # A merit cannot be compared with the record, so a population never counts as having that.
-        done = portfolio.is_done(strategies, jnp.array(-jnp.inf))
-        ends = old["smooth"] & contracted
-        if self.form.inequalities and not self.form.equalities:
-            # With the first feasible point the merit changes, and a search is to go on from there.
-            was_infeasible = ~self.form.is_feasible(memory[self.form.name])
-            is_feasible = self.form.infeasibility(best.evaluation) == 0
-            ends |= ~old["smooth"] & was_infeasible & is_feasible
-        return done | ((old["active"] == POPULATION) & ends)
-
-    def _weighed(
-        self, context: Context, portfolio: Portfolio, memory: Memory, best: Point, end: Point
-    ) -> tuple[Memory, Comparison]:
-        old, seen = memory["schedule"], memory["evidence"]
-        local, model = portfolio.local, memory["strategies"][portfolio.local.name]
-        reached, record = (
-            jnp.where(self.form.infeasibility(point.evaluation) == 0, point.value, jnp.inf)
-            for point in (end, best)
-        )
-        # Any point of the search may have set the record, and not only its last.
-        lowest = jnp.where(record < seen["record"], record, reached)
-        leeway = local.leeway(context, model, best.evaluation)
-        outcome = _compared(seen, lowest, record, fixed=self.fixed, leeway=leeway)
-        fitted = local.has_fitted(model) & _is_within(outcome.tolerance, reached, record)
-        standing = old | {"smooth": fitted | (old["smooth"] & ~outcome.better)}
-        # The populations that only sought a feasible point say nothing of the size that is needed.
-        is_first = (seen["record"] == jnp.inf) & (record < jnp.inf)
-        standing["size"] = jnp.where(is_first, 0, old["size"])
-        # A fit whose model holds needs no population, since its searches start far apart.
-        wide = old["wide"] | (fitted & self._is_a_fit)
-        counts = _check_in(memory) == units.NO_CHECK
-        evidence = _after_restart(seen, outcome, record, old, counts=counts, wide=wide)
-        if self._is_a_fit:  # A minimum far above the record is no rival, but speaks for it.
-            is_far = (
-                standing["smooth"] & (record >= 0) & (reached > _RIVAL * record + outcome.tolerance)
-            )
-            evidence["score"] = jnp.where(is_far, seen["score"] + 0.5, evidence["score"])
-        polished = {"schedule": standing | {"wide": jnp.array(False)}, "evidence": evidence}
-        unpolished = {"schedule": old | {"wide": jnp.array(True)}, "evidence": seen}
-        return select(old["active"] == POPULATION, unpolished, polished), outcome
-
-    def _next_role(self, noise: Noise, old: Memory, weighed: Memory, outcome: Comparison) -> Array:
-        new, seen = weighed["schedule"], weighed["evidence"]
-        due = (old["credit"] <= 0) | (~new["smooth"] & (old["size"] == 0))
-        due &= ~(new["smooth"] & (seen["score"] >= 0) & self._is_a_fit)
-        due |= (seen["score"] >= _ENOUGH - 1) & ~seen["confirmed"]
-        # A population is polished, and a search from a random point comes before the next.
-        due &= ~new["wide"] & ~old["wide"]
-        return jnp.where(due & ~jnp.asarray(noise.present), POPULATION, LOCAL)
-
-    def _may_be_stale(self, local: LocalSearch[Any], model: Any) -> Any:
-        """Whether the model no longer fits, which may only mean that it has gone stale."""
-        return ~local.has_fitted(model) & bool(self.form)
-
-    def _distance(self, n: int, share: Array, score: Array) -> Array:
-        return _between(_NEAR_DISTANCES, share) * n**0.5
-
-    def _restart(self, context: Context, local: LocalSearch[Any], change: Transition) -> Restart:
-        """After a population, the search begins at its mean, unless noise has cut that short."""
-        old, restart = change.old, super()._restart(context, local, change)
-        populated = self.stored_role(old) == POPULATION
-        mean = jnp.nan_to_num(old["strategies"][Population.name]["mean"])
-        return restart._replace(
-            origin=select(populated, context.step.centre.x, change.best.x),
-            leaves=~populated,
-            way=jnp.where(context.noise.present, 0.0, mean),
-        )
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class WideRestarts(PolishedRestarts):
-    """`PolishedRestarts` for a step of a given width, whose local search may be Newton's method.
-
-    Newton's method cannot average noise out, so under noise a population follows it for good.
-    """
-
-    def converged(self, memory: Memory) -> Any:
-        return super().converged(memory) & Restarts.converged(self, memory)
-
-    def _keeps_its_iterate(self) -> bool:
-        return True
-
-    def _next_role(self, noise: Noise, old: Memory, weighed: Memory, outcome: Comparison) -> Array:
-        role = super()._next_role(noise, old, weighed, outcome)
-        return role if self.form else jnp.where(noise.present, POPULATION, role)
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class PopulationRestarts(Restarts):
-    """Restarts of ever larger populations, as in IPOP-CMA-ES, on too many terms for a model."""
-
-    roams: bool = True
-    alternates: bool = False
-
-    def init(self, space: Space, strategies: Memory) -> Memory:
-        memory = super().init(space, strategies)
-        memory["schedule"] |= {"active": jnp.int32(POPULATION), "size": jnp.ones(())}
-        return memory
-
-    def converged(self, memory: Memory) -> Any:
-        """Never, since the merits that two populations reach cannot be compared."""
-        return False
-
-    def is_at_a_minimum(self, local: LocalSearch[Any], memory: Memory) -> bool:
-        return False
-
-    def _best(self, best: Point, found: Searched) -> Point:
-        return found.best
-
-    def _keeps_its_iterate(self) -> bool:
-        return True
-
-    def _next_role(self, noise: Noise, old: Memory, weighed: Memory, outcome: Comparison) -> Array:
-        return jnp.int32(POPULATION)
-
-
-def _no_evidence() -> Evidence:
-    """The evidence at the start."""
-    return Evidence(
-        record=jnp.full((), jnp.inf, float),
-        top=jnp.full((), -jnp.inf, float),
-        first_fall=jnp.zeros(()),
-        fall=jnp.zeros(()),
-        score=jnp.zeros(()),
-        confirmed=jnp.array(False),
-        due=jnp.array(False),
-        unsteady=jnp.array(False),
-    )
-
-
-def _check_in(memory: Memory) -> Any:
-    """The kind of check that is under way."""
-    return memory["units"]["check"] if "units" in memory else units.NO_CHECK
-
-
-def _has_held(evidence: Evidence) -> Any:
-    """Whether the best value has stayed the same whenever it was due to be evaluated again."""
-    return ~evidence["due"] & ~evidence["unsteady"]
-
-
-def _has_converged(evidence: Evidence) -> Any:
-    """Whether going on is useless."""
-    return (evidence["score"] >= _ENOUGH) & evidence["confirmed"] & _has_held(evidence)
-
-
-def after_check(evidence: Evidence, changed: Array) -> Evidence:
-    """The evidence once the best point has been evaluated again."""
-    return {**evidence, "due": jnp.array(False), "unsteady": evidence["unsteady"] | changed}
-
-
-def fallen_to(evidence: Evidence, value: Array) -> Array:
-    """How far the run has fallen to `value`, or 0.
-
-    A restart may land far higher than the run began, so only the first search counts.
-    """
-    first = evidence["first_fall"]
-    fall = jnp.where(first > 0, first, evidence["top"] - value)
-    return jnp.where(jnp.isfinite(fall), jnp.maximum(fall, 0), 0)
-
-
-def _tolerance(evidence: Evidence, value: Array) -> Array:
-    """How far from `value` another counts as the same minimum."""
-    fall, first = evidence["top"] - value, evidence["first_fall"]
-    return _SAME * jnp.where(first > 0, jnp.minimum(fall, first + _SAME * fall), fall)
-
-
-def _compared(
-    evidence: Evidence, reached: Array, record: Array, *, fixed: bool, leeway: Any = 0.0
-) -> Comparison:
-    """How a restart that ends at `reached` has done, in a run whose best is now `record`.
-
-    The values at one minimum may differ by `leeway` for reasons other than rounding.
-    """
-    tolerance = jnp.maximum(least_clear(record), _tolerance(evidence, reached)) + leeway
-    if not fixed:  # The best point is evaluated on each step, and may round in another way.
-        gap = jnp.abs(reached - evidence["record"])
-        changed = is_a_change(reached, evidence["record"], fallen_to(evidence, reached))
-        tolerance += jnp.where(changed | ~jnp.isfinite(gap), 0, 2 * gap)
-    better = reached < evidence["record"] - tolerance
-    same = ~better & _is_within(tolerance, reached, evidence["record"])
-    return Comparison(better, same, evidence["top"] - reached, tolerance)
-
-
-def _is_within(tolerance: Array, reached: Array, record: Array) -> Array:
-    return (reached <= record + tolerance) & (reached < jnp.inf)
-
-
-def _after_restart(
-    evidence: Evidence,
-    end: Comparison,
-    record: Array,
-    standing: Standing,
-    *,
-    counts: Any,
-    wide: Any,
-) -> Evidence:
-    """The evidence for the next restart.
-
-    Args:
-        evidence: The evidence of the restart that ends.
-        end: Where it has ended.
-        record: The best value now.
-        standing: The restart state in which it began.
-        counts: Whether its return to the best minimum would add to the score.
-        wide: Whether it has searched widely enough to confirm a minimum.
-    """
-    # Among countless minima few searches come back, so the largest population decides.
-    last = wide & (standing["size"] == MOST_SIZE) & (record < jnp.inf)
-    score = evidence["score"] + jnp.where(end.same, jnp.asarray(counts, float), -1)
-    fall = jnp.fmax(evidence["top"] - record, evidence["fall"])
-    return Evidence(
-        record=record,
-        top=jnp.full((), -jnp.inf, float),
-        first_fall=jnp.where(evidence["first_fall"] > 0, evidence["first_fall"], fall),
-        fall=fall,
-        score=jnp.where(end.better, evidence["score"].clip(max=0), jnp.where(last, _ENOUGH, score)),
-        confirmed=jnp.where(end.better, wide, evidence["confirmed"] | (wide & end.same) | last),
-        due=jnp.array(True),
-        unsteady=evidence["unsteady"],
-    )
-
-
-def _between(ends: tuple[float, float], share: Array) -> Array:
+def log_between(ends: tuple[float, float], share: Array) -> Array:
     """The number that lies this share of the way between the ends, on a log scale."""
     return ends[0] * (ends[1] / ends[0]) ** share
 
@@ -645,3 +337,8 @@ def _least_length(context: Context) -> Array:
         for part, scale in zip(context.step.centre.x, context.scales, strict=True)
     ]
     return vectors.stacked(lengths).max()
+
+
+def check_in(memory: Memory) -> Any:
+    """The kind of check that is under way."""
+    return memory["units"]["check"] if "units" in memory else units.NO_CHECK

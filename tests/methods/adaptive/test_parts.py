@@ -86,7 +86,7 @@ def test_the_radius_settles_at_its_share_of_the_way_to_the_vertex(share):
         return strategy.digested(context, memory, feedback)[1]
 
     strategy = Pursuit(1, RandomLines(Diagonal(1), 1, low_rank=False, lean=False), gives_way=False)
-    memory = strategy.init(None, []) | {"radius": 1e-3}
+    memory = strategy.init(make_space(jnp.zeros(1)), [jnp.ones(())]) | {"radius": 1e-3}
     memory = jax.lax.fori_loop(0, 400, tuned, memory)
     np.testing.assert_allclose(memory["radius"], 5 * share, rtol=1e-3)
 

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import rankdata
 
-from stp_jax._methods.adaptive import restarts
+from stp_jax._methods.adaptive import convergence, restarts
 from stp_jax._methods.adaptive.metrics import Diagonal, Full
 from stp_jax._methods.adaptive.noise import FixedMonitor
 from stp_jax._methods.adaptive.strategies.population import (
@@ -48,11 +48,11 @@ def test_equal_values_teach_nothing():
     ],
 )
 def test_returns_to_a_minimum_are_evidence_and_other_minima_are_not(ends, converged):
-    seen, standing = restarts._no_evidence(), {"size": 1.0}
+    seen, standing = convergence.no_evidence(), {"size": 1.0}
     for count, end in enumerate(map(jnp.array, ends), 1):
         seen, record = seen | {"top": end + 10}, jnp.array(min(ends[:count]))
-        found = restarts._compared(seen, end, record, fixed=True)
-        seen = restarts._after_restart(seen, found, record, standing, counts=1, wide=True)
+        found = convergence.compared(seen, end, record, fixed=True)
+        seen = convergence.after_restart(seen, found, record, standing, counts=1, wide=True)
 
     def has_converged(evidence):
         return restarts.Restarts(fixed=True).converged({"evidence": evidence})

@@ -35,9 +35,10 @@ from stp_jax._transforms.chains import select
 # The length of the first probes and of the longest, as shares of the parameters' size. With short
 # first ones, quantized weights would gather at their thresholds, and then keep the probes short.
 _FIRST_PROBE, _LONGEST_PROBE = 0.6, 1.0
-# A ladder has at least the first number of lines. Its mean length times the second becomes the
-# parameters' size.
-_LADDER_LINES, _LADDER_SIZES = 48, 2.5
+# A ladder has at least this many lines.
+_LADDER_LINES = 48
+# A ladder's mean length times this factor takes the place of the parameters' size.
+_LADDER_SIZES = 2.5
 # The least curvature ratio to aim at.
 _BEND = 10.0
 # Beyond that ratio, the curvature may be this multiple of what the run has gained.

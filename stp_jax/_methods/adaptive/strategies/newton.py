@@ -46,9 +46,10 @@ _LONGEST_PROBE = 0.3
 _FIRST_STEP = 0.3
 # The range of the probes' second differences, as a share of the gain for each axis.
 _SHARES = (0.01, 1.0)
-# That share falls by one factor while curvatures fit the model. If not, it rises by the other, so
-# that longer probes see past ripples.
-_SHARE_CHANGES = (0.7, 10.0)
+# The factor on the second differences' share while the curvatures fit the model.
+_SHARE_IF_SMOOTH = 0.7
+# The factor on that share if they do not fit, so that longer probes see past ripples.
+_SHARE_IF_ROUGH = 10.0
 # The probes' second differences are at least this many errors, times the root of n.
 _CLEAR_OF_ERROR = 30.0
 # A second difference of fewer errors than this cannot be read, and a gain that small is luck.
@@ -217,7 +218,7 @@ class Newton(StencilSearch):
         gain = jnp.where(memory["gain"] > 0, jnp.minimum(gain, memory["gain"]), gain)
         ratios = (ahead + behind) / old["curvatures"]
         smooth = 2 * jnp.sum((ratios > 1 / _FITTING) & (ratios < _FITTING)) > self._central
-        share = memory["share"] * jnp.where(smooth | ~known, *_SHARE_CHANGES)
+        share = memory["share"] * jnp.where(smooth | ~known, _SHARE_IF_SMOOTH, _SHARE_IF_ROUGH)
         share = share.clip(*_SHARES)
         target = jnp.maximum(share * gain / n, _CLEAR_OF_ERROR * n**0.5 * error)
         model = {**model, "curvatures": curvatures, "target": target}

@@ -65,8 +65,8 @@ _LAG_DECAY = 0.8
 # A population is done when its spread has fallen to this share, or to its square if it has the
 # run's best value.
 _CONTRACTED = 1e-13
-# It is also done after this many idle generations, and this many more for each parameter.
-_PATIENCE = (20, 2)
+# A population is also done after this many idle generations, and some more for each parameter.
+_PATIENCE, _PATIENCE_PER_PARAMETER = 20, 2
 # A generation whose values all tie counts as this many idle ones.
 _FLAT_IDLE = 4.0
 # A population that goes idle with lines longer than this is stuck on a plateau.
@@ -120,9 +120,8 @@ class Selection(NamedTuple):
     """What a generation has shown."""
 
     generation: Generation
-    values: (
-        Array  # The value of each point. Only a population that averages noise reads the mean's.
-    )
+    # The value of each point. Only a population that averages noise reads the mean's.
+    values: Array
     chosen: Array  # The point that the step has ended at, or −1 for the centre.
     end: Vector  # The point that the step has ended at.
 
@@ -290,7 +289,7 @@ class Population(Strategy[PopulationMemory]):
         return (spreads < flat_spans(context.step.space)).any()
 
     def _idles(self, memory: PopulationMemory) -> Array:
-        return memory["idle"] > _PATIENCE[0] + _PATIENCE[1] * self.metric.size
+        return memory["idle"] > _PATIENCE + _PATIENCE_PER_PARAMETER * self.metric.size
 
 
 class WidePopulation(Population):

@@ -14,25 +14,28 @@ from jax import Array
 
 from stp_jax._step.parabola import Parabola, is_flat
 
-# A short line is shorter than the others by the first factor. On a rough objective the others are
-# far too long to be straight, so there it is by the second.
-_SHORTER = (8, 32)
-# The lines between two short ones grow by this many each time, up to the second number.
-_GAPS = (4, 100)
+# On a smooth objective, a short line is shorter than the others by this factor.
+_SHORTER_IF_SMOOTH = 8
+# On a rough objective the other lines are far too long to be straight, so it is by this factor.
+_SHORTER_IF_ROUGH = 32
+# The number of lines between two short ones grows by this much each time, up to a limit.
+_GAP_GROWTH, _MAX_GAP = 4, 100
 # The least weight of a reading in its running mean.
 _MEAN_RATE = 0.05
 # Roughness rises from 0 to 1 as the short lines' nonlinearity crosses this range.
 _RANGE = (0.1, 0.35)
-# An objective is stepped if both short and long lines are more crooked than the second number. Once
-# it has been, the first will do, so that chance does not end that.
-_STEPPED = (0.15, 0.25)
+# An objective is stepped once both short and long lines have more nonlinearity than this.
+_STEPPED_ABOVE = 0.25
+# It then stays stepped down to this nonlinearity, so that chance does not change the verdict.
+_STILL_STEPPED_ABOVE = 0.15
 # Short lines with less nonlinearity than this show no jumps at all.
 _TRACE = 0.02
 # On a smooth objective, a short line has at most this multiple of the curvature that is foretold.
 _LEEWAY = 2.0
-# A stepped objective mostly shows within the first number of short lines, and all but always within
-# the second.
-_FIRST_READINGS = (4, 10)
+# A stepped objective mostly shows within this many short lines.
+_USUAL_READINGS = 4
+# A stepped objective all but always shows within this many short lines.
+_CERTAIN_READINGS = 10
 
 
 class Readings(TypedDict):
@@ -60,7 +63,7 @@ def is_due(readings: Readings) -> Array:
 
 def short_length(readings: Readings) -> Array:
     """The length of a short line, as a share of the usual one."""
-    return 1 / (_SHORTER[0] + (_SHORTER[1] - _SHORTER[0]) * roughness(readings))
+    return 1 / (_SHORTER_IF_SMOOTH + (_SHORTER_IF_ROUGH - _SHORTER_IF_SMOOTH) * roughness(readings))
 
 
 def long_lines(short: Any, size: int) -> Array:
@@ -79,7 +82,9 @@ def after_step(readings: Readings, lines: Parabola, curvature: Array, short: Arr
         return jnp.where(counted.any(), old + rate * (crooked.mean(where=counted) - old), old)
 
     count = readings["count"] + short.astype(float)
-    wait = jnp.where(short, jnp.minimum(_GAPS[0] * count, _GAPS[1]), readings["wait"]) - len(long)
+    wait = jnp.where(short, jnp.minimum(_GAP_GROWTH * count, _MAX_GAP), readings["wait"]) - len(
+        long
+    )
     return Readings(
         short=mean(readings["short"], ~long),
         flips=mean(readings["flips"], ~long, _flips(readings, lines, curvature, long)),
@@ -120,14 +125,15 @@ def roughness(readings: Readings) -> Array:
 
 def is_stepped(readings: Readings, was_stepped: Any = False) -> Array:
     """Whether lines of every length are nonlinear. Only a mean of many slopes helps then."""
-    return jnp.minimum(readings["flips"], readings["long"]) > jnp.where(was_stepped, *_STEPPED)
+    threshold = jnp.where(was_stepped, _STILL_STEPPED_ABOVE, _STEPPED_ABOVE)
+    return jnp.minimum(readings["flips"], readings["long"]) > threshold
 
 
 def is_unknown(readings: Readings) -> Array:
     """Whether there have been too few short lines to count as smooth."""
-    return readings["count"] < _FIRST_READINGS[0]
+    return readings["count"] < _USUAL_READINGS
 
 
 def is_new(readings: Readings) -> Array:
     """Whether an objective that is found to be stepped now must have been so from the start."""
-    return readings["count"] <= _FIRST_READINGS[1]
+    return readings["count"] <= _CERTAIN_READINGS

@@ -92,8 +92,8 @@ _MOST_ERROR = 0.3
 # A sweep whose model does not fit is crawling if it gains less than this share of the recent peak
 # gain.
 _CRAWL = 1e-3
-# After this many misfits, and this many more for each axis, it must double that peak.
-_MOST_MISFITS = (20, 8)
+# After this many misfits, and some more for each axis, a sweep must double that peak gain.
+_MOST_MISFITS, _MISFITS_PER_AXIS = 20, 8
 
 
 class Readings(TypedDict):
@@ -431,5 +431,5 @@ def is_worth_keeping(fit: Fit, first: Array) -> Array:
 def crawl(fit: Fit, peak: Array, num_axes: int) -> Array:
     """The gain up to which a sweep counts as idle, given the `peak` of the recent ones."""
     misfits = fit["sweeps"] - fit["fits"] / _SMOOTH_SHARE
-    lost = misfits > _MOST_MISFITS[0] + _MOST_MISFITS[1] * num_axes
+    lost = misfits > _MOST_MISFITS + _MISFITS_PER_AXIS * num_axes
     return jnp.where(fits_now(fit), 0.0, jnp.where(lost, 2.0, _CRAWL) * peak)

@@ -23,20 +23,38 @@ import jax.numpy as jnp
 from jax import Array
 
 from stp_jax._arrays import random_bits
-from stp_jax._arrays.vectors import Vector, safe_norm
+from stp_jax._arrays.vectors import Vector
 from stp_jax._evaluation.form import Form
 from stp_jax._evaluation.points import Evaluation
 from stp_jax._methods.adaptive import fold
 from stp_jax._methods.adaptive.metrics import product
+from stp_jax._methods.adaptive.strategies.derivatives import (
+    Jacobian,
+    Lagrangian,
+    Place,
+    anchored,
+    entry_sizes,
+    expected_errors,
+    hessian_root,
+    measured,
+    one_sided_lengths,
+    place_of,
+    probe_lengths,
+    probe_ways,
+    updated_hessian,
+)
 from stp_jax._methods.adaptive.strategies.quadratic_program import (
-    Program,
     epsilon,
-    precision,
-    solved,
+)
+from stp_jax._methods.adaptive.strategies.subproblem import (
+    Penalty,
+    Subproblem,
+    best_step,
+    modelled_change,
 )
 from stp_jax._methods.adaptive.strategy import Context, LocalSearch, Restart
 from stp_jax._space.space import Space
-from stp_jax._transforms.chains import select, when, when_or_anyway
+from stp_jax._transforms.chains import select, when_or_anyway
 from stp_jax._transforms.devices import uncut
 
 # Thresholds on the ratio of the actual gain to the predicted one.
@@ -66,32 +84,6 @@ _ROUNDINGS = 4.0
 _FEW_DIGITS = 1e-3
 # Probes are repeated if a rejected step finds that their lengths were off by this factor.
 _UNFIT = 30.0
-# The share of the radius that may go to meeting the constraints.
-_NORMAL_SHARE = 0.9
-# A violation costs this many times what its multiplier, or the rise in the value, makes it worth.
-_MARGIN = 1.5
-# A probe is at most this share of its entry's size, or of the initial stepsize if that is more.
-_MOST_SHARE = 0.3
-# An update of the Hessian keeps at least this share of the curvature along its step.
-_KEPT = 0.2
-
-
-class Jacobian(TypedDict):
-    """What is known of the terms near the iterate. Matrices have a row for each term."""
-
-    slopes: Array  # The slope along each axis.
-    curvatures: Array  # The curvature along each axis.
-    errors: Array  # Each term's noise or other error, as far as it is more than rounding.
-    lengths: Array  # The lengths of the last probes.
-
-
-class Lagrangian(TypedDict):
-    """The Hessian of the Lagrangian, and what its next update compares with."""
-
-    hessian: Array  # The Hessian, in initial stepsizes.
-    multipliers: Array  # The multipliers of the last step from the point of the last probes.
-    gradient: Array  # The gradient at the point of the last probes, with those multipliers.
-    way: Array  # The displacement from the point of the last probes to the iterate.
 
 
 class Model(TypedDict):
@@ -145,16 +137,6 @@ class TrialStep(NamedTuple):
         return TrialStep(way, *map(jnp.zeros, sizes))
 
 
-class Place(NamedTuple):
-    """The centre and what limits the steps from it, as n numbers each."""
-
-    x: Array
-    scales: Array
-    lower: Array
-    upper: Array
-    roundings: Array  # The machine epsilon of each entry.
-
-
 class _Verdict(NamedTuple):
     """What a trial step has shown."""
 
@@ -185,7 +167,7 @@ class TrustRegion(LocalSearch[Model]):
         known = self.under_noise(context, memory)["known"]
         count = jnp.where(centre.value < jnp.inf, memory["probes"], 0)
         lengths = probe_lengths(known, place, centre.evaluation.terms[:-1])
-        reach = jnp.where(count == 1, _one_sided(known, place, lengths), lengths)
+        reach = jnp.where(count == 1, one_sided_lengths(known, place, lengths), lengths)
         words = random_bits.bits(context.seed, jnp.arange(self.n, dtype=jnp.uint32))
         ways = probe_ways(place, reach, random_bits.to_sign(words).astype(float))
         return Stencil(jnp.stack(ways), count, lengths)
@@ -206,8 +188,8 @@ class TrustRegion(LocalSearch[Model]):
     def remodelled(self, context: Context, model: Model, probed: Differences) -> Model:
         """The model with the Jacobian that probes have shown."""
         (stencil, changes), scales = probed, uncut(context.flat_scales()).astype(float)
-        known = _measured({**model["known"], "lengths": stencil.lengths}, stencil.ways, changes)
-        lagrangian = _updated_hessian(self.form, model["lagrangian"], known, scales)
+        known = measured({**model["known"], "lengths": stencil.lengths}, stencil.ways, changes)
+        lagrangian = updated_hessian(self.form, model["lagrangian"], known, scales)
         return {**model, "known": known, "lagrangian": lagrangian}
 
     def learn(
@@ -248,8 +230,8 @@ class TrustRegion(LocalSearch[Model]):
     def unseen(self, context: Context, memory: Model, share: float = 0.0) -> Array:
         place, known = place_of(context), memory["known"]
         roundings = place.roundings.min() * jnp.abs(context.step.centre.evaluation.terms[:-1])
-        linear = jnp.abs(known["slopes"]) * units(place)[None]
-        changes = linear + jnp.abs(known["curvatures"]) * units(place)[None] ** 2
+        linear = jnp.abs(known["slopes"]) * entry_sizes(place)[None]
+        changes = linear + jnp.abs(known["curvatures"]) * entry_sizes(place)[None] ** 2
         hidden = changes <= _CLEAR * roundings[:, None]
         if share and self.form.residuals:  # At a minimum, only residuals keep their slopes.
             hidden |= linear <= share * linear.max(axis=1, keepdims=True)
@@ -260,7 +242,7 @@ class TrustRegion(LocalSearch[Model]):
         terms = best.terms[:-1]
         exact: Jacobian = {**memory["known"], "errors": jnp.zeros_like(terms)}
         rounding = Penalty(self.form, jnp.zeros(self.form.constraints)).error(
-            terms, _errors_of(exact, place_of(context), terms)
+            terms, expected_errors(exact, place_of(context), terms)
         )
         edge = 2 * jnp.abs(memory["lagrangian"]["multipliers"]).sum() * best.terms[-1]
         return edge + jnp.where(
@@ -308,33 +290,20 @@ def begins(context: Context, model: Model) -> Array:
     return model["start"].any() | ~(context.step.centre.value < jnp.inf)
 
 
-def place_of(context: Context) -> Place:
-    x, given = context.step.centre.x, context.step.space.box
-    box = given or [[jnp.full(part.shape, far) for part in x] for far in (-jnp.inf, jnp.inf)]
-    roundings = [jnp.full(part.shape, float(jnp.finfo(part.dtype).eps)) for part in x]
-    scales = uncut(context.flat_scales()).astype(float)
-    return Place(context.as_flat(x), scales, *map(context.as_flat, (*box, roundings)))
-
-
-def units(place: Place) -> Array:
-    """The size of each entry, in which the trust region and the probes are measured."""
-    return jnp.maximum(jnp.abs(place.x), place.scales)
-
-
 def trial_step(form: Form, model: Model, place: Place, row: Array) -> TrialStep:
     """The minimum of the model within the trust region, from a point with this row of terms."""
-    terms, unit, known = row[:-1], model["radius"] * units(place), model["known"]["slopes"]
+    terms, unit, known = row[:-1], model["radius"] * entry_sizes(place), model["known"]["slopes"]
     # A constraint that holds wherever a step leads has only rounding errors for slopes.
     reach = jnp.abs(terms) + product(jnp.abs(known), place.scales)
     flat = (jnp.arange(form.size) > form.residuals) & (reach <= row[-1])
-    root = _root_of(model["lagrangian"]) * (unit / place.scales)[None]
+    root = hessian_root(model["lagrangian"]) * (unit / place.scales)[None]
     held = place.lower == place.upper
     lower = jnp.where(held, -jnp.inf, (place.lower - place.x) / unit)
     upper = jnp.where(held, jnp.inf, (place.upper - place.x) / unit)
     scaled = jnp.where(flat[:, None], 0, known * unit[None])
-    region = _Region(terms + model["offsets"], scaled, root, lower, upper)
-    d, multipliers, weights = _best_step(form, region, _caution(model))
-    return TrialStep(d * unit, multipliers, weights, model["offsets"] + _modelled_change(region, d))
+    region = Subproblem(terms + model["offsets"], scaled, root, lower, upper)
+    d, multipliers, weights = best_step(form, region, _caution(model))
+    return TrialStep(d * unit, multipliers, weights, model["offsets"] + modelled_change(region, d))
 
 
 def scaled_step(trial: TrialStep, model: Model, share: Any) -> TrialStep:
@@ -354,7 +323,7 @@ def _after_trial(
 ) -> Model:
     """The model after a trial step that has `found` these terms."""
     verdict, known, way = judged(form, model, place, row, trial, found), model["known"], trial.way
-    fresh, length = ~model["lagrangian"]["way"].any(), jnp.linalg.norm(way / units(place))
+    fresh, length = ~model["lagrangian"]["way"].any(), jnp.linalg.norm(way / entry_sizes(place))
     # A model that fails within its own probes shows the errors in the terms.
     near = jnp.linalg.norm(way / known["lengths"]) <= 1
     wrong = fresh & near & ~verdict.accepted & ~verdict.again
@@ -373,7 +342,9 @@ def _after_trial(
     shrinks = verdict.poor & fresh & ~verdict.again
     radius = jnp.where(shrinks, _SHRINK * jnp.minimum(length, model["radius"]), model["radius"])
     radius = jnp.where(verdict.good, jnp.maximum(radius, _GROW * length), radius)
-    radius = jnp.where(wrong, _GROW**2 * jnp.linalg.norm(known["lengths"] / units(place)), radius)
+    radius = jnp.where(
+        wrong, _GROW**2 * jnp.linalg.norm(known["lengths"] / entry_sizes(place)), radius
+    )
 
     fails = wrong | verdict.idle
     failures = jnp.where(verdict.clear | noisy, 0, model["failures"] + fails.astype(jnp.int32))
@@ -385,7 +356,7 @@ def _after_trial(
     probes = jnp.where(fails | unfit, 2, jnp.where(goes_on, 0, jnp.where(failures > 0, 2, 1)))
 
     old = model["lagrangian"]
-    new = select(fresh, _anchored(form, old, model["known"], trial.multipliers), old)
+    new = select(fresh, anchored(form, old, model["known"], trial.multipliers), old)
     turned = verdict.accepted & (jnp.sum(way * model["last_move"] / place.scales**2) < 0)
     fits = ~wrong & ~errors.any() & ~blind
     crawls = (length > (1 - _SHRINK_BELOW) * model["radius"]) & (model["radius"] < _TINY)
@@ -416,7 +387,7 @@ def judged(
     form: Form, model: Model, place: Place, row: Array, trial: TrialStep, found: Array
 ) -> _Verdict:
     terms, known, penalty = row[:-1], model["known"], Penalty(form, trial.weights)
-    error = penalty.error(terms, _errors_of(known, place, terms))
+    error = penalty.error(terms, expected_errors(known, place, terms))
     expected, gain = penalty.gain(terms, trial.change), penalty.gain(terms, found - terms)
     ratio = (gain + _SLACK * error) / (jnp.maximum(expected, 0) + _SLACK * error)
     lost = expected <= _SLACK * error
@@ -424,7 +395,7 @@ def judged(
     missed = jnp.where(jnp.isfinite(missed).all(), missed, 0)
 
     first = ~model["lagrangian"]["way"].any() & ~model["offsets"].any()
-    poor, length = ~(ratio >= _SHRINK_BELOW), jnp.linalg.norm(trial.way / units(place))
+    poor, length = ~(ratio >= _SHRINK_BELOW), jnp.linalg.norm(trial.way / entry_sizes(place))
     if_straight = penalty.gain(terms, found - terms - _offsets(form, trial, missed))
     again = poor & first & ~lost & (if_straight > _MATTERS * expected)
     accepted = (ratio > _ACCEPT_ABOVE) & ~again
@@ -473,189 +444,3 @@ def _secant(model: Model, place: Place, way: Array, changes: Array) -> Array:
     pushed = product(model["lagrangian"]["hessian"], scaled) / place.scales
     update = jnp.outer(changes, dual).at[0].add(pushed - jnp.sum(pushed * way) * dual)
     return jnp.where(jnp.isfinite(update).all(), update, 0)
-
-
-# The subproblem.
-
-
-class _Region(NamedTuple):
-    """A model, in units in which the trust region is the unit ball."""
-
-    terms: Array  # Each term at the centre.
-    slopes: Array  # A row of slopes for each term.
-    root: Array  # The Hessian of the Lagrangian, less the part from the residuals, is rootᵀ·root.
-    lower: Array
-    upper: Array
-
-
-class Penalty(NamedTuple):
-    """The exact penalty function that judges one step: the value plus a norm of the violations."""
-
-    form: Form
-    weights: Array  # The weight of each constraint in the norm.
-
-    def violation(self, terms: Array) -> Array:
-        """The weighted norm of the violations."""
-        return jnp.linalg.norm(self.weights * self.form.violations(self.form.split(terms)[2]))
-
-    def gain(self, terms: Array, change: Array) -> Array:
-        """By how much the penalty function falls if the terms change."""
-        rise = _rise(self.form, terms, change) + self.violation(terms + change)
-        return self.violation(terms) - rise
-
-    def error(self, terms: Array, errors: Array) -> Array:
-        """The error of the penalty function, from the errors of the terms."""
-        _, residuals, constraints = self.form.split(terms)
-        of_value, of_residuals, of_constraints = self.form.split(errors)
-        of_squares = (2 * jnp.abs(residuals) + of_residuals) * of_residuals
-        near = self.form.is_equality | (constraints > -of_constraints)
-        of_norm = jnp.where(near, self.weights * of_constraints, 0)
-        return of_value + jnp.linalg.norm(of_squares) + jnp.linalg.norm(of_norm)
-
-
-def _rise(form: Form, terms: Array, change: Array) -> Array:
-    residuals, (value, more, _) = form.split(terms)[1], form.split(change)
-    return value + jnp.sum((2 * residuals + more) * more)
-
-
-def _best_step(form: Form, region: _Region, caution: Array) -> tuple[Array, Array, Array]:
-    """The step, the constraints' multipliers, and their weights in a `Penalty` that it lowers.
-
-    The model's curvature counts `caution` times.
-    """
-    _, residuals, constraints = form.split(region.terms)
-    gradient, jacobian, normals = form.split(region.slopes)
-    lengths = safe_norm(normals, axis=1)
-    inverse = jnp.where(lengths > 0, 1 / lengths, 0)
-    rows = inverse[:, None] * normals
-    limits = jnp.where((lengths > 0) | form.is_equality, -constraints * inverse, jnp.inf)
-    # A constraint that is far out of reach pulls no harder than one that is just within it.
-    softness = jnp.maximum(jnp.abs(form.violations(-limits)), 1)
-    box = region.lower, region.upper
-    nothing = jnp.zeros((0, len(gradient))), jnp.zeros_like(gradient)
-    nearest = Program(*nothing, rows, limits, form.is_equality, *box, softness)
-    reachable, normal = _reachable(form, nearest)
-
-    root = jnp.concatenate([2**0.5 * jacobian, region.root]) * caution**0.5
-    root = jnp.linalg.qr(root, mode="r") if form.residuals else root
-    gradient += 2 * product(residuals, jacobian)
-    size = jnp.linalg.norm(gradient) + jnp.linalg.norm(product(product(root, normal), root))
-    size = jnp.where(size > 0, size, 1)
-    d, pulls = solved(
-        Program(root / size**0.5, gradient / size, rows, reachable, form.is_equality, *box)
-    )
-
-    weights, change = inverse * softness**-0.5, _modelled_change(region, d)
-    unit = Penalty(form, weights)
-    met = unit.violation(region.terms) - unit.violation(region.terms + change)
-    cost = jnp.where(met > 0, _rise(form, region.terms, change) / met, 0)
-    price = _MARGIN * jnp.maximum(size * jnp.linalg.norm(pulls).clip(min=precision()), cost)
-    return d, size * pulls * inverse, price * weights
-
-
-def _modelled_change(region: _Region, d: Array) -> Array:
-    """The predicted change of each term. The value's has the constraints' curvature in it."""
-    return product(region.slopes, d).at[0].add(jnp.sum(product(region.root, d) ** 2) / 2)
-
-
-def _reachable(form: Form, nearest: Program) -> tuple[Array, Array]:
-    """The limits that a short step can meet, and that step."""
-    limits, none = nearest.limits, jnp.zeros_like(nearest.gradient)
-    if not form.constraints:
-        return limits, none
-    # In a ball that suits the violations, so that they fall by many digits however small they are.
-    worst = jnp.abs(form.violations(-limits)).max()
-    radius = jnp.minimum(worst * precision() ** -0.5, _NORMAL_SHARE)
-    sides = {name: getattr(nearest, name) / radius for name in ("limits", "lower", "upper")}
-    normal = when(worst > 0, lambda _: radius * solved(nearest._replace(**sides))[0], none)
-    reached = product(nearest.rows, normal)
-    return jnp.where(form.is_equality, reached, jnp.maximum(limits, reached)), normal
-
-
-# The Jacobian.
-
-
-def _errors_of(known: Jacobian, place: Place, terms: Array) -> Array:
-    """The error to expect in each term, with its own rounding and that of the point."""
-    moved = product(jnp.abs(known["slopes"]), place.roundings * jnp.abs(place.x))
-    return known["errors"] + place.roundings.min() * jnp.abs(terms) + moved
-
-
-def probe_lengths(known: Jacobian, place: Place, terms: Array) -> Array:
-    """The lengths at which truncation and errors spoil a central difference about equally."""
-    errors, sizes = _errors_of(known, place, terms), units(place)
-    spans = jnp.abs(terms) + product(jnp.abs(known["slopes"]), sizes)
-    relative = jnp.fmax(known["errors"].sum() / spans.sum(), place.roundings)
-    share = jnp.minimum(relative ** (1 / 3), _MOST_SHARE)
-    bends = jnp.where(errors[:, None] > 0, known["curvatures"] / errors[:, None], 0)
-    return jnp.fmin(share * sizes, (share * jnp.abs(bends).mean(axis=0)) ** -0.5)
-
-
-def _one_sided(known: Jacobian, place: Place, lengths: Array) -> Array:
-    """The lengths of single probes. The curvatures may be old, so on exact terms they are short."""
-    return jnp.where(known["errors"].any(), lengths, lengths * place.roundings ** (1 / 2 - 1 / 3))
-
-
-def probe_ways(place: Place, lengths: Array, signs: Array) -> tuple[Array, Array]:
-    """The displacement along each axis to two probes. Near a bound both go inward."""
-    above, below = place.upper - place.x, place.x - place.lower
-    signs = jnp.where(jnp.minimum(above, below) < lengths, jnp.where(above > below, 1, -1), signs)
-    ahead, behind = jnp.where(signs > 0, above, below), jnp.where(signs > 0, below, above)
-    first = signs * jnp.minimum(lengths, ahead)
-    return first, jnp.where(
-        behind >= lengths, -first, jnp.where(ahead >= 2 * lengths, 2, 0.5) * first
-    )
-
-
-def _measured(known: Jacobian, ways: Array, changes: Array) -> Jacobian:
-    """The slopes after probes. An axis on which they have failed keeps what it had.
-
-    `ways` has a row for the first probes and one for the second. `changes` has each term's change
-    for each of them, which is NaN for a probe that has failed or was not made.
-    """
-    a, b = ways[:, None, :]
-    one, other = changes / ways[:, None, :]
-    has_one, has_other = (jnp.isfinite(v).all(axis=0, keepdims=True) for v in (one, other))
-    both = has_one & has_other & (a != b)
-    curvatures = jnp.where(both, 2 * (one - other) / (a - b), known["curvatures"])
-    slopes = jnp.where(has_one, one - curvatures * a / 2, other - curvatures * b / 2)
-    slopes = jnp.where(has_one | has_other, slopes, known["slopes"])
-    return {**known, "slopes": slopes, "curvatures": curvatures}
-
-
-# The Hessian of the Lagrangian.
-
-
-def _combined(form: Form, rows: Array, multipliers: Array) -> Array:
-    value, _, constraints = form.split(rows)
-    return value + product(multipliers, constraints)
-
-
-def _anchored(form: Form, old: Lagrangian, known: Jacobian, multipliers: Array) -> Lagrangian:
-    """The Lagrangian after a step from the point of the probes has shown these multipliers."""
-    gradient = _combined(form, known["slopes"], multipliers)
-    return {**old, "multipliers": multipliers, "gradient": gradient}
-
-
-def _updated_hessian(form: Form, old: Lagrangian, known: Jacobian, scales: Array) -> Lagrangian:
-    """Powell's damped BFGS update between two sets of probes. It starts from their curvatures."""
-    diagonal = jnp.abs(_combined(form, known["curvatures"], old["multipliers"])) * scales**2
-    begun = old["gradient"].any() & old["hessian"].any()
-    hessian, way = jnp.where(begun, old["hessian"], jnp.diag(diagonal)), old["way"] / scales
-
-    change = (_combined(form, known["slopes"], old["multipliers"]) - old["gradient"]) * scales
-    pushed = product(hessian, way)
-    expected, found = jnp.sum(way * pushed), jnp.sum(way * change)
-    share = jnp.where(found < _KEPT * expected, (1 - _KEPT) * expected / (expected - found), 1)
-    change = share * change + (1 - share) * pushed
-    new = hessian + jnp.outer(change, change / jnp.sum(way * change))
-    new -= jnp.where(expected > 0, jnp.outer(pushed, pushed / expected), 0)
-    # Over less than a probe's length, the change is mostly the slopes' errors.
-    sound = (jnp.linalg.norm(old["way"] / known["lengths"]) > 1) & jnp.isfinite(new).all()
-    return {**old, "hessian": jnp.where(sound, new, hessian), "way": jnp.zeros_like(way)}
-
-
-def _root_of(lagrangian: Lagrangian) -> Array:
-    """A matrix R for which the Hessian is RᵀR. Rounding may have left it slightly indefinite."""
-    sizes, axes = jnp.linalg.eigh(lagrangian["hessian"])
-    return jnp.abs(sizes)[:, None] ** 0.5 * axes.T

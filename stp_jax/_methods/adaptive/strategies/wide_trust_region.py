@@ -17,6 +17,12 @@ from stp_jax._arrays.vectors import Vector
 from stp_jax._evaluation.form import Form
 from stp_jax._evaluation.points import Evaluation
 from stp_jax._methods.adaptive.strategies import trust_region
+from stp_jax._methods.adaptive.strategies.derivatives import (
+    entry_sizes,
+    place_of,
+    probe_lengths,
+    probe_ways,
+)
 from stp_jax._methods.adaptive.strategies.stencils import (
     Choice,
     Division,
@@ -24,13 +30,12 @@ from stp_jax._methods.adaptive.strategies.stencils import (
     Points,
     StencilSearch,
 )
+from stp_jax._methods.adaptive.strategies.subproblem import Penalty
 from stp_jax._methods.adaptive.strategies.trust_region import (
     Differences,
-    Penalty,
     Stencil,
     TrialStep,
     TrustRegion,
-    place_of,
 )
 from stp_jax._methods.adaptive.strategy import Context, Restart
 from stp_jax._space.space import Space
@@ -43,8 +48,8 @@ _MOST_RADII = 8
 _SITE_SHARE = 0.5
 # A step crawls if it gains less than this share of both the model's promise and the best gain.
 _CRAWL = 0.003
-# The first search is done after so many such steps, and a later one after so many.
-_PATIENCE = (3.0, 30.0)
+# The crawling steps after which a run's first search is done, and after which a later one is.
+_FIRST_PATIENCE, _LATER_PATIENCE = 3.0, 30.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,11 +71,11 @@ class WideTrustRegion(StencilSearch):
         return self.division.probes - self.n
 
     def init(self, space: Space, scales: Vector) -> Memory:
-        return self._with(self._method.init(space, scales), _PATIENCE[0])
+        return self._with(self._method.init(space, scales), _FIRST_PATIENCE)
 
     def restarted(self, context: Context, memory: Memory, restart: Restart) -> Memory:
         model = self._method.restarted(context, memory["model"], restart)
-        return self._with({**model, "probes": jnp.int32(2)}, _PATIENCE[1])
+        return self._with({**model, "probes": jnp.int32(2)}, _LATER_PATIENCE)
 
     def is_done(self, context: Context, memory: Memory, record: Array) -> Array:
         return self._method.is_done(context, memory["model"], record) | (memory["patience"] <= 0)
@@ -106,7 +111,7 @@ class WideTrustRegion(StencilSearch):
 
     def stencil(self, context: Context, memory: Memory, site: Array, probes: Array) -> Array:
         place, lengths = self._around(context, memory, site)
-        first, second = trust_region.probe_ways(place, lengths, jnp.ones(self.n))
+        first, second = probe_ways(place, lengths, jnp.ones(self.n))
         axes = self.axis_of(memory, probes)
         ways = jnp.where(probes < self.n, first[axes], second[axes])
         on_the_axis = axes[:, None] == jnp.arange(self.n, dtype=jnp.int32)[None]
@@ -156,7 +161,7 @@ class WideTrustRegion(StencilSearch):
     def learn(self, context: Context, memory: Memory, feedback: tuple[Found, Any]) -> Memory:
         """When noise begins, the search starts over with probes that are long enough for it."""
         model = {**self._method.under_noise(context, memory["model"]), "probes": jnp.int32(2)}
-        over = self._with(model, _PATIENCE[0])
+        over = self._with(model, _FIRST_PATIENCE)
         return select(context.noise.began, over, super().learn(context, memory, feedback))
 
     @property
@@ -177,7 +182,7 @@ class WideTrustRegion(StencilSearch):
         model = self._method.learn(context, model, (trial, found))
         if self.form.constraints:  # Their steps are often short for a while.
             return model
-        length = jnp.linalg.norm(trial.way / trust_region.units(place_of(context)))
+        length = jnp.linalg.norm(trial.way / entry_sizes(place_of(context)))
         shrinks = model["accepted"] & (length > 0) & ~jnp.asarray(context.noise.present)
         radius = jnp.where(shrinks, model["radius"].clip(max=length), model["radius"])
         return {**model, "radius": radius}
@@ -203,7 +208,7 @@ class WideTrustRegion(StencilSearch):
         """The surroundings of a base point, and the lengths of the probes there."""
         place, terms = place_of(context), context.step.centre.evaluation.terms[:-1]
         place = place._replace(x=jnp.clip(place.x + site, place.lower, place.upper))
-        return place, trust_region.probe_lengths(memory["model"]["known"], place, terms)
+        return place, probe_lengths(memory["model"]["known"], place, terms)
 
     def _to_judge(
         self, context: Context, model: Any, trials: TrialStep, found: Evaluation
