@@ -13,7 +13,7 @@ from stp_jax._checks import positive
 from stp_jax._evaluation.evaluator import Singles
 from stp_jax._evaluation.points import Evaluation, Point, is_better, keep_best
 from stp_jax._laws.dense import Gaussian, Sphere
-from stp_jax._laws.law import Site
+from stp_jax._laws.law import DrawContext
 from stp_jax._space.space import Space
 from stp_jax._step.method import Memory, Method, Outcome, Step, safe_stepsize
 from stp_jax._step.optimizer import Optimizer, make_optimizer
@@ -115,7 +115,7 @@ class _GradientFree(Method):
         stepsize = jnp.asarray(1 / (4 * (n + 4)) if self.stepsize is None else self.stepsize, float)
         smoothing = jnp.asarray(self.smoothing, float)
         law, length = (Sphere(), 1.0) if self.form == "paper" else (Gaussian(), n**0.5)
-        site = Site(step.space, centre.x, step.count, step.evaluate.objective)
+        site = DrawContext(step.space, centre.x, step.count, step.evaluate.objective)
         direction = law._draw(step.seed(0), site).times(length)
 
         probed = step.evaluate.trial(lambda: step.space.shift(centre.x, direction.times(smoothing)))

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from stp_jax._checks import whole_number
 from stp_jax._laws import dense, discrete, first_order
 from stp_jax._laws.law import Law
-from stp_jax._laws.low_rank import MOST_RANK, LowRank
+from stp_jax._laws.low_rank import MAX_RANK, LowRank
 
 __all__ = [
     "Law",
@@ -70,8 +70,8 @@ def low_rank(rank: int = 1) -> Law:
         (1, 1.0)
     """
     rank = whole_number("rank", rank)
-    if rank > MOST_RANK:
-        raise ValueError(f"rank is {rank}, but at most {MOST_RANK} is low. Use rademacher().")
+    if rank > MAX_RANK:
+        raise ValueError(f"rank is {rank}, but at most {MAX_RANK} is low. Use rademacher().")
     return LowRank(rank)
 
 

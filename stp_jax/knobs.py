@@ -6,7 +6,7 @@ Examples:
     ...     "rate": knobs.log_uniform(1e-5, 1.0),
     ...     "momentum": knobs.uniform(0.0, 0.99),
     ...     "depth": knobs.integer(1, 6),
-    ...     "bend": knobs.choice("relu", "tanh"),
+    ...     "activation": knobs.choice("relu", "tanh"),
     ...     "epochs": 3,
     ... }
 """
@@ -26,7 +26,7 @@ __all__ = ["choice", "integer", "log_uniform", "uniform"]
 # A float64 holds every integer up to this.
 _LARGEST_INTEGER = 2**53
 # A search can try only a few of so many options, and learns nothing of the others.
-_MOST_OPTIONS = 2**16
+_MAX_OPTIONS = 2**16
 
 
 def uniform(low: float, high: float) -> Knob:
@@ -81,9 +81,9 @@ def choice(*options: Any) -> Knob:
     """
     if not options:
         raise ValueError('choice has no options. Give them one by one: choice("relu", "tanh").')
-    if len(options) > _MOST_OPTIONS:
+    if len(options) > _MAX_OPTIONS:
         raise ValueError(
-            f"choice has {len(options):,} options, and takes at most {_MOST_OPTIONS:,}. Number "
+            f"choice has {len(options):,} options, and takes at most {_MAX_OPTIONS:,}. Number "
             "them, and tune the number with knobs.integer."
         )
     if len(options) == 1 and _is_a_collection(options[0]):

@@ -77,4 +77,4 @@ def test_the_rough_beds_score_a_run_on_the_sphere():
     from examples.benchmarks import coco, noise
 
     assert coco.shares("compiled adaptive", 1, 2, 1) == [1, 1, 1]
-    assert noise.digits("pycma", "sphere", "relative", 1e-4, 1) == noise.MOST_DIGITS
+    assert noise.digits("pycma", "sphere", "relative", 1e-4, 1) == noise.MAX_DIGITS

@@ -103,7 +103,7 @@ def test_directions_on_a_mesh_send_only_their_values(kind, make, x64):
     ],
 )
 def test_sharded_parameters_stay_sharded(kind, name, rows, x64, monkeypatch):
-    monkeypatch.setattr(evaluator, "_MOST_STORED", 2**12)  # So 512 rows are drawn again.
+    monkeypatch.setattr(evaluator, "_MAX_STORED", 2**12)  # So 512 rows are drawn again.
     opt, mesh = OPTIMIZERS[name](None, lower=-1), mesh_of(kind)
     step = step_of(opt)
     params = {"w": np.linspace(0, 2, rows * 16).reshape(rows, 16), "b": np.ones(3)}

@@ -144,11 +144,11 @@ BEDS = {
     "sweep": Bed(LOCAL, 8, 20, {
         "all on": {},
         "no secant": {"metrics.bfgs_basis": lambda step, _: jnp.eye(len(step))},
-        "no bound on the model": {"strategies.sweep._MOST_DISAGREEMENT": 1e30},
+        "no bound on the model": {"strategies.sweep._MAX_DISAGREEMENT": 1e30},
         "no shrinking at a wall": {"strategies.sweep._WALL": 1.0},
-        "one try a search": {"on_lines.tries_at": lambda count: 0 * count + 1},
+        "one try a search": {"on_lines.max_trials_at": lambda count: 0 * count + 1},
         "long probes": {"strategies.sweep._PROBE_SHARE": 1e-2},
-        "blind to errors": {"strategies.sweep._MOST_ERROR": 0.0},
+        "blind to errors": {"strategies.sweep._MAX_ERROR": 0.0},
         "no end to a crawl": {"strategies.sweep.crawl": lambda *_: 0.0},
         "no patience if blind": {"strategies.sweep._BLIND_PATIENCE": 2},
     }),
@@ -158,7 +158,7 @@ BEDS = {
         "no shape from ranks": {"strategies.population.rates_of": unranked},
         "populations of one size": {"restarts._GROWTH": 1.0},
         "any minimum's shape handed on": {"strategies.sweep._GLOBAL_SHARE": 0.6},
-        "no step uphill": {"schedule.Schedule.start": at_the_centre},
+        "no step uphill": {"schedule.Scheduler.start": at_the_centre},
         "no scan": {"strategies.scan.Scan.is_done": lambda *_: jnp.array(True)},
     }),
     "plateaus": Bed({"stairs": lambda x, z: stairs(z)}, 20, 20, {
@@ -179,9 +179,9 @@ BEDS = {
     }, noisy=True),
     "pursuit": Bed(MANY, 250, 5, {
         "all on": {},
-        "no metric": {"strategies.pursuit._MOST_CHANGE": 1.0},
+        "no metric": {"strategies.pursuit._MAX_CHANGE": 1.0},
         "fixed radius": FIXED_RADIUS,
-        "no sweeps": {"plan._MOST_SWEPT": 0},
+        "no sweeps": {"plan._MAX_SWEPT": 0},
         "constant initial Hessian": {"metrics._CLEARLY": np.inf},
     }),
     "training": Bed(MANY_NOISY, 250, 5, {
@@ -196,8 +196,8 @@ ON_A_NETWORK = {
     "fixed learning rate": FIXED_RATE,
     "no scale for each leaf": {"strategies.spsa._AXIS_CHANGE": 1.0},
     "straight lines": STRAIGHT,
-    "no early limit on the rate": {"strategies.learning_rate._EARLY_MOST": np.inf},
-    "no wait for short probes": {"strategies.spsa._MOST_WAITED": 0},
+    "no early limit on the rate": {"strategies.learning_rate._EARLY_MAX": np.inf},
+    "no wait for short probes": {"strategies.spsa._MAX_WAITED": 0},
 }
 SMOOTH_SHARE = {"strategies.random_lines.ROUGH_SHARE": 0.0}
 ON_STEPPED_NETWORKS = {

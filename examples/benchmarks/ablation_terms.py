@@ -188,7 +188,7 @@ BEDS = {
         "region not sized by the entries": in_the_region(units=lambda place: place.scales),
         "no second-order correction": in_the_region(_offsets=lambda _, __, missed: 0 * missed),
         "any part of the penalty matters": in_the_region(_MATTERS=0.0),
-        "done after one failure": in_the_region(_MOST_FAILURES=1),
+        "done after one failure": in_the_region(_MAX_FAILURES=1),
         "no gain is clear": in_the_region(_CLEAR=np.inf),
         "flat values believed": in_the_region(_FEW_DIGITS=0.0),
         "unfit probes not repeated": in_the_region(_UNFIT=np.inf),
@@ -207,7 +207,7 @@ BEDS = {
     }, budgets=(500, 2000)),
     "few, noisy": Bed(SMOOTH, 5, 20, {
         "all on": {},
-        "no longest probe": in_the_region(_MOST_SHARE=np.inf),
+        "no longest probe": in_the_region(_MAX_SHARE=np.inf),
         "no shrinking on turns": in_the_region(_caution=lambda _: 1.0),
     }, noise=0.03),
     "many": Bed({"Constraints": MANY}, 250, 3, {
@@ -215,7 +215,7 @@ BEDS = {
         "no multipliers": {"augmented_lagrangian._LINE_RATE": 0.0},
         "multipliers follow far violations": {"augmented_lagrangian._FAR": np.inf},
         "no restoration": {"augmented_lagrangian._is_restoring": lambda *_: jnp.array(False)},
-        "restorations of any length": {"augmented_lagrangian._MOST_LINES": (np.inf, 0.0)},
+        "restorations of any length": {"augmented_lagrangian._MAX_LINES": (np.inf, 0.0)},
         "no longer wait after a long one": {"augmented_lagrangian._WAIT_SHARE": 0},
     }),
 }  # fmt: skip

@@ -31,7 +31,7 @@ VARIANTS = {
     "probes do not grow": ({NEWTON + "_SHARES": (0.01, 0.01)}, ("rippled", 10, 256, "float64")),
     "no step is poor": ({NEWTON + "_POOR": 0.0}, ("kinks", 10, 64, "float64")),
     "no limit on a population's growth": (
-        {"strategies.population._MOST_WIDE_GROWTH": 1.0},
+        {"strategies.population._MAX_WIDE_GROWTH": 1.0},
         ("friction", 20, 1024, "float64"),
     ),
     "a stencil does not favour its candidate": (
@@ -40,13 +40,13 @@ VARIANTS = {
     ),
     "no end to a crawl": ({REGION + "_CRAWL": 0.0}, ("balls", 30, 1024, "Terms")),
 }
-MOST_CALLS, SEEDS = 200, range(1, 6)
+MAX_CALLS, SEEDS = 200, range(1, 6)
 
 
 def measure(variant: str, off: bool) -> float:
     replacements, problem = VARIANTS[variant]
     with replaced(replacements if off else {}):
-        return calls.calls("width", *problem, MOST_CALLS, *SEEDS)
+        return calls.calls("width", *problem, MAX_CALLS, *SEEDS)
 
 
 def main(folder: Path = Path("results/ablation_width")) -> None:

@@ -16,7 +16,7 @@ from examples.tasks import run_saved, table
 
 SIZES = (300, 1000, 2000)
 BUDGETS = (5, 20, 50, 200)  # In evaluations a parameter.
-MOST_DIGITS, SEED = 12, 11
+MAX_DIGITS, SEED = 12, 11
 
 Objective = Callable[[jax.Array], jax.Array]
 
@@ -94,7 +94,7 @@ def adaptive(fun: Objective, n: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def pursuit_alone(fun: Objective, n: int) -> tuple[np.ndarray, np.ndarray]:
-    with mock.patch("stp_jax._methods.adaptive.plan._MOST_SWEPT", 0):
+    with mock.patch("stp_jax._methods.adaptive.plan._MAX_SWEPT", 0):
         return adaptive(fun, n)
 
 
@@ -109,7 +109,7 @@ def digits(solver: str, name: str, n: int) -> list[float]:
         first, *_, least = l_bfgs_b(fun, jax.jit(jax.grad(fun)), n, 20_000)
         evals, values = SOLVERS[solver](fun, n)
     gaps = np.array([values[evals <= budget * n][-1] - least for budget in BUDGETS])
-    return list(-np.log10(np.maximum(gaps / (first - least), 10.0**-MOST_DIGITS)))
+    return list(-np.log10(np.maximum(gaps / (first - least), 10.0**-MAX_DIGITS)))
 
 
 def main(folder: Path = Path("results/coupled")) -> None:

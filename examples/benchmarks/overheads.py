@@ -162,7 +162,7 @@ def idle_strategy(chains: int, n: int) -> list[Any]:
     steps = 200
     runs = {"both": build(run(stp_jax.adaptive(), steps), chains, n)}
     jax.clear_caches()
-    with mock.patch("stp_jax._methods.adaptive.plan._MOST_POPULATION", 0):
+    with mock.patch("stp_jax._methods.adaptive.plan._MAX_POPULATION", 0):
         runs["alone"] = build(run(stp_jax.adaptive(), steps), chains, n)
     race(runs)
     both, alone = (one.seconds / steps * 1e6 for one in runs.values())

@@ -19,17 +19,17 @@ from jax import Array, lax
 
 from stp_jax._arrays.vectors import Vector, filled_like, working_dtype
 from stp_jax._checks import is_under_jit
-from stp_jax._transforms.devices import placed_as, sharded_like, uncut
+from stp_jax._transforms.devices import placed_as, sharded_like, unsharded
 from stp_jax._transforms.fusion import computed_once
 
 # Up to this many entries, copying a leaf takes about as long as launching a kernel for it.
 SMALL_LEAF = 2**13
 # Fewer small leaves than this compile fast enough as they are, and run faster.
-_FEWEST_PACKED = 12
+_MIN_PACKED = 12
 # A leaf with fewer entries is quicker to make than to carry as factors.
-_LEAST_FACTORED = 256
+_MIN_FACTORED = 256
 # Each factored leaf is code to compile, so more small ones than this are packed after all.
-_MOST_SMALL_FACTORED = 32
+_MAX_SMALL_FACTORED = 32
 
 
 def worth_factoring(leaves: Sequence[Any]) -> frozenset[int]:
@@ -37,10 +37,10 @@ def worth_factoring(leaves: Sequence[Any]) -> frozenset[int]:
     matrices = {
         index
         for index, leaf in enumerate(leaves)
-        if leaf.size >= max(_LEAST_FACTORED, 2 * max(leaf.shape, default=1))
+        if leaf.size >= max(_MIN_FACTORED, 2 * max(leaf.shape, default=1))
     }
     small = {index for index in matrices if leaves[index].size <= SMALL_LEAF}
-    return frozenset(matrices - small if len(small) > _MOST_SMALL_FACTORED else matrices)
+    return frozenset(matrices - small if len(small) > _MAX_SMALL_FACTORED else matrices)
 
 
 @jax.tree_util.register_static
@@ -71,7 +71,7 @@ class Layout:
         parts = [
             part
             for kind in kinds.values()
-            for part in ([tuple(kind)] if len(kind) >= _FEWEST_PACKED else zip(kind))
+            for part in ([tuple(kind)] if len(kind) >= _MIN_PACKED else zip(kind))
         ]
         return Layout(tuple(leaf.shape for leaf in leaves), tuple(sorted(parts)), factored)
 
@@ -196,7 +196,7 @@ def _is_run(part: tuple[int, ...]) -> bool:
 
 @jax.jit
 def _joined(leaves: list[Array]) -> Array:
-    return jnp.concatenate([uncut(leaf).ravel() for leaf in leaves])
+    return jnp.concatenate([unsharded(leaf).ravel() for leaf in leaves])
 
 
 def _split(flat: Any, shapes: Sequence[tuple[int, ...]]) -> list[Any]:

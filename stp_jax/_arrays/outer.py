@@ -9,7 +9,7 @@ from stp_jax._arrays.vectors import Vector, weighted_sum
 from stp_jax._factors.factored import Term, plus_low_rank_terms
 
 # In a shorter factor, the mean is too large a part of all that it can do.
-_LEAST_CENTRED = 9
+_MIN_CENTRED = 9
 
 
 class OuterSum(NamedTuple):
@@ -26,7 +26,7 @@ class OuterSum(NamedTuple):
         """Each part times its weight, which for a term is one number."""
         return OuterSum(list(map(_part_times, self.parts, weights)), self.scale)
 
-    def mixed(self, other: "OuterSum", own: Array, twins: Array) -> "OuterSum":
+    def mixed(self, other: "OuterSum", own: Array, backward: Array) -> "OuterSum":
         """This vector times `own`, plus its backward direction times `backward`.
 
         The backward direction takes its longest factors from `other`. The two are uncorrelated, and
@@ -34,7 +34,7 @@ class OuterSum(NamedTuple):
         """
 
         def mix(one: Array, two: Array) -> Array:
-            return own.astype(one.dtype) * one + twins.astype(two.dtype) * two
+            return own.astype(one.dtype) * one + backward.astype(two.dtype) * two
 
         def of_part(one: Any, two: Any) -> Array | Term:
             if not isinstance(one, tuple):
@@ -48,7 +48,7 @@ class OuterSum(NamedTuple):
         """The vector whose long factors have lost this share of their mean."""
 
         def of_factor(factor: Array) -> Array:
-            is_long = factor.size >= _LEAST_CENTRED
+            is_long = factor.size >= _MIN_CENTRED
             return factor - share.astype(factor.dtype) * factor.mean() if is_long else factor
 
         parts = [tuple(map(of_factor, v)) if isinstance(v, tuple) else v for v in self.parts]

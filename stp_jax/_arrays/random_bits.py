@@ -22,7 +22,7 @@ from stp_jax._checks import is_array, is_key
 
 Seed = tuple[Array, Array]
 
-# Streams 0, 1, … belong to a step's directions. Those for other uses count down from the top.
+# Streams 0, 1, … belong to a step's directions. Streams for other uses count down from the top.
 OBJECTIVE_STREAM = 2**32 - 1
 START_STREAM = 2**32 - 2
 METHOD_STREAM = 2**32 - 3

@@ -12,7 +12,7 @@ from stp_jax._drivers.result import History
 from stp_jax._drivers.run import Limits
 
 # An entry takes 8 or 12 bytes, whether or not its step is taken.
-_MOST_ENTRIES = 10**8
+_MAX_ENTRIES = 10**8
 
 
 def history_length(limits: Limits, least_cost: int, chains: int | None) -> int:
@@ -24,10 +24,10 @@ def history_length(limits: Limits, least_cost: int, chains: int | None) -> int:
         )
     by_evals = None if limits.max_evals is None else (limits.max_evals - 1) // max(least_cost, 1)
     length = min(limit for limit in (limits.max_steps, by_evals) if limit is not None)
-    if length * (chains or 1) > _MOST_ENTRIES:
+    if length * (chains or 1) > _MAX_ENTRIES:
         raise ValueError(
             f"history=True keeps an entry for every step that the limits allow: "
-            f"{length * (chains or 1):,} here, and at most {_MOST_ENTRIES:,}. "
+            f"{length * (chains or 1):,} here, and at most {_MAX_ENTRIES:,}. "
             "Lower max_evals or max_steps, or note the values in a callback instead."
         )
     return length

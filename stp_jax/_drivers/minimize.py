@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 
 from stp_jax._arrays import random_bits
 from stp_jax._checks import is_traced
-from stp_jax._drivers.compiled.stretches import run_compiled
+from stp_jax._drivers.compiled.chunks import run_compiled
 from stp_jax._drivers.last_call import with_aux
 from stp_jax._drivers.precision import warn_of_rounded_start
 from stp_jax._drivers.python.host import Host

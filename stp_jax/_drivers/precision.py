@@ -16,10 +16,10 @@ _SHARE_OF_A_STEP = 0.01
 # Every run ends among ties. They matter if float32 has under five digits for what was gained.
 _SHARE_OF_THE_GAIN = 1e-5
 # No more than this gain counts, since a bad start says nothing of the digits needed at the end.
-_MOST_GAIN = 1e3
+_MAX_GAIN = 1e3
 _TIES = 3
 # A difference below about 1e-35 counts as rounding, so smaller values than this have few digits.
-_LEAST_USEFUL = 1e-30
+_MIN_USEFUL = 1e-30
 _GREATEST = float(np.finfo(np.float32).max)
 
 
@@ -80,7 +80,7 @@ class HiddenGains:
     def _range_fault(self, value: float) -> str | None:
         if self._out_of_range is None or value == 0 or not math.isfinite(value):
             return None
-        if _LEAST_USEFUL < abs(value) < _GREATEST:
+        if _MIN_USEFUL < abs(value) < _GREATEST:
             self._out_of_range = None
             return None
         self._out_of_range.add(value)
@@ -94,7 +94,7 @@ class HiddenGains:
         self._first = value if self._first == math.inf else self._first
         tie = self._best < math.inf and np.float32(value) == np.float32(self._best)
         self._best, spacing = min(value, self._best), float(np.spacing(np.float32(abs(value))))
-        gain = min(self._gained_before + self._first - self._best, _MOST_GAIN)
+        gain = min(self._gained_before + self._first - self._best, _MAX_GAIN)
         self._ties_left -= bool(tie and spacing > _SHARE_OF_THE_GAIN * gain)
         if self._ties_left:
             return None

@@ -79,7 +79,7 @@ def with_bar(
         lambda limit: most_of_chains(jnp.asarray(limit)), (limits.max_evals, limits.max_steps)
     )
 
-    def stretch(loop: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+    def chunk(loop: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
         number, until, carry = loop
         carry = run_until(carry, until)
         number, until = io_callback(
@@ -92,4 +92,4 @@ def with_bar(
         )
         return number, until, carry
 
-    return while_loop(lambda loop: loop[1] >= 0, stretch, (jnp.int32(0), jnp.int32(0), carry))[2]
+    return while_loop(lambda loop: loop[1] >= 0, chunk, (jnp.int32(0), jnp.int32(0), carry))[2]

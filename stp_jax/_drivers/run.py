@@ -26,7 +26,7 @@ _NEAR_OVERFLOW = 1e3
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Sizes:
+class StepCost:
     """What tracing a step shows: n, the evaluations that one step can take, and the plan."""
 
     parameters: int
@@ -59,7 +59,7 @@ class Limits:
         most = steps if self.max_steps is None else jnp.minimum(steps, self.max_steps)
         return dataclasses.replace(self, max_steps=most)
 
-    def in_steps(self, state: State, sizes: Sizes) -> "Limits":
+    def in_steps(self, state: State, sizes: StepCost) -> "Limits":
         """Equivalent limits from `state` on, with one less to check if all steps cost alike."""
         if self.max_evals is None or sizes.least_evals != sizes.most_evals:
             return self
@@ -76,7 +76,7 @@ class Limits:
             None if self.max_evals is None else self.max_evals - 1 - self.reserved - state.num_evals
         )
 
-    def allow_step(self, state: State, sizes: Sizes) -> Any:
+    def allow_step(self, state: State, sizes: StepCost) -> Any:
         """Whether the run goes on."""
         stop = sizes.plan.converged(state.memory) | (
             self.on_target(state.value) & is_feasible(state)
@@ -87,7 +87,7 @@ class Limits:
             stop |= ~self._has_room(state, sizes)
         return stop ^ True
 
-    def _has_room(self, state: State, sizes: Sizes) -> Any:
+    def _has_room(self, state: State, sizes: StepCost) -> Any:
         left = self.evals_left(state)
         spare = sizes.plan.spare_evals(state.count, state.memory)
         sure = left >= sizes.most_evals - spare
@@ -98,7 +98,7 @@ class Limits:
         small = (state.count < 2) | (left > self.max_evals // 2)
         return sure | (small & (left >= sizes.least_evals))
 
-    def warn_if_no_step_fits(self, sizes: Sizes) -> None:
+    def warn_if_no_step_fits(self, sizes: StepCost) -> None:
         """Warns before a run returns its start for want of evaluations."""
         if self.max_evals is None or is_traced(self.max_evals):
             return

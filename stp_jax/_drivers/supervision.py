@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from stp_jax._checks import is_traced, number
-from stp_jax._drivers.pace import SECONDS_A_STRETCH
+from stp_jax._drivers.pace import SECONDS_PER_CHUNK
 from stp_jax._drivers.progress import Bar
 from stp_jax._drivers.result import Status
 from stp_jax._drivers.run import Limits
@@ -113,7 +113,7 @@ def supervise(runner: Runner[ResultT], watch: Watch) -> ResultT:
         deadline += time.perf_counter() - began
         runner.deadline = time.time() + deadline - time.perf_counter()
         while runner.running().any() and (left := deadline - time.perf_counter()) > 0:
-            runner.advance(min(left, SECONDS_A_STRETCH))
+            runner.advance(min(left, SECONDS_PER_CHUNK))
             report()
             if watch.should_stop is not None and watch.should_stop(runner):
                 return runner.result_so_far()

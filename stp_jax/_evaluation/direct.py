@@ -18,7 +18,7 @@ from stp_jax._evaluation.evaluator import (
     Pairs,
     Rows,
     Singles,
-    is_lean,
+    needs_low_memory,
     presentable,
     usable,
     usable_if,
@@ -31,7 +31,7 @@ from stp_jax._evaluation.shared_weights import SharedWeights, is_low_rank, with_
 from stp_jax._evaluation.terms import default_tolerance, read_output, split_aux
 from stp_jax._space.space import Space
 from stp_jax._transforms import partitions
-from stp_jax._transforms.batching import batched_if_possible, warn_of_turns
+from stp_jax._transforms.batching import batched_if_possible, warn_of_unbatched
 from stp_jax._transforms.chains import when
 from stp_jax._transforms.debugging import jit_is_disabled
 from stp_jax._transforms.devices import map_over_mesh, row
@@ -66,7 +66,7 @@ class Direct(Evaluator):
         super().__init__()
         self._objective, self._space, self.aux = objective, space, None
         self._args, self._args_at_start = args, nnx_objects.copied(args)
-        self._lean = is_lean(space.size)
+        self._lean = needs_low_memory(space.size)
         # This is computed once here, or each loop would read the weights.
         self._largest = largest_entries(space)
         self.shared: SharedWeights | None = None
@@ -102,8 +102,8 @@ class Direct(Evaluator):
         found, self.aux = self._call_with(x, self._args)
         return found
 
-    def _trial(self, point: Callable[[], Vector], lean: bool) -> Evaluation:
-        x = computed_once(point) if lean else shared_by(self._space.x, point)
+    def _trial(self, point: Callable[[], Vector], low_memory: bool) -> Evaluation:
+        x = computed_once(point) if low_memory else shared_by(self._space.x, point)
         return usable(x, self._call(x if self._lean else presentable(x, self._space.x)))
 
     def _shared(
@@ -173,16 +173,16 @@ class Direct(Evaluator):
         values, reason = batched_if_possible(batched, in_turn)
         if reason is not None:
             if self.obstacle is None:
-                warn_of_turns(reason)
+                warn_of_unbatched(reason)
             self.obstacle = f"point by point, as JAX cannot batch the objective: {reason}"
         return values
 
     def _made_in_full(self, pairs: Pairs, signs: np.ndarray) -> tuple[Evaluation, Evaluation]:
         def trial(index: Any, sign: Any) -> Evaluation:
-            return self._trial(lambda: pairs.point(index, sign), pairs.lean)
+            return self._trial(lambda: pairs.point(index, sign), pairs.low_memory)
 
         def both_ways(index: Any) -> tuple[Evaluation, Evaluation]:
-            if not pairs.lean:
+            if not pairs.low_memory:
                 return trial(index, 1.0), trial(index, -1.0)
             return _sides(lax.map(lambda sign: trial(index, sign), signs))
 
@@ -191,7 +191,7 @@ class Direct(Evaluator):
             return _sides(jax.vmap(jax.vmap(trial, (None, 0)), (0, None))(indices, signs))
 
         def each_line(indices: Array) -> tuple[Evaluation, Evaluation]:
-            if pairs.lean or jit_is_disabled():
+            if pairs.low_memory or jit_is_disabled():
                 return lax.map(both_ways, indices)
             return self._batched(lambda: at_once(indices), lambda: lax.map(both_ways, indices))
 
@@ -204,7 +204,7 @@ class Direct(Evaluator):
             x = [row(part, index) for part in batch.points]
             return usable(x, self._call(presentable(x, self._space.x)))
 
-        each = functools.partial(self._mapped, one, batch.lean)
+        each = functools.partial(self._mapped, one, batch.low_memory)
         self.spend_if(batch.wanted, batch.size)
         failed = jax.vmap(self._objective.form.unknown, axis_size=batch.size)()
         return when(batch.wanted, lambda _: _shared_out(batch.size, batch.mesh, each), failed)
@@ -255,13 +255,13 @@ class Direct(Evaluator):
         self.aux = partitions.combine(arrays, *static)
         nnx_objects.make_changes(self._args, changes)
 
-    def _mapped(self, one: Callable[[Array], Any], lean: bool, indices: Array) -> Any:
-        if lean or jit_is_disabled():
+    def _mapped(self, one: Callable[[Array], Any], low_memory: bool, indices: Array) -> Any:
+        if low_memory or jit_is_disabled():
             return lax.map(one, indices)
         return self._batched(lambda: jax.vmap(one)(indices), lambda: lax.map(one, indices))
 
     def singles(self, search: Singles, carry: Any) -> Any:
-        limit = self.most_tries(search)
+        limit = self.max_trials(search)
 
         def goes_on(loop: tuple[Array, Any]) -> Array:
             return (loop[0] < limit) & search.goes_on(loop[1])

@@ -18,7 +18,7 @@ from stp_jax._evaluation.points import Evaluation, nan_as_worst
 from stp_jax._transforms.chains import select
 
 # Up to this many parameters, storing directions and evaluating points together is faster.
-_MOST_STORED = 2**21
+_MAX_STORED = 2**21
 
 
 class Pairs(NamedTuple):
@@ -27,14 +27,14 @@ class Pairs(NamedTuple):
     Attributes:
         size: The number of lines.
         point: Maps a line's index and a sign, ±1, to the point.
-        lean: Whether memory has room for just one point at a time.
+        low_memory: Whether memory has room for just one point at a time.
         mesh: The devices to spread the lines over, if any.
         kept: Whether the best point may be kept. If not, they need be neither rounded nor finite.
     """
 
     size: int
     point: Callable[[Any, Any], Vector]
-    lean: bool
+    low_memory: bool
     mesh: Any = None
     kept: bool = True
 
@@ -45,13 +45,13 @@ class Batch(NamedTuple):
     Attributes:
         points: The points, along a leading axis.
         wanted: Whether to evaluate them.
-        lean: Whether to evaluate just one at a time.
+        low_memory: Whether to evaluate just one at a time.
         mesh: The devices to spread them over, if any.
     """
 
     points: Vector
     wanted: Array
-    lean: bool
+    low_memory: bool
     mesh: Any
 
     @property
@@ -111,7 +111,7 @@ def in_turn(first: Singles, second: Singles) -> Singles:
 
 def usable(x: Vector, found: Evaluation) -> Evaluation:
     """A trial point's evaluation, with the value +inf if it is NaN or the point is not finite."""
-    if is_lean(vectors.size(x)):
+    if needs_low_memory(vectors.size(x)):
         # A sum tells the same short of overflow, and needs no array of flags as large as the point.
         x = [leaf.sum() if leaf.dtype.itemsize >= 4 else leaf for leaf in x]
     return usable_if(vectors.all_of([jnp.isfinite(leaf) for leaf in x]), found)
@@ -153,7 +153,7 @@ class Evaluator(abc.ABC):
         """The objective's other arguments on this step."""
         return ()
 
-    def most_tries(self, search: Singles) -> Any:
+    def max_trials(self, search: Singles) -> Any:
         """The points that a search may try, if it begins now."""
         if self.budget is None:
             return search.limit
@@ -218,6 +218,6 @@ def evaluation_if(evaluate: Evaluator, needed: Array, x: Vector, known: Evaluati
     return evaluate.singles(once, (needed, known))[1]
 
 
-def is_lean(size: int, tau: int = 1) -> bool:
+def needs_low_memory(size: int, tau: int = 1) -> bool:
     """Whether a step is so large that it should hold one trial point, and no direction."""
-    return size > _MOST_STORED or size * tau > 4 * _MOST_STORED
+    return size > _MAX_STORED or size * tau > 4 * _MAX_STORED

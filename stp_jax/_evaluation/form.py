@@ -15,7 +15,7 @@ from stp_jax._arrays.vectors import safe_norm
 from stp_jax._evaluation.points import Evaluation, Point, keep_best, nan_as_worst
 from stp_jax._evaluation.terms import KINDS, Terms
 from stp_jax._transforms.chains import select
-from stp_jax._transforms.devices import row, uncut
+from stp_jax._transforms.devices import row, unsharded
 
 # An inequality of −inf counts as this, so that it is met and has a slope of 0.
 _LEAST = -1e18
@@ -107,7 +107,7 @@ class Form:
         inequalities = xp.where(output.inequalities == -np.inf, _LEAST, output.inequalities)
         kinds = output.residuals[: self.residuals], inequalities
         parts = [xp.atleast_1d(v) for v in (value, *kinds, output.equalities, tolerance)]
-        return xp.concatenate(parts if xp is np else list(map(uncut, parts)))
+        return xp.concatenate(parts if xp is np else list(map(unsharded, parts)))
 
     def evaluation(self, packed: Array) -> Evaluation:
         """The evaluation of a point, from what `packed` gave."""

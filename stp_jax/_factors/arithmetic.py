@@ -27,7 +27,7 @@ from stp_jax._transforms.rounding import wide
 # Sums that cancel to within this many roundings add up to 0, so a sum of squares has a root.
 _CANCELLED = 64
 # Each product, and each term in one, is code to compile.
-_MOST_PRODUCTS, _MOST_TERMS = 32, 6
+_MAX_PRODUCTS, _MAX_TERMS = 32, 6
 
 
 def unchanged(op: Operation, x: Factored) -> Factored:
@@ -77,7 +77,7 @@ def _times(products: tuple[Product, ...], factor: Any) -> tuple[Product, ...]:
 
 def _combined(base: Array, products: tuple[Product, ...], *operands: Any) -> Factored | None:
     factored = [x for x in operands if isinstance(x, Factored)]
-    too_many = len(products) > _MOST_PRODUCTS or max(map(len, products)) > _MOST_TERMS
+    too_many = len(products) > _MAX_PRODUCTS or max(map(len, products)) > _MAX_TERMS
     if too_many or len({x.view for x in factored}) > 1:
         return None
     leaves = frozenset().union(*(x.leaves for x in factored))

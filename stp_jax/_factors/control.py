@@ -12,10 +12,10 @@ from stp_jax._factors.factored import Factored, Operation
 from stp_jax._transforms.chains import blank_unless, when
 
 # A function that maps a jaxpr and its arguments to its results.
-Run = Callable[[Any, list[Any]], list[Any]]
+Interpret = Callable[[Any, list[Any]], list[Any]]
 
 
-def call(op: Operation, run: Run, *args: Any) -> list[Any] | None:
+def call(op: Operation, run: Interpret, *args: Any) -> list[Any] | None:
     """A function with a wrapper that its values do not depend on: `jit`, `remat`, a derivative."""
     body = op.params.get("jaxpr") or op.params.get("call_jaxpr")
     return None if body is None else run(body, list(args))
@@ -25,7 +25,7 @@ def _plain(op: Operation, values: Any, why: str) -> list[Any]:
     return [op.given_up(value, why) for value in values]
 
 
-def scan(op: Operation, run: Run, *args: Any) -> list[Any] | None:
+def scan(op: Operation, run: Interpret, *args: Any) -> list[Any] | None:
     """A scan that closes over factored arrays, or takes a layer of them in each turn."""
     [body], equation = jaxprs_in_params(op.params), op.equation
     if (len(body.invars), len(body.outvars)) != (len(args), len(equation.outvars)):
@@ -59,7 +59,7 @@ def scan(op: Operation, run: Run, *args: Any) -> list[Any] | None:
     return [*last, *outputs]
 
 
-def while_loop(op: Operation, run: Run, *args: Any) -> list[Any]:
+def while_loop(op: Operation, run: Interpret, *args: Any) -> list[Any]:
     """A loop that closes over factored arrays."""
     tested = op.params["cond_nconsts"]
     used, why = tested + op.params["body_nconsts"], "the carry of a while loop"
@@ -70,7 +70,7 @@ def while_loop(op: Operation, run: Run, *args: Any) -> list[Any]:
     )
 
 
-def cond(op: Operation, run: Run, index: Any, *args: Any) -> list[Any] | None:
+def cond(op: Operation, run: Interpret, index: Any, *args: Any) -> list[Any] | None:
     """A branch. Where the points differ in it, `vmap` would give each its own copy of the bases."""
     if op.params.get("branches_platforms") is not None:
         return None

@@ -25,10 +25,10 @@ from stp_jax._factors.factored import (
     plus_low_rank_terms,
 )
 
-Rule = Callable[..., Any]
+PrimitiveRule = Callable[..., Any]
 
 
-def _by_name(rules: dict[Rule, str]) -> dict[str, Rule]:
+def _by_name(rules: dict[PrimitiveRule, str]) -> dict[str, PrimitiveRule]:
     return {name: rule for rule, names in rules.items() for name in names.split()}
 
 
@@ -116,7 +116,7 @@ def walk(apply: Callable[[JaxprEqn, list[Any]], list[Any]], body: Any, args: lis
 def _applied(op: Operation, operands: list[Any]) -> Any:
     factored = [x for x in operands if isinstance(x, Factored)]
     if not factored:
-        return _put_off(op, operands) if adds_a_term(op.equation) else op.on_bases(*operands)
+        return _deferred(op, operands) if adds_a_term(op.equation) else op.on_bases(*operands)
     name, result = op.equation.primitive.name, None
     if name in _NESTED:
         result = _NESTED[name](op, functools.partial(run, op.report), *operands)
@@ -124,7 +124,7 @@ def _applied(op: Operation, operands: list[Any]) -> Any:
         not any(x.is_folded for x in factored) and _IN_ITS_SHAPE.get(name)
     ):
         arrays = [*map(base_of, operands), *(result.aval for result in op.equation.outvars)]
-        if rule in _ON_A_MESH or not any(map(is_cut, arrays)):
+        if rule in _ON_A_MESH or not any(map(is_sharded, arrays)):
             result = rule(op, *operands)
             # A slice is cheaper to compute from its factors than from the whole array.
             goes_on = any(x.recipe and x.base.size <= op.result.size for x in factored)
@@ -137,7 +137,7 @@ def _applied(op: Operation, operands: list[Any]) -> Any:
     return op.watched(result) if isinstance(result, Factored) else result
 
 
-def is_cut(array: Any) -> bool:
+def is_sharded(array: Any) -> bool:
     """Whether an array's type says that it is sharded."""
     kind = array if isinstance(array, jax.core.ShapedArray) else jax.typeof(array)
     return any(kind.sharding.spec)
@@ -150,9 +150,9 @@ def bases_and_terms(equation: JaxprEqn, operands: list[Any]) -> list[tuple[Any, 
     return [(base, tuple(itertools.islice(factors, 1 + base.ndim))) for base in operands[:count]]
 
 
-def _put_off(op: Operation, operands: list[Any]) -> list[Any]:
+def _deferred(op: Operation, operands: list[Any]) -> list[Any]:
     def point(leaf: int, base: Any, term: Term) -> Any:
-        if is_cut(base):
+        if is_sharded(base):
             op.report.reasons[leaf] = "its sharding on an explicit mesh axis"
             return plus_low_rank_terms([base], [term])[0]
         op.report.sizes[leaf] = base.size

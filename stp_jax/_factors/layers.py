@@ -26,7 +26,7 @@ from stp_jax._factors.factored import (
 from stp_jax._transforms.rounding import wide
 
 # A window is slid tap by tap, and each tap is code to compile.
-_MOST_TAPS = 128
+_MAX_TAPS = 128
 
 
 def _precision(op: Operation) -> Any:
@@ -211,7 +211,7 @@ def convolution(op: Operation, x: Any, kernel: Any) -> Array | None:
     terms = [tuple(factors_of(product)) for product in kernel.products]
     one_rank = all(sum(rank_of(term) > 1 for term in product) <= 1 for product in kernel.products)
     separable = one_rank and all(len(spanned(factor)) <= 1 for term in terms for factor in term)
-    if not separable or any(kernel.shape[axis] > _MOST_TAPS for axis in of_kernel[2:]):
+    if not separable or any(kernel.shape[axis] > _MAX_TAPS for axis in of_kernel[2:]):
         return None
     if op.result.size == 0 or any(jax.typeof(x).sharding.spec[axis] for axis in of_x[1:]):
         return None

@@ -16,7 +16,7 @@ from stp_jax._factors import interpreter
 from stp_jax._factors.factored import Term, plus_low_rank_terms
 
 
-class _PutOff:
+class _Deferred:
     """An array that is computed when it is first needed."""
 
     def __init__(self, make: Callable[[], Any]) -> None:
@@ -24,7 +24,7 @@ class _PutOff:
 
 
 def _made(value: Any) -> Any:
-    return value.made() if isinstance(value, _PutOff) else value
+    return value.made() if isinstance(value, _Deferred) else value
 
 
 def run(body: Any, args: list[Any]) -> list[Any]:
@@ -38,7 +38,7 @@ def run(body: Any, args: list[Any]) -> list[Any]:
         return lax.optimization_barrier(made)  # So that no cast that follows undoes the rounding.
 
     def applied(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
-        primitive, waiting = equation.primitive, [isinstance(v, _PutOff) for v in operands]
+        primitive, waiting = equation.primitive, [isinstance(v, _Deferred) for v in operands]
 
         def results() -> list[Any]:
             found = primitive.bind(
@@ -48,15 +48,17 @@ def run(body: Any, args: list[Any]) -> list[Any]:
 
         if interpreter.adds_a_term(equation):
             pairs = interpreter.bases_and_terms(equation, list(map(_made, operands)))
-            return [_PutOff(functools.partial(leaf, *pair)) for pair in pairs]
+            return [_Deferred(functools.partial(leaf, *pair)) for pair in pairs]
         if any(waiting) and primitive.name in interpreter.CALLS:
             inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
             return interpreter.walk(applied, inner, operands)
         if waiting == [True] and len(equation.outvars) == 1 and not equation.effects:
-            return [_PutOff(lambda: results()[0])]  # A cast or a transpose waits with its leaf.
+            return [_Deferred(lambda: results()[0])]  # A cast or a transpose waits with its leaf.
         found = results()
         if any(waiting) and primitive.name in ("dot_general", "conv_general_dilated"):
-            latest[:] = [v for v in (*latest, *found) if v.size and not interpreter.is_cut(v)][-1:]
+            latest[:] = [v for v in (*latest, *found) if v.size and not interpreter.is_sharded(v)][
+                -1:
+            ]
         return found
 
     return list(map(_made, interpreter.walk(applied, body, args)))

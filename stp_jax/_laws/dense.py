@@ -14,7 +14,7 @@ from stp_jax._arrays import random_bits, vectors
 from stp_jax._arrays.layout import Layout
 from stp_jax._arrays.random_bits import Seed, to_normal, to_sign
 from stp_jax._arrays.vectors import Scaled, Vector
-from stp_jax._laws.law import Law, Site
+from stp_jax._laws.law import DrawContext, Law
 from stp_jax._transforms.fusion import computed_once
 
 # A CPU vectorizes the last axis, which so few entries do not fill. Under `vmap` they are drawn
@@ -49,11 +49,11 @@ def dense_direction(
     convert: Callable[[Array], Array],
     *,
     unit: bool,
-    lean: bool,
+    low_memory: bool,
 ) -> Scaled:
     """Independent entries of variance 1/n, or scaled to length 1 exactly if `unit`."""
     n = vectors.size(like)
-    if lean:
+    if low_memory:
         parts = pieces = random_bits.draw(seed, like, convert, layout)
     elif n > _FEW_ENTRIES:
         parts = pieces = computed_once(lambda: random_bits.draw(seed, like, convert, layout))
@@ -69,9 +69,14 @@ def dense_direction(
 class Sphere(Law):
     """Uniform on the unit sphere."""
 
-    def _draw(self, seed: Seed, site: Site) -> Scaled:
+    def _draw(self, seed: Seed, context: DrawContext) -> Scaled:
         return dense_direction(
-            seed, site.x, site.space.layout, to_normal, unit=True, lean=site.lean
+            seed,
+            context.x,
+            context.space.layout,
+            to_normal,
+            unit=True,
+            low_memory=context.low_memory,
         )
 
 
@@ -80,9 +85,14 @@ class Sphere(Law):
 class Gaussian(Law):
     """N(0, I/n)."""
 
-    def _draw(self, seed: Seed, site: Site) -> Scaled:
+    def _draw(self, seed: Seed, context: DrawContext) -> Scaled:
         return dense_direction(
-            seed, site.x, site.space.layout, to_normal, unit=False, lean=site.lean
+            seed,
+            context.x,
+            context.space.layout,
+            to_normal,
+            unit=False,
+            low_memory=context.low_memory,
         )
 
 
@@ -91,5 +101,12 @@ class Gaussian(Law):
 class Rademacher(Law):
     """±1/√n in each entry."""
 
-    def _draw(self, seed: Seed, site: Site) -> Scaled:
-        return dense_direction(seed, site.x, site.space.layout, to_sign, unit=False, lean=site.lean)
+    def _draw(self, seed: Seed, context: DrawContext) -> Scaled:
+        return dense_direction(
+            seed,
+            context.x,
+            context.space.layout,
+            to_sign,
+            unit=False,
+            low_memory=context.low_memory,
+        )

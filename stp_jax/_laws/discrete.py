@@ -11,7 +11,7 @@ from stp_jax._arrays import random_bits
 from stp_jax._arrays.random_bits import Seed
 from stp_jax._arrays.vectors import Scaled
 from stp_jax._checks import has_tracer, is_traced
-from stp_jax._laws.law import Law, Site
+from stp_jax._laws.law import DrawContext, Law
 
 # Loose enough for numbers that were computed in float32.
 _TOLERANCE = 1e-4
@@ -31,9 +31,9 @@ class Coordinate(Law):
                 "Give one probability for each, in jax.tree.leaves order."
             )
 
-    def _draw(self, seed: Seed, site: Site) -> Scaled:
-        sign, index = random_bits.signed_index(seed, site.space.size, self.probs)
-        return Scaled(site.space.layout.unit_vector(site.x, index), sign)
+    def _draw(self, seed: Seed, context: DrawContext) -> Scaled:
+        sign, index = random_bits.signed_index(seed, context.space.size, self.probs)
+        return Scaled(context.space.layout.unit_vector(context.x, index), sign)
 
 
 @jax.tree_util.register_dataclass
@@ -51,9 +51,11 @@ class Basis(Law):
                 f"optimize. Give an orthonormal matrix of shape {(size, size)}."
             )
 
-    def _draw(self, seed: Seed, site: Site) -> Scaled:
-        sign, index = random_bits.signed_index(seed, site.space.size, self.probs)
-        return Scaled(site.space.layout.from_flat(jnp.asarray(self.matrix)[:, index], site.x), sign)
+    def _draw(self, seed: Seed, context: DrawContext) -> Scaled:
+        sign, index = random_bits.signed_index(seed, context.space.size, self.probs)
+        return Scaled(
+            context.space.layout.from_flat(jnp.asarray(self.matrix)[:, index], context.x), sign
+        )
 
 
 def _read_array(name: str, value: Any) -> Any:

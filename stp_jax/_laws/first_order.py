@@ -10,7 +10,7 @@ from stp_jax._arrays import random_bits, vectors
 from stp_jax._arrays.random_bits import Seed
 from stp_jax._arrays.vectors import Scaled, Vector
 from stp_jax._evaluation.objective import check_callable
-from stp_jax._laws.law import Law, Site, read_direction
+from stp_jax._laws.law import DrawContext, Law, read_direction
 from stp_jax._space.prefix import spread_prefix
 
 
@@ -21,14 +21,16 @@ class FirstOrder(Law):
     grad_fn: Any
     _redrawable = False
 
-    def _gradient(self, site: Site, *extra: Any) -> Vector:
+    def _gradient(self, context: DrawContext, *extra: Any) -> Vector:
         if self.grad_fn is None:
-            gradient = vectors.widened(jax.grad(site.objective)(site.x))
+            gradient = vectors.widened(jax.grad(context.objective)(context.x))
         else:
             check_callable("grad_fn", self.grad_fn)
-            tree = self.grad_fn(site.space.merge(site.x), *extra, *site.args())
-            leaves = spread_prefix("grad_fn's result", tree, site.space.params, site.space.moving)
-            gradient = read_direction("grad_fn", leaves, site.space)
+            tree = self.grad_fn(context.space.merge(context.x), *extra, *context.args())
+            leaves = spread_prefix(
+                "grad_fn's result", tree, context.space.params, context.space.moving
+            )
+            gradient = read_direction("grad_fn", leaves, context.space)
         # One NaN entry should not take the others with it.
         return list(map(jnp.nan_to_num, gradient))
 
@@ -49,8 +51,8 @@ def _normalized(gradient: Vector) -> Scaled:
 class NormalizedGradient(FirstOrder):
     """g/‖g‖."""
 
-    def _draw(self, seed: Seed, site: Site) -> Scaled:
-        return _normalized(self._gradient(site))
+    def _draw(self, seed: Seed, context: DrawContext) -> Scaled:
+        return _normalized(self._gradient(context))
 
 
 @jax.tree_util.register_dataclass
@@ -58,8 +60,8 @@ class NormalizedGradient(FirstOrder):
 class SignGradient(FirstOrder):
     """sign(g)."""
 
-    def _draw(self, seed: Seed, site: Site) -> Scaled:
-        return Scaled(list(map(jnp.sign, self._gradient(site))), 1.0)
+    def _draw(self, seed: Seed, context: DrawContext) -> Scaled:
+        return Scaled(list(map(jnp.sign, self._gradient(context))), 1.0)
 
 
 @jax.tree_util.register_dataclass
@@ -67,11 +69,11 @@ class SignGradient(FirstOrder):
 class GradientCoordinate(FirstOrder):
     """sign(gᵢ)·eᵢ, for a uniform i."""
 
-    def _draw(self, seed: Seed, site: Site) -> Scaled:
-        _, index = random_bits.signed_index(seed, site.space.size)
-        signs = map(jnp.sign, self._gradient(site))
+    def _draw(self, seed: Seed, context: DrawContext) -> Scaled:
+        _, index = random_bits.signed_index(seed, context.space.size)
+        signs = map(jnp.sign, self._gradient(context))
         return Scaled(
-            list(map(jnp.multiply, signs, site.space.layout.unit_vector(site.x, index))), 1.0
+            list(map(jnp.multiply, signs, context.space.layout.unit_vector(context.x, index))), 1.0
         )
 
 
@@ -80,6 +82,6 @@ class GradientCoordinate(FirstOrder):
 class StochasticGradient(FirstOrder):
     """A random estimate of g/‖g‖."""
 
-    def _draw(self, seed: Seed, site: Site) -> Scaled:
-        gradient = self._gradient(site, random_bits.as_key(seed))
+    def _draw(self, seed: Seed, context: DrawContext) -> Scaled:
+        gradient = self._gradient(context, random_bits.as_key(seed))
         return _normalized(gradient) if self.grad_fn is None else Scaled(gradient, 1.0)

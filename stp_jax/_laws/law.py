@@ -20,7 +20,7 @@ from stp_jax._evaluation.terms import read_output
 from stp_jax._space.space import Space, make_space
 
 
-class Site(NamedTuple):
+class DrawContext(NamedTuple):
     """What a law may know when it draws a direction.
 
     Attributes:
@@ -29,7 +29,7 @@ class Site(NamedTuple):
         count: The steps so far.
         objective: This step's objective, as a function of the moving leaves.
         args: Gives the objective's other arguments.
-        lean: Whether the direction is too large to store.
+        low_memory: Whether the direction is too large to store.
         share: Where the direction stands among those of its step, from 0 to below 1.
     """
 
@@ -38,7 +38,7 @@ class Site(NamedTuple):
     count: Any
     objective: Callable[[Vector], Array]
     args: Callable[[], tuple[Any, ...]] = tuple
-    lean: bool = False
+    low_memory: bool = False
     share: Any = 0.0
 
 
@@ -49,7 +49,7 @@ class Law(abc.ABC):
     _redrawable: ClassVar[bool] = True
 
     @abc.abstractmethod
-    def _draw(self, seed: Seed, site: Site) -> Scaled:
+    def _draw(self, seed: Seed, context: DrawContext) -> Scaled:
         """One direction, in the working dtypes of the moving leaves."""
 
     def _check(self, size: int) -> None:  # noqa: B027
@@ -84,7 +84,7 @@ class Law(abc.ABC):
             return Form().packed(source, read_output(source, output), 0.0)
 
         seed = random_bits.step_seed(random_bits.key_words(key), count, 0)
-        direction = self._draw(seed, Site(space, space.x, count, objective)).entries()
+        direction = self._draw(seed, DrawContext(space, space.x, count, objective)).entries()
         zeros = jax.tree.map(
             lambda v: jnp.zeros_like(v) if is_array(v) and is_real(v) else v, params
         )
@@ -100,18 +100,18 @@ class UserLaw(Law):
     source: Any
     _redrawable = False
 
-    def _draw(self, seed: Seed, site: Site) -> Scaled:
-        treedef = jax.tree.structure(site.space.params)
+    def _draw(self, seed: Seed, context: DrawContext) -> Scaled:
+        treedef = jax.tree.structure(context.space.params)
         direction = getattr(self.source, "sample", self.source)(
             random_bits.as_key(seed),
-            jax.tree.unflatten(treedef, site.space.among_fixed(site.x)),
-            count=site.count,
-            value_fn=lambda params: site.objective(
-                site.space.clip(site.space.layout.pack(jax.tree.leaves(params)))
+            jax.tree.unflatten(treedef, context.space.among_fixed(context.x)),
+            count=context.count,
+            value_fn=lambda params: context.objective(
+                context.space.clip(context.space.layout.pack(jax.tree.leaves(params)))
             ),
         )
         return Scaled(
-            read_direction("The law in directions", jax.tree.leaves(direction), site.space), 1.0
+            read_direction("The law in directions", jax.tree.leaves(direction), context.space), 1.0
         )
 
 

@@ -15,12 +15,12 @@ from stp_jax._arrays.outer import OuterSum
 from stp_jax._arrays.random_bits import Seed
 from stp_jax._arrays.vectors import Scaled, Vector
 from stp_jax._factors.factored import Term, entries
-from stp_jax._laws.law import Law, Site
+from stp_jax._laws.law import DrawContext, Law
 from stp_jax._transforms.devices import sharded_like
 from stp_jax._transforms.fusion import computed_once
 
 # A stream's number has room for so many ranks.
-MOST_RANK = 2**16
+MAX_RANK = 2**16
 
 
 @jax.tree_util.register_dataclass
@@ -30,9 +30,9 @@ class LowRank(Law):
 
     rank: int = dataclasses.field(metadata={"static": True})
 
-    def _draw(self, seed: Seed, site: Site) -> Scaled:
-        direction = low_rank_direction(seed, site.x, site.space.layout, self.rank)
-        pairs = zip(direction.parts, site.x, strict=True)
+    def _draw(self, seed: Seed, context: DrawContext) -> Scaled:
+        direction = low_rank_direction(seed, context.x, context.space.layout, self.rank)
+        pairs = zip(direction.parts, context.x, strict=True)
         return Scaled([_multiplied_out(part, like) for part, like in pairs], direction.scale)
 
 
@@ -61,7 +61,7 @@ def low_rank_direction(seed: Seed, like: Vector, layout: Layout, rank: int) -> O
     return OuterSum(parts, jnp.asarray(vectors.size(like) ** -0.5, float))
 
 
-def twin_seed(seed: Seed) -> Seed:
+def backward_seed(seed: Seed) -> Seed:
     """The seed of a second direction, which is independent of the first."""
     return random_bits.branch(seed, jnp.uint32(1 << 15))
 

@@ -11,17 +11,17 @@ from jax import Array
 from stp_jax._arrays import random_bits, vectors
 from stp_jax._arrays.random_bits import Seed
 from stp_jax._arrays.vectors import Scaled, Vector
-from stp_jax._laws.law import Law, Site
+from stp_jax._laws.law import DrawContext, Law
 from stp_jax._space.prefix import spread_prefix
 from stp_jax._space.space import Space
 from stp_jax._transforms.devices import sharded_like
 
 # The least size of a step's directions, as a share of the greatest.
-_LEAST_SIZE = 1 / 16
+_MIN_SIZE = 1 / 16
 # Cosines with up to this many half waves over the horizon have about the same weight.
 _CUTOFF = 4.0
 # The most cosines. Those beyond would hold under a millionth of the variance.
-_MOST_COSINES = 32
+_MAX_COSINES = 32
 
 
 @jax.tree_util.register_dataclass
@@ -35,10 +35,10 @@ class Smooth(Law):
 
     scale: Any  # A pytree prefix, or None for half the width of the box.
 
-    def _draw(self, seed: Seed, site: Site) -> Scaled:
-        space = site.space
+    def _draw(self, seed: Seed, context: DrawContext) -> Scaled:
+        space = context.space
         shapes = [leaf.shape or (1,) for leaf in space.leaves]
-        like = [jnp.zeros((min(shape[0], _MOST_COSINES), *shape[1:])) for shape in shapes]
+        like = [jnp.zeros((min(shape[0], _MAX_COSINES), *shape[1:])) for shape in shapes]
         weights = random_bits.draw(seed, like, random_bits.to_normal)
         leaves = [
             sharded_like(_over_time(own, shape[0]).reshape(leaf.shape), leaf)
@@ -49,7 +49,7 @@ class Smooth(Law):
         ]
         pairs = zip(space.layout.pack(leaves), self.sizes(space), strict=True)
         parts = [v * jnp.broadcast_to(size, v.shape).astype(v.dtype) for v, size in pairs]
-        return Scaled(parts, _LEAST_SIZE ** (site.share**2))
+        return Scaled(parts, _MIN_SIZE ** (context.share**2))
 
     def sizes(self, space: Space) -> Vector:
         """The scale of each part of the space."""

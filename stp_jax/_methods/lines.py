@@ -19,7 +19,7 @@ from jax import Array, lax
 from stp_jax._arrays.outer import OuterSum
 from stp_jax._arrays.random_bits import Seed
 from stp_jax._arrays.vectors import Displacement, Scaled, Unfused, Vector
-from stp_jax._evaluation.evaluator import is_lean
+from stp_jax._evaluation.evaluator import needs_low_memory
 from stp_jax._transforms.devices import row
 from stp_jax._transforms.fusion import computed_once
 
@@ -34,11 +34,11 @@ class Lines(abc.ABC):
 
     Attributes:
         size: How many there are.
-        lean: Whether memory has room for just one of their points at a time.
+        low_memory: Whether memory has room for just one of their points at a time.
     """
 
     size: int
-    lean: bool
+    low_memory: bool
 
     @abc.abstractmethod
     def along(self, index: Any, length: Any) -> Displacement:
@@ -48,9 +48,9 @@ class Lines(abc.ABC):
     def combined(self, weights: Array) -> "Lines":
         """The one line along Σ wᵢsᵢ."""
 
-    def with_twins(self, weights: Array, twins: Array) -> "Lines":
+    def combined_unpaired(self, weights: Array, backward: Array) -> "Lines":
         """The one line along Σ wᵢsᵢ + w′ᵢs′ᵢ."""
-        return self.combined(weights + twins)
+        return self.combined(weights + backward)
 
 
 @jax.tree_util.register_dataclass
@@ -60,12 +60,12 @@ class Stored(Lines):
 
     stack: Scaled | OuterSum
     size: int = dataclasses.field(metadata={"static": True})
-    lean: bool = dataclasses.field(default=False, metadata={"static": True})
+    low_memory: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @staticmethod
-    def single(direction: Scaled | OuterSum, lean: bool = False) -> "Stored":
+    def single(direction: Scaled | OuterSum, low_memory: bool = False) -> "Stored":
         """The line along one direction."""
-        return Stored(jax.tree.map(lambda leaf: leaf[None], direction.times(1.0)), 1, lean)
+        return Stored(jax.tree.map(lambda leaf: leaf[None], direction.times(1.0)), 1, low_memory)
 
     def along(self, index: Any, length: Any) -> Displacement:
         rows = len(self.stack.scale)
@@ -76,12 +76,12 @@ class Stored(Lines):
         return Unfused(step) if rows > 1 and isinstance(step, Scaled) else step
 
     def combined(self, weights: Array) -> Lines:
-        return self.with_twins(weights, jnp.zeros_like(weights))
+        return self.combined_unpaired(weights, jnp.zeros_like(weights))
 
-    def with_twins(self, weights: Array, twins: Array) -> Lines:
-        bent = len(self.stack.scale) > self.size
-        both = jnp.concatenate([weights, twins]) if bent else weights + twins
-        return Stored.single(self.stack.summed(both), self.lean)
+    def combined_unpaired(self, weights: Array, backward: Array) -> Lines:
+        unpaired = len(self.stack.scale) > self.size
+        both = jnp.concatenate([weights, backward]) if unpaired else weights + backward
+        return Stored.single(self.stack.summed(both), self.low_memory)
 
 
 @dataclasses.dataclass
@@ -91,7 +91,7 @@ class _Redrawn(Lines):
     draw: Callable[[Array], Scaled | OuterSum]
     size: int
     block: int | None = None
-    lean = True
+    low_memory = True
 
     def along(self, index: Any, length: Any) -> Displacement:
         return self.draw(jnp.asarray(index, jnp.int32)).times(length)
@@ -106,7 +106,7 @@ class _RedrawnSum(Lines):
 
     terms: _Redrawn
     weights: Array
-    lean, size = True, 1
+    low_memory, size = True, 1
 
     def along(self, index: Any, length: Any) -> Displacement:
         # The length goes into the sum, so that XLA can neither start it early nor keep it alive.
@@ -140,32 +140,32 @@ class _RedrawnSum(Lines):
         ]
 
 
-class BentLowRank(Lines):
+class UnpairedLowRank(Lines):
     """Low-rank lines that have backward directions of their own while `unpaired` holds.
 
     `draw` takes a line's index and two weights, and gives wsᵢ + w′s′ᵢ, which has the rank of sᵢ.
     """
 
-    def __init__(self, draw: Callable[..., OuterSum], size: int, n: int, bent: Any) -> None:
-        self._draw, self._n, self._bent = jax.jit(draw), n, bent
-        self.size, self.lean = size, is_lean(n, size)
+    def __init__(self, draw: Callable[..., OuterSum], size: int, n: int, unpaired: Any) -> None:
+        self._draw, self._n, self._bent = jax.jit(draw), n, unpaired
+        self.size, self.low_memory = size, needs_low_memory(n, size)
 
     def along(self, index: Any, length: Any) -> Displacement:
-        twin = jnp.asarray(self._bent & (length < 0), float)
-        return self._draw(jnp.asarray(index, jnp.int32), 1 - twin, twin).times(length)
+        backward = jnp.asarray(self._bent & (length < 0), float)
+        return self._draw(jnp.asarray(index, jnp.int32), 1 - backward, backward).times(length)
 
     def combined(self, weights: Array) -> Lines:
-        return self.with_twins(weights, jnp.zeros_like(weights))
+        return self.combined_unpaired(weights, jnp.zeros_like(weights))
 
-    def with_twins(self, weights: Array, twins: Array) -> Lines:
+    def combined_unpaired(self, weights: Array, backward: Array) -> Lines:
         def term(index: Array) -> OuterSum:
-            return self._draw(index, row(weights, index), row(twins, index))
+            return self._draw(index, row(weights, index), row(backward, index))
 
         return low_rank_lines(term, self.size, self._n).combined(jnp.ones(self.size))
 
 
 def dense_lines(
-    draw: Callable[[Any, Seed], Scaled], seed: Callable[[Any], Seed], size: int, *, lean: bool
+    draw: Callable[[Any, Seed], Scaled], seed: Callable[[Any], Seed], size: int, *, low_memory: bool
 ) -> Lines:
     """The lines along `draw(index, seed(index))`, for `size` indices."""
 
@@ -173,9 +173,9 @@ def dense_lines(
         return draw(index, seed(index)).times(1.0)
 
     indices = jnp.arange(size, dtype=jnp.int32)
-    if not lean and size == 1:
+    if not low_memory and size == 1:
         return Stored.single(direction(0))
-    if not lean:
+    if not low_memory:
         return Stored(jax.vmap(direction)(indices), size)
     seeds = computed_once(lambda: jax.vmap(seed)(indices))
 
@@ -197,4 +197,4 @@ def low_rank_lines(draw: Callable[[Array], OuterSum], size: int, n: int) -> Line
     if block < size:
         return _Redrawn(draw, size, max(block // 2, 1))
     stack = computed_once(lambda: jax.vmap(draw)(jnp.arange(size, dtype=jnp.int32)))
-    return Stored(stack, size, is_lean(n, size))
+    return Stored(stack, size, needs_low_memory(n, size))

@@ -16,14 +16,14 @@ from stp_jax._step.parabola import Parabola, fit_parabola
 from stp_jax._transforms.chains import select
 
 # Each direction has a seed, a scale and two values in memory, however small the parameters are.
-_MOST_DIRECTIONS = 10**7
+_MAX_DIRECTIONS = 10**7
 
 
 def check_tau(tau: int) -> None:
     """Refuses more directions a step than memory could hold."""
-    if tau > _MOST_DIRECTIONS:
+    if tau > _MAX_DIRECTIONS:
         raise ValueError(
-            f"tau is {tau:,}, but a step takes at most {_MOST_DIRECTIONS:,} directions. "
+            f"tau is {tau:,}, but a step takes at most {_MAX_DIRECTIONS:,} directions. "
             "Give fewer, and take more steps: no more than n are ever of use."
         )
 
@@ -68,7 +68,9 @@ def probe(
     def point(index: Any, sign: Any) -> Vector:
         return shift(lines.along(index, sign * stepsize))
 
-    plus, minus = merit(*step.evaluate.pairs(Pairs(lines.size, point, lines.lean, mesh, kept)))
+    plus, minus = merit(
+        *step.evaluate.pairs(Pairs(lines.size, point, lines.low_memory, mesh, kept))
+    )
     return best_probe(plus, minus, stepsize, lambda *at: shift(lines.along(*at)))
 
 

@@ -25,9 +25,9 @@ from stp_jax._arrays.layout import worth_factoring
 from stp_jax._arrays.random_bits import Seed
 from stp_jax._arrays.vectors import Scaled
 from stp_jax._checks import positive, whole_number
-from stp_jax._evaluation.evaluator import is_lean
+from stp_jax._evaluation.evaluator import needs_low_memory
 from stp_jax._evaluation.points import Point, keep_best, nan_as_worst
-from stp_jax._laws.law import Law, Site, as_law
+from stp_jax._laws.law import DrawContext, Law, as_law
 from stp_jax._laws.low_rank import LowRank, low_rank_direction
 from stp_jax._methods.lines import Lines, dense_lines, low_rank_lines
 from stp_jax._methods.probing import Probes, check_tau, probe
@@ -179,14 +179,18 @@ class ThreePoints(Method):
                 self.tau,
                 step.space.size,
             )
-        lean = self.law._redrawable and is_lean(step.space.size, self.tau)
+        low_memory = self.law._redrawable and needs_low_memory(step.space.size, self.tau)
         evaluate = step.evaluate
-        site = Site(step.space, step.centre.x, step.count, evaluate.objective, evaluate.args, lean)
+        context = DrawContext(
+            step.space, step.centre.x, step.count, evaluate.objective, evaluate.args, low_memory
+        )
 
         def draw(index: Array, seed: Seed) -> Scaled:
-            return self.law._draw(seed, site._replace(share=jnp.asarray(index, float) / self.tau))
+            return self.law._draw(
+                seed, context._replace(share=jnp.asarray(index, float) / self.tau)
+            )
 
-        return dense_lines(draw, step.seed, self.tau, lean=lean)
+        return dense_lines(draw, step.seed, self.tau, low_memory=low_memory)
 
 
 def _first_line(step: Step, lines: Lines) -> Line:

@@ -72,7 +72,7 @@ def jennrich_sampson(x: Array, m: int) -> Array:
 
 def helical_valley(x: Array, m: int) -> Array:
     a, b, c = x
-    # The problem's angle jumps at -1/4 of a turn. That of arctan2 jumps right at the start.
+    # The problem's angle jumps at -1/4 of a turn. The angle of arctan2 jumps right at the start.
     turns = jnp.arctan2(b, a) / (2 * np.pi)
     turns = jnp.where((a < 0) & (turns < 0), turns + 1, turns)
     return jnp.stack([10 * (c - 10 * turns), 10 * (jnp.sqrt(a**2 + b**2) - 1), c])

@@ -127,10 +127,10 @@ class Optimizer:
 
         Examples:
             >>> opt = stp_jax.stp(0.1, directions.low_rank())
-            >>> params = {"bent": jnp.ones((20, 20)), "plain": jnp.ones((20, 20))}
-            >>> loss = lambda p, x: jnp.sum(x @ p["plain"] @ jnp.tanh(p["bent"]))
+            >>> params = {"squashed": jnp.ones((20, 20)), "plain": jnp.ones((20, 20))}
+            >>> loss = lambda p, x: jnp.sum(x @ p["plain"] @ jnp.tanh(p["squashed"]))
             >>> opt.explain(params, opt.init(params), loss, jnp.ones(20))  # doctest: +ELLIPSIS
-            {"['bent']": 'multiplied out for tanh at ...', "['plain']": 'low-rank'}
+            {"['plain']": 'low-rank', "['squashed']": 'multiplied out for tanh at ...'}
         """
         verdicts: dict[str, str] = {}
 

@@ -26,7 +26,7 @@ from stp_jax._transforms.chains import select
 
 # A centre is given up after this many failures in a row. Where half of all evaluations fail,
 # chance does that once in a million steps.
-_MOST_FAILURES = 20
+_MAX_FAILURES = 20
 
 
 @jax.tree_util.register_dataclass
@@ -107,13 +107,13 @@ class Stepper:
         failures = state.memory["failures"]
         # Any finite point beats a failed centre. So its last value stands in for a while.
         failed = ~(found.value < jnp.inf) & (before.value < jnp.inf)
-        stale = failed & (failures < _MOST_FAILURES)
+        stale = failed & (failures < _MAX_FAILURES)
         centre = Point(x, select(stale, before, found))
         point, stepsize, memory = self.method.step(
             step._replace(centre=centre, stale=stale), state.memory
         )
         stuck = failed & ~is_better(point.evaluation, centre.evaluation)
-        memory["failures"] = jnp.where(stuck, jnp.minimum(failures + 1, _MOST_FAILURES), 0)
+        memory["failures"] = jnp.where(stuck, jnp.minimum(failures + 1, _MAX_FAILURES), 0)
         found = select(failed & ~(point.value < jnp.inf), before, point.evaluation)
         return point.x, states.advanced(state, evaluate.num_evals, found, stepsize, memory)
 

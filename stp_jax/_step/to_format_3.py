@@ -10,7 +10,7 @@ from stp_jax._arrays.layout import worth_factoring
 from stp_jax._step.to_format_2 import Maker
 
 # The most parameters with a limited-memory metric, and the secants that it keeps.
-_MOST_SWEPT, _SECANTS = 10**5, 20
+_MAX_SWEPT, _SECANTS = 10**5, 20
 _NEW_NAMES = {
     **{"leader": "active", "excursion": "iterate", "stall": "progress", "roughness": "fit"},
     **{"frame": "axes", "expected": "curvatures", "reference": "target", "last_slopes": "slopes"},
@@ -48,7 +48,7 @@ def upgraded(memory: dict[str, Any], n: int, chains: tuple[int, ...]) -> dict[st
     shapes = [jnp.shape(factor)[len(chains) :] for factor in factors]
     leaves = [jax.ShapeDtypeStruct(shape, age.dtype) for shape in shapes]
     matrices = sum(leaves[index].size for index in worth_factoring(leaves))
-    if pursuit["axes"].shape[-1] == n <= _MOST_SWEPT and (len(leaves) == 1 or 2 * matrices < n):
+    if pursuit["axes"].shape[-1] == n <= _MAX_SWEPT and (len(leaves) == 1 or 2 * matrices < n):
         _add_sweeps(memory, shapes, new)
     return memory
 

@@ -31,13 +31,13 @@ def batched_if_possible(batched: Callable[[], T], in_turn: Callable[[], T]) -> t
 
 
 def one_warning() -> contextlib.ExitStack:
-    """A context in which only the first call of `warn_of_turns` warns."""
+    """A context in which only the first call of `warn_of_unbatched` warns."""
     stack = contextlib.ExitStack()  # A generator would fail on an exception that is frozen.
     stack.callback(_warned.reset, _warned.set([]))
     return stack
 
 
-def warn_of_turns(reason: str | None) -> None:
+def warn_of_unbatched(reason: str | None) -> None:
     """Warns that a batch runs one point at a time, if `batched_if_possible` gave a reason."""
     if reason is not None and not (earlier := _warned.get([])):
         earlier.append(reason)

@@ -95,7 +95,7 @@ def when(condition: Any, change: Callable[[T], T], value: T) -> T:
     )
 
 
-def when_or_anyway(condition: Any, change: Callable[[T], T], value: T, reads: int = 0) -> T:
+def when_or_select(condition: Any, change: Callable[[T], T], value: T, reads: int = 0) -> T:
     """`when`, for a change that is harmless to run in vain. It `reads` so many more entries.
 
     A branch makes an accelerator wait for its host, copy what it leaves as it is, and fuse no

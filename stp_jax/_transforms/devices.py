@@ -66,26 +66,26 @@ def sharded_like(array: Array, model: Any) -> Array:
     return jax.sharding.reshard(array, sharding) if any(sharding.spec) else array
 
 
-def _may_be_cut_unseen(array: Array) -> bool:
+def _may_be_sharded_unseen(array: Array) -> bool:
     mesh = jax.typeof(array).sharding.mesh
     return bool(mesh.auto_axes) and mesh.size > 1 and not mesh.manual_axes
 
 
-def uncut(array: Array) -> Array:
+def unsharded(array: Array) -> Array:
     """The array, replicated on every device."""
     sharding = jax.typeof(array).sharding
     whole = sharding.update(spec=PartitionSpec())
     array = jax.sharding.reshard(array, whole) if any(sharding.spec) else array
-    return lax.with_sharding_constraint(array, whole) if _may_be_cut_unseen(array) else array
+    return lax.with_sharding_constraint(array, whole) if _may_be_sharded_unseen(array) else array
 
 
 def placed_as(array: Array, model: Array) -> Array:
     """Shards a replicated array as `model` is, even where only the compiler knows how."""
-    if not _may_be_cut_unseen(model):
+    if not _may_be_sharded_unseen(model):
         return sharded_like(array, model)
     # The compiler passes a sharding on through a select.
     always = lax.optimization_barrier(jnp.bool_(True))
-    return jnp.where(always, sharded_like(uncut(array), model), model.astype(array.dtype))
+    return jnp.where(always, sharded_like(unsharded(array), model), model.astype(array.dtype))
 
 
 def explicit_mesh(tree: Any) -> AbstractMesh | None:

@@ -29,7 +29,7 @@ def quick_compiler() -> dict[str, Any]:
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Verdict:
+class SizeVerdict:
     """Whether a program is small, in a form that `jit` returns without computing it."""
 
     small: bool

@@ -7,13 +7,13 @@ from collections.abc import Sequence
 
 from stp_jax._tuning.evidence import rungs_of
 from stp_jax._tuning.objectives import Objectives
-from stp_jax._tuning.run import Limits
+from stp_jax._tuning.run import CutLimits
 from stp_jax._tuning.space import Trial
 
 # A search opens with *screening* trials, which are cut at the first rung however well they do:
 # early leaders are soon overtaken, and the model keeps their lesson. Together they cost this many
 # whole trials, or half of those after the first.
-_SCOUTING = 2.5
+_SCREENING = 2.5
 
 
 class Ledger:
@@ -83,15 +83,15 @@ class Budget:
             return [free - share * (count - 1), *[share] * (count - 1)]
         return [share] * count if roomy >= least else []
 
-    def scouting(self) -> tuple[int, Limits]:
+    def screening(self) -> tuple[int, CutLimits]:
         """The number of screening trials at the start of a search, and the limits that end them."""
         length = self.ledger.length
         if not (self.ledger.knows_length and (rungs := rungs_of(length))):
             return 0, {}
         others = (self.left + self.ledger.spent) // length - 1
-        return int(min(_SCOUTING, others // 2) * length / rungs[0]), {rungs[0]: -math.inf}
+        return int(min(_SCREENING, others // 2) * length / rungs[0]), {rungs[0]: -math.inf}
 
-    def usable(self, limits: Limits) -> Limits:
+    def usable(self, limits: CutLimits) -> CutLimits:
         """The limits at which a cut saves enough to keep half of the workers at work."""
         last = self.left // math.ceil(self.size / 2) - self.ledger.length
         return {stage: loss for stage, loss in limits.items() if stage <= last}

@@ -21,7 +21,7 @@ _DISTANCE = 0.6
 _HARDLY = 0.25
 # The values at a rung are noise if so many trials show a rank correlation below this with the stage
 # next to it.
-_LEAST_PAIRS, _STEADY = 8, 0.5
+_MIN_PAIRS, _STEADY = 8, 0.5
 
 # In units of the median's gap to the best: the gap below which scores grow linearly, and the gap
 # beyond which all losses are as bad.
@@ -40,8 +40,8 @@ class Evidence:
     Attributes:
         settings: One for each trial.
         cut: Whether each trial was cut short.
-        places: Those of the settings. From here on, a trial that was cut before any telling rung
-            is left out, since its values are noise.
+        places: The place of each trial. This and the following leave out a trial that was cut
+            before any telling rung, since its values are noise.
         curves: None unless there are trials, and they have a telling rung.
         losses: +inf for a trial that failed. With curves, the standings take their place.
         excess: By how much the worst inequality is off, in units of its usual size. It is at most 0
@@ -169,7 +169,7 @@ def _is_noise(trials: Sequence[Trial], rung: int) -> bool:
         [t.curve[k - 1] for k in stages] for t in trials if t.curve and t.curve[stages[1] - 1 :]
     ]
     one, other = _known(*np.reshape(pairs, (-1, 2)).T)
-    return len(one) >= _LEAST_PAIRS and np.ptp(one) > 0 and _rank_correlation(one, other) < _STEADY
+    return len(one) >= _MIN_PAIRS and np.ptp(one) > 0 and _rank_correlation(one, other) < _STEADY
 
 
 def _known(one: np.ndarray, other: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -217,7 +217,8 @@ class Curves:
         halves[~np.isfinite(halves) | ~np.isfinite(halves[own])[:, None]] = np.nan
         self._halves, self._least = halves, np.fmin.reduce(halves)
         gaps = halves - self._least
-        # Each stage has a unit of its own. That of all trials steadies one which few have reached.
+        # Each stage has a unit of its own. The unit over all trials steadies it at a stage that few
+        # have reached.
         usual = _unit_of(gaps[own][gaps[own] > 0]) if (gaps[own] > 0).any() else 1.0
         self._units = np.array([_unit_of(np.append(each[each > 0], usual)) for each in gaps.T])
         scores = _score_of(gaps, self._units, linear)

@@ -15,8 +15,8 @@ from collections.abc import Callable
 import numpy as np
 
 from stp_jax._tuning.evidence import Evidence
-from stp_jax._tuning.model import Model
 from stp_jax._tuning.objectives import undominated
+from stp_jax._tuning.surrogate import Surrogate
 
 # The reference point lies behind the front's worst values by at least this share of its extent.
 _MARGIN = 0.1
@@ -30,8 +30,8 @@ _RAYS, _BEYOND = 1024, (1e-3, 1.0)
 _LOGISTIC_SLOPE = 1.702 / 0.75
 
 
-class FrontModel:
-    """A model for each of several objectives, with the interface of `Model`.
+class FrontSurrogate:
+    """A model for each of several objectives, with the interface of `Surrogate`.
 
     Attributes:
         centres: The places of the front, or of the best trial while none is feasible.
@@ -43,18 +43,20 @@ class FrontModel:
         ordered: np.ndarray,
         rng: np.random.Generator,
         *,
-        scouting: bool = False,
+        screening: bool = False,
     ) -> None:
         first, curves = evidence[0], evidence[0].curves
         self._evidence, self._rng = evidence, rng
-        self._aim = 0 if curves is None else curves.rungs[0] if scouting else curves.length
-        losses = np.column_stack([each.losses_at(self._aim) for each in evidence])
+        self._target_stage = (
+            0 if curves is None else curves.rungs[0] if screening else curves.length
+        )
+        losses = np.column_stack([each.losses_at(self._target_stage) for each in evidence])
         rivals = np.flatnonzero(np.isfinite(losses[:, 0]) & ~(first.excess > 0) & first.rivals)
         self._front = rivals[undominated(losses[rivals])]
         leaders = rng.permutation(self._front).tolist() or first.ranking[:1].tolist()
         self.centres = first.places[leaders]
         self._models = [
-            Model(each, ordered, rng, scouting=scouting, front=leaders) for each in evidence
+            Surrogate(each, ordered, rng, screening=screening, front=leaders) for each in evidence
         ]
         self._varying = [k for k, model in enumerate(self._models) if model.has_losses]
         self._reached = np.isfinite(losses[:, 0])
@@ -66,7 +68,9 @@ class FrontModel:
         if not (len(self._front) and self._varying):
             promise = self._models[min(self._varying, default=0)].promise(under_way)
             return lambda places: promise(places) + success(places)
-        scores = np.column_stack([self._evidence[k].scores_at(self._aim) for k in self._varying])
+        scores = np.column_stack(
+            [self._evidence[k].scores_at(self._target_stage) for k in self._varying]
+        )
         forecasts = [self._models[k].forecast(under_way) for k in self._varying]
         anywhere = self._rng.random((_ANYWHERE, self.centres.shape[1]))
         worst = np.array([forecast(anywhere)[0].max() for forecast in forecasts])
@@ -90,7 +94,7 @@ class FrontModel:
     def limits(self, place: np.ndarray, under_way: np.ndarray) -> dict[int, np.ndarray]:
         """By stage, the losses that the front's trials had. A trial that one dominates is cut."""
         curves = self._evidence[0].curves
-        if curves is None or self._aim != curves.length:
+        if curves is None or self._target_stage != curves.length:
             return {}
         return {
             rung: np.column_stack([self._lenient(each, rung) for each in self._evidence])
@@ -103,7 +107,7 @@ class FrontModel:
         A whole trial's early loss has misled by its distance from the early loss whose rank is the
         one that this trial had at the end.
         """
-        early, last = evidence.losses_at(rung), evidence.losses_at(self._aim)
+        early, last = evidence.losses_at(rung), evidence.losses_at(self._target_stage)
         whole = np.isfinite(early) & np.isfinite(last)
         deserved = np.sort(early[whole])[np.lexsort((early[whole], last[whole])).argsort()]
         slack = np.median(np.abs(deserved - early[whole])) if whole.any() else 0.0

@@ -14,7 +14,7 @@ from stp_jax._tuning.labels import is_same, label
 from stp_jax._tuning.space import KnobSpace, Setting
 
 # How far into an object a knob is looked for. Further off, it is likely another search's.
-_DEEPEST, _MOST_OBJECTS = 6, 10**5
+_DEEPEST, _MAX_OBJECTS = 6, 10**5
 _CODE = (type, types.ModuleType, types.FunctionType, types.MethodType, types.FrameType)
 
 
@@ -22,12 +22,12 @@ def read_space(tree: Any) -> KnobSpace:
     """The space, with containers of its own."""
     space = KnobSpace(jax.tree.map(lambda leaf: leaf, tree))
     _check_for_hidden_knobs(space, tree)
-    for dial in space.dials:
-        if dial.parent is not None and dial.name in space.leaves:
+    for flat in space.flat_knobs:
+        if flat.parent is not None and flat.name in space.leaves:
             raise ValueError(
-                f"{dial.name} names both a leaf of the space and a knob in a choice. Rename one."
+                f"{flat.name} names both a leaf of the space and a knob in a choice. Rename one."
             )
-    if not space.dials:
+    if not space.flat_knobs:
         raise ValueError(
             "space has no knobs, so there is nothing to tune. Give at least one, as in "
             '{"rate": stp_jax.knobs.log_uniform(1e-5, 1.0)}. A pair or a list is no range.'
@@ -70,13 +70,13 @@ def _hides_a_knob(value: Any, space: Any) -> bool:
     """Whether an object holds a knob, other than by way of the space itself."""
     level, seen = [value], {id(space)} - {id(value)}
     for _ in range(_DEEPEST):
-        new = [part for part in level[:_MOST_OBJECTS] if id(part) not in seen]
+        new = [part for part in level[:_MAX_OBJECTS] if id(part) not in seen]
         seen.update(map(id, new))
         if any(isinstance(part, Knob) for part in new):
             return True
         level = gc.get_referents(*(part for part in new if not isinstance(part, _CODE)))
         arrays = [part for part in new if isinstance(part, np.ndarray) and part.dtype == object]
-        level += [entry for array in arrays for entry in array.flat[:_MOST_OBJECTS]]
+        level += [entry for array in arrays for entry in array.flat[:_MAX_OBJECTS]]
     return False
 
 

@@ -174,7 +174,7 @@ def journal_at(
 
 
 def _warn_of_namesakes(space: KnobSpace) -> None:
-    for name, knob, *_ in space.dials:
+    for name, knob, *_ in space.flat_knobs:
         if isinstance(knob, Choice) and any(map(is_numbered, knob.labels)):
             warn(
                 f"{name} has options with the same name, so the journal knows them only by their "

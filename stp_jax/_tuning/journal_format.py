@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from stp_jax._tuning import json_lines
-from stp_jax._tuning.json_lines import Line
+from stp_jax._tuning.json_lines import TextLine
 from stp_jax._tuning.knob import Choice
 from stp_jax._tuning.labels import is_identical, is_numbered
 from stp_jax._tuning.objectives import Objectives
@@ -110,7 +110,7 @@ class JournalFormat:
         aims: Any = {1: {}, 2: {"maximize": maximize}, 3: {"objectives": self._objectives}}
         return json.dumps({_MARK: version, **aims[version], "space": self._described})
 
-    def _begins_a_header(self, line: Line) -> bool:
+    def _begins_a_header(self, line: TextLine) -> bool:
         """Whether a line is our header cut short. Any other first line could be any file's."""
         ours = (self._header(version, up) for version in (1, 2, 3) for up in (False, True))
         return any(header[:-1].startswith(line.text) for header in ours)
@@ -124,7 +124,7 @@ class JournalFormat:
                 raise self._no_journal(first.number)
         return self._path.read_bytes()
 
-    def _check_limits(self, line: Line) -> None:
+    def _check_limits(self, line: TextLine) -> None:
         longest = _SPARE_CHARACTERS + 2 * len(self.header)
         if len(line.text) > longest and _length_of_the_rest(line.text) > longest:
             fault = f"has {len(line.text):,} characters on line {line.number}"
@@ -133,7 +133,7 @@ class JournalFormat:
             fault = f"has brackets {depth:,} deep on line {line.number}"
             raise self._refusal(f"{fault}, and the limit is {_DEEPEST}", _MEND)
 
-    def _read_header(self, line: Line) -> Contents:
+    def _read_header(self, line: TextLine) -> Contents:
         """The contents before any trial, if the header suits this search."""
         self._check_limits(line)
         header = line.entry()
@@ -163,14 +163,14 @@ class JournalFormat:
         ours, theirs = (json.dumps(space, sort_keys=True) for space in (self._described, theirs))
         return Contents(int(version), has_another_space=ours != theirs)
 
-    def _check_objectives(self, theirs: Any, line: Line) -> None:
+    def _check_objectives(self, theirs: Any, line: TextLine) -> None:
         if theirs != self._objectives:
             had = f"objectives={json.dumps(theirs)[:200]}" if theirs else "one objective"
             cure = "Give those" if theirs else "Leave objectives out"
             fault = f"is of a search with {had}, going by line {line.number}"
             raise self._refusal(fault, f"{cure}, or give a new path")
 
-    def _check_direction(self, entry: dict[str, Any], line: Line) -> None:
+    def _check_direction(self, entry: dict[str, Any], line: TextLine) -> None:
         theirs = entry.get("maximize", self._maximize)
         if not isinstance(theirs, bool):
             fault = f"has a maximize on line {line.number} that is neither true nor false"
@@ -181,7 +181,7 @@ class JournalFormat:
                 f"Give maximize={theirs}, or a new path",
             )
 
-    def _read_line(self, line: Line, contents: Contents) -> None:
+    def _read_line(self, line: TextLine, contents: Contents) -> None:
         entry, where = line.entry(), f"on line {line.number}"
         if not {"trial", "value"} <= entry.keys() or not isinstance(entry.get("settings"), dict):
             raise self._refusal(f"has no trial {where}: {line.text[:80]}", _MEND)
@@ -257,7 +257,7 @@ def _begun_in(space: KnobSpace, entry: Any, may_be_outside: bool) -> tuple[int, 
         fault = f"has the trial {reprlib.repr(number)} {_WHERE}"
         raise _Fault(f"{fault}, which is no whole number up to 2**53")
     codes, used = list(space.middle), list[bool]()
-    for index, (name, knob, parent, option) in enumerate(space.dials):
+    for index, (name, knob, parent, option) in enumerate(space.flat_knobs):
         used.append(parent is None or (used[parent] and codes[parent] == option))
         if not used[index]:
             continue

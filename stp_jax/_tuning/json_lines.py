@@ -13,7 +13,7 @@ _STRING = re.compile(r'"(?:[^"\\]++|\\.)*+(?:"|\\?$)')
 _BRACKET = re.compile(r"[][{}]")
 
 
-class Line(NamedTuple):
+class TextLine(NamedTuple):
     """A line that is not blank.
 
     Attributes:
@@ -50,13 +50,13 @@ class Line(NamedTuple):
         return bare.startswith("{") and bare.count("{") > bare.count("}")
 
 
-def filled_lines(text: str) -> Iterator[Line]:
+def filled_lines(text: str) -> Iterator[TextLine]:
     """The lines that are not blank."""
     number, counted = 1, 0
     for match in _FILLED_LINE.finditer(text):
         span, counted = (counted, match.start()), match.start()
         number += text.count("\n", *span) + text.count("\r", *span) - text.count("\r\n", *span)
-        yield Line(number, match[1].rstrip(BLANK), match[2] or "", match.end())
+        yield TextLine(number, match[1].rstrip(BLANK), match[2] or "", match.end())
 
 
 def decoded(data: bytes) -> tuple[str, str]:

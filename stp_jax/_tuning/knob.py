@@ -23,7 +23,7 @@ from stp_jax._tuning.labels import Label, identity_of, is_same, label, numbered
 # Trials have few digits, for people to read. They still divide a range into so many steps or more.
 _STEPS = 10**5
 # The options that a message lists.
-_MOST_SHOWN = 20
+_MAX_SHOWN = 20
 
 
 class Knob(abc.ABC):
@@ -216,7 +216,7 @@ class Choice(Knob):
         return self._codes_by_label.get(identity_of(stored)) if isinstance(stored, Label) else None
 
     def __repr__(self) -> str:
-        shown = [*map(repr, self.labels[:_MOST_SHOWN]), *["..."] * (len(self.labels) > _MOST_SHOWN)]
+        shown = [*map(repr, self.labels[:_MAX_SHOWN]), *["..."] * (len(self.labels) > _MAX_SHOWN)]
         return f"choice({', '.join(shown)})"
 
 

@@ -18,11 +18,11 @@ from stp_jax._checks import is_array, is_real
 from stp_jax._evaluation import nnx_objects
 from stp_jax._evaluation.objective import needs_values
 from stp_jax._transforms import programs
-from stp_jax._transforms.batching import batched_if_possible, calls_back, warn_of_turns
+from stp_jax._transforms.batching import batched_if_possible, calls_back, warn_of_unbatched
 from stp_jax._transforms.debugging import users_code
 from stp_jax._transforms.traces import traced
 from stp_jax._tuning.knob import Choice, Knob, Real
-from stp_jax._tuning.run import Crew, Ended, Expected, Reading, Run, read
+from stp_jax._tuning.run import ActiveTrial, Ended, ExpectedOutput, Reading, WorkerPool, read
 from stp_jax._tuning.space import KnobSpace
 from stp_jax._tuning.staged import Staged, split_carry
 
@@ -31,7 +31,7 @@ _HOST = "call tune(stp_jax.host(fun), ...), which gives fun plain Python values"
 _OF_A_TRACER = re.compile(r"Tracer|Traced<|must be (static|concrete)")
 
 
-class Lanes(Crew):
+class Lanes(WorkerPool):
     """The lanes, whose programs last until `stack` is closed. A plain objective has one stage."""
 
     def __init__(
@@ -40,12 +40,12 @@ class Lanes(Crew):
         space: KnobSpace,
         args: tuple[Any, ...],
         size: int,
-        expected: Expected,
+        expected: ExpectedOutput,
         stack: ExitStack,
     ) -> None:
         self._space, self._dtypes = space, _dtypes_of(space)
         self.size, self.dtype = size, jnp.result_type(float)
-        self._runs: dict[int, Run] = {}
+        self._runs: dict[int, ActiveTrial] = {}
         self._columns = [np.zeros(size, dtype) for dtype in self._dtypes]
         example = KnobSpace(space.tree), [column[:1].reshape(()) for column in self._columns], args
 
@@ -68,7 +68,9 @@ class Lanes(Crew):
         self._begin({})
         jax.block_until_ready(self._step(_at_once, *self._inputs({})))
 
-    def work(self, runs: Sequence[Run], ended: Ended, meanwhile: Callable[[], None]) -> None:
+    def work(
+        self, runs: Sequence[ActiveTrial], ended: Ended, meanwhile: Callable[[], None]
+    ) -> None:
         free = (lane for lane in range(self.size) if lane not in self._runs)
         self._begin(dict(zip(free, runs, strict=False)))
         busy = len(self._runs)
@@ -86,7 +88,7 @@ class Lanes(Crew):
                     continue
                 ended(run.number, self._runs.pop(lane).trial())
 
-    def _begin(self, runs: dict[int, Run]) -> None:
+    def _begin(self, runs: dict[int, ActiveTrial]) -> None:
         # A program that is still running may be reading the old columns.
         self._columns = [column.copy() for column in self._columns]
         for lane, run in runs.items():
@@ -96,7 +98,7 @@ class Lanes(Crew):
         if self._init is not None:
             self._carries = self._init(_begun, *self._inputs(runs))
 
-    def _inputs(self, lanes: dict[int, Run]) -> tuple[Any, ...]:
+    def _inputs(self, lanes: dict[int, ActiveTrial]) -> tuple[Any, ...]:
         return self._columns, self._carries, np.isin(np.arange(self.size), list(lanes))
 
 
@@ -147,13 +149,13 @@ def _at_once(
         return jax.lax.cond(used.any(), together, lambda: (carries, blank))
 
     found, reason = (in_turn(), None) if len(used) == 1 else batched_if_possible(batched, in_turn)
-    warn_of_turns(reason)
+    warn_of_unbatched(reason)
     return found
 
 
 def _whole_trial(
     fun: Callable[..., Any],
-    expected: Expected,
+    expected: ExpectedOutput,
     space: KnobSpace,
     values: Any,
     args: Any,
@@ -172,7 +174,7 @@ def _whole_trial(
 class _Stages:
     """A staged objective on the arrays of its carry. `init` notes the rest, such as functions."""
 
-    def __init__(self, fun: Staged, expected: Expected) -> None:
+    def __init__(self, fun: Staged, expected: ExpectedOutput) -> None:
         self._fun, self._expected = fun, expected
         self._treedef: Any = None
 

@@ -9,7 +9,7 @@ from stp_jax._tuning.space import Trial
 
 DIRECTIONS = {"minimize": 1.0, "maximize": -1.0}
 # With more objectives, nearly every trial of a small budget would lie on the front.
-_MOST = 4
+_MAX_OBJECTIVES = 4
 # The columns that `Tuning.trials` has of its own.
 _RESERVED = ("stages", "violation")
 
@@ -70,7 +70,7 @@ def read_objectives(objectives: Any, maximize: Any, target: Any) -> Objectives:
             'objectives must be a dict like {"accuracy": "maximize", "latency": "minimize"}, but '
             f"got {objectives!r}."
         )
-    if not 2 <= len(objectives) <= _MOST:
+    if not 2 <= len(objectives) <= _MAX_OBJECTIVES:
         raise ValueError(
             f"objectives has {len(objectives)} names, but it needs two to four. For one, leave it "
             "out and return a number. For more, turn some into inequalities of Terms."

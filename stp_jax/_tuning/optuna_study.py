@@ -96,7 +96,7 @@ class StpSampler(optuna.samplers.BaseSampler):
         held = {name: each for name, each in beside.items() if _setting({name: each}, given)}
         both = wanted | {name: beside[name] for name in beside if name not in given} | held
         alike = [(t, found) for t, params in others if (found := _setting(both, params))]
-        space = _Space(list(map(_knob, both.values())), _setting(held, given) or ())
+        space = _PartlyHeldSpace(list(map(_knob, both.values())), _setting(held, given) or ())
         finished = [pair for pair in alike if pair[0].state.is_finished()]
         ended, length = trials_of(finished, len(objectives.signs))
         running = [setting for other, setting in alike if not other.state.is_finished()]
@@ -112,14 +112,14 @@ class StpSampler(optuna.samplers.BaseSampler):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Space(KnobSpace):
+class _PartlyHeldSpace(KnobSpace):
     """A space whose last knobs are `held` at these codes."""
 
     held: Setting
 
     def settings_at(self, places: np.ndarray) -> np.ndarray:
         settings = super().settings_at(places)
-        settings[:, len(self.dials) - len(self.held) :] = self.held
+        settings[:, len(self.flat_knobs) - len(self.held) :] = self.held
         return settings
 
     def all_settings(self) -> Iterator[Setting]:

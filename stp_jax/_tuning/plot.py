@@ -12,7 +12,7 @@ from stp_jax._tuning.knob import Choice, Integer, Knob
 from stp_jax._tuning.objectives import Objectives
 from stp_jax._tuning.space import KnobSpace, Trial
 
-_MOST_COLUMNS = 4
+_MAX_COLUMNS = 4
 _INCHES, _FRONT_INCHES = (3.2, 2.6), (4.8, 3.6)
 # Positive values get a logarithmic axis if they span more than this factor.
 _WIDE = 20
@@ -40,7 +40,7 @@ class Record(NamedTuple):
 def record_of(space: KnobSpace, trials: Sequence[Trial], objectives: Objectives) -> Record:
     """The record of these trials."""
     knobs: dict[str, Knob] = {}
-    for name, knob, _, option in space.dials:
+    for name, knob, _, option in space.flat_knobs:
         while name in knobs:
             name += f" in option {option}"
         knobs[name] = knob
@@ -102,7 +102,7 @@ def _draw_front(objectives: Objectives, trials: list[Trial]) -> Any:
 
 
 def _panels(count: int, inches: Any = _INCHES, *, sharey: bool = True) -> tuple[Any, list[Any]]:
-    rows = math.ceil(count / _MOST_COLUMNS)
+    rows = math.ceil(count / _MAX_COLUMNS)
     columns = math.ceil(count / rows)
     figure, grid = import_extra("matplotlib.pyplot", "plot").subplots(
         rows,

@@ -31,7 +31,7 @@ _TAIL = -6.0
 _BLOCK = 16
 
 
-class Rows(NamedTuple):
+class TrainingSet(NamedTuple):
     """Trials that have ended, then those under way, then blanks.
 
     Attributes:
@@ -72,7 +72,7 @@ class Posterior(NamedTuple):
     """
 
     kernel: Kernel
-    rows: Rows
+    rows: TrainingSet
     whitener: Array
     white: Array
     best: Array
@@ -84,7 +84,7 @@ def prior_length(count: int) -> float:
 
 
 @jax.jit
-def fit(rows: Rows) -> Kernel:
+def fit(rows: TrainingSet) -> Kernel:
     """The most probable kernel. It always starts from the prior, so no earlier fit matters."""
     count, squares = len(rows.ordered), _squares(rows, rows.places)
     medians = jnp.full(count, prior_length(count)), jnp.array(_SIGNAL), jnp.array(_NOISE)
@@ -110,7 +110,7 @@ def fit(rows: Rows) -> Kernel:
 
 
 @jax.jit
-def condition(kernel: Kernel, rows: Rows) -> Posterior:
+def condition(kernel: Kernel, rows: TrainingSet) -> Posterior:
     """The process given the rows."""
     gram = _gram(kernel, _squares(rows, rows.places), rows)
     whitener = _whitener(gram, rows)
@@ -167,7 +167,7 @@ def _cross(posterior: Posterior, places: Array) -> Array:
     return posterior.whitener @ (_matern(kernel, _squares(rows, places)) * rows.present[:, None])
 
 
-def _squares(rows: Rows, places: Array) -> Array:
+def _squares(rows: TrainingSet, places: Array) -> Array:
     """The squared distances by knob, row and place."""
     gaps = rows.places.T[:, :, None] - places.T[:, None, :]
     return jnp.where(rows.ordered[:, None, None], gaps**2, jnp.where(gaps, _OPTIONS_APART**2, 0.0))
@@ -183,13 +183,13 @@ def _matern(kernel: Kernel, squares: Array) -> Array:
     return jnp.exp(kernel.signal) * (1 + r) * jnp.exp(-r) + _LEVEL
 
 
-def _gram(kernel: Kernel, squares: Array, rows: Rows) -> Array:
+def _gram(kernel: Kernel, squares: Array, rows: TrainingSet) -> Array:
     """The rows' covariance. A trial under way has no noise, so nothing near it is worth trying."""
     noise = rows.ended * jnp.exp(kernel.noise) + (1 - rows.present) + _JITTER
     return _matern(kernel, squares) * jnp.outer(rows.present, rows.present) + jnp.diag(noise)
 
 
-def _whitener(gram: Array, rows: Rows) -> Array:
+def _whitener(gram: Array, rows: TrainingSet) -> Array:
     """The inverse Cholesky factor, block by block. Blocks of blanks are left as the identity.
 
     On the whole matrix LAPACK would wake its threads, which then spin and slow the trials down.

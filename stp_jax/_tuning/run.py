@@ -24,7 +24,7 @@ from stp_jax._tuning.space import Setting, Trial
 
 # By stage, the losses of rivals: a trial that one of them dominates is cut. An entry is one number,
 # or has a row for each rival and a column for each objective.
-Limits = Mapping[int, Any]
+CutLimits = Mapping[int, Any]
 # Takes the number of a run and its record, which is None if it came too late to begin.
 Ended = Callable[[int, Trial | None], None]
 
@@ -43,14 +43,14 @@ class Reading(NamedTuple):
     aux: dict[str, Any]
 
 
-class Expected(NamedTuple):
+class ExpectedOutput(NamedTuple):
     """What the objective is to return."""
 
     objectives: Objectives
     has_aux: bool
 
 
-def read(source: str, output: Any, expected: Expected, *, traced: bool) -> Reading:
+def read(source: str, output: Any, expected: ExpectedOutput, *, traced: bool) -> Reading:
     """Reads one output of the objective. `source` begins a message: "fun returned"."""
     output, aux = split_aux(source, output, expected.has_aux)
     metrics = _metrics(source, aux, traced) if expected.has_aux else {}
@@ -122,7 +122,7 @@ def _metric(source: str, leaf: Any, traced: bool) -> Any:
 
 
 @dataclasses.dataclass
-class Run:
+class ActiveTrial:
     """A trial that is under way. It goes to a worker with all that decides when it ends.
 
     Attributes:
@@ -142,7 +142,7 @@ class Run:
     setting: Setting
     allowance: int
     signs: tuple[float, ...]
-    limits: Limits = dataclasses.field(default_factory=dict)
+    limits: CutLimits = dataclasses.field(default_factory=dict)
     deadline: float = math.inf
     is_dropped: bool = False
     curve: list[tuple[float, ...]] | None = None
@@ -174,7 +174,7 @@ class Run:
         )
 
 
-class Crew(abc.ABC):
+class WorkerPool(abc.ABC):
     """The interface of whatever runs trials: compiled lanes, or Python workers.
 
     Attributes:
@@ -186,7 +186,9 @@ class Crew(abc.ABC):
     dtype: np.dtype
 
     @abc.abstractmethod
-    def work(self, runs: Sequence[Run], ended: Ended, meanwhile: Callable[[], None]) -> None:
+    def work(
+        self, runs: Sequence[ActiveTrial], ended: Ended, meanwhile: Callable[[], None]
+    ) -> None:
         """Begins `runs`, and goes on until some trial has `ended`. It may call `meanwhile`."""
 
     def compile(self) -> None:  # noqa: B027

@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stp_jax._tuning.evidence import Evidence, evidence_of
-from stp_jax._tuning.front import FrontModel
-from stp_jax._tuning.model import Model
+from stp_jax._tuning.front import FrontSurrogate
 from stp_jax._tuning.objectives import Objectives
-from stp_jax._tuning.run import Limits
+from stp_jax._tuning.run import CutLimits
 from stp_jax._tuning.space import KnobSpace, Setting, Trial
+from stp_jax._tuning.surrogate import Surrogate
 
 # The trials before the model has a say: the middle, and four three-point steps.
 _OPENING = 9
@@ -41,11 +41,11 @@ _ON_THE_BOUND = 0.3
 _SWITCH = 0.3
 
 
-class Proposal(NamedTuple):
+class Suggestion(NamedTuple):
     """A setting to try, and when to cut its trial."""
 
     setting: Setting
-    limits: Limits
+    limits: CutLimits
 
 
 class Search:
@@ -65,7 +65,7 @@ class Search:
     ) -> None:
         self.space, self._words, self.starts, self._dtype = space, words, starts, dtype
         self._ordered, self._repeats = space.ordered, repeats
-        self._real = np.array([dial.knob.codes() is None for dial in space.dials])
+        self._real = np.array([flat.knob.codes() is None for flat in space.flat_knobs])
 
     def compile(self, objectives: Objectives, length: int) -> None:
         """Compiles the model for trials of so many stages, on two that are made up."""
@@ -83,8 +83,8 @@ class Search:
         count: int,
         *,
         skipped: int = 0,
-        scouting: bool = False,
-    ) -> list[Proposal]:
+        screening: bool = False,
+    ) -> list[Suggestion]:
         """`count` new settings, or as many as are left. `skipped` other trials came before.
 
         There is evidence for `each` objective. While `screening`, the settings are to do well at
@@ -96,7 +96,7 @@ class Search:
         tried = [setting for setting, cut in pairs if not (cut and setting in self.starts)]
         chosen, seen = list(under_way), set(self._identities([*tried, *under_way]))
         # The model is fitted once a call, and only if a setting is asked of it.
-        model = functools.cache(lambda: self._model(each, scouting=scouting))
+        model = functools.cache(lambda: self._model(each, screening=screening))
         proposals = []
         for _ in range(count):
             index = skipped + len(evidence.settings) + len(chosen)
@@ -108,20 +108,22 @@ class Search:
             setting = next(new, first if self._repeats else None)
             if setting is None:
                 break
-            limits: Limits = {}
+            limits: CutLimits = {}
             if evidence.curves and setting not in self.starts and _can_guide(index, each):
                 places = self.space.places_of([setting, *chosen])
                 limits = model().limits(places[0], places[1:])
-            proposals.append(Proposal(setting, limits))
+            proposals.append(Suggestion(setting, limits))
             seen.update(self._identities([setting]))
             chosen.append(setting)
         return proposals
 
-    def _model(self, each: list[Evidence], *, scouting: bool = False) -> Model | FrontModel:
+    def _model(
+        self, each: list[Evidence], *, screening: bool = False
+    ) -> Surrogate | FrontSurrogate:
         rng = self._rng(_ROWS, len(each[0].settings))
         if len(each) > 1:
-            return FrontModel(each, self._ordered, rng, scouting=scouting)
-        return Model(each[0], self._ordered, rng, scouting=scouting)
+            return FrontSurrogate(each, self._ordered, rng, screening=screening)
+        return Surrogate(each[0], self._ordered, rng, screening=screening)
 
     def _wanted(
         self, index: int, each: list[Evidence], model: Callable[[], Any], chosen: list[Setting]
@@ -146,7 +148,7 @@ class Search:
             earlier = evidence.ranking[evidence.ranking < 1 + 2 * pair]
             place = evidence.places[earlier[0]] if len(earlier) else place
             place = _long_step(self._rng(_STEP, pair), place, 1 - 2 * second)
-        for column, (_, knob, *_) in enumerate(self.space.dials):
+        for column, (_, knob, *_) in enumerate(self.space.flat_knobs):
             if not knob.ordered:
                 lap, turn = divmod(index, size := len(knob.codes() or ()))
                 order = self._rng(_OPTIONS, column, lap).permutation(size)
@@ -154,11 +156,15 @@ class Search:
         return place
 
     def _guided(
-        self, index: int, rng: np.random.Generator, model: Model | FrontModel, chosen: list[Setting]
+        self,
+        index: int,
+        rng: np.random.Generator,
+        model: Surrogate | FrontSurrogate,
+        chosen: list[Setting],
     ) -> np.ndarray:
         """Candidates near the best trials and anywhere, with the most promising first."""
         promise, best = model.promise(self.space.places_of(chosen)), model.centres
-        is_front = isinstance(model, FrontModel)
+        is_front = isinstance(model, FrontSurrogate)
         starts = rng.choice(best, _CANDIDATES) if is_front else _mostly_the_first(rng, best)
         places = _candidates_around(rng, starts, self._ordered, _RADII)
         places[::2] = rng.random(places[::2].shape)

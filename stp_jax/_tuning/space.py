@@ -55,7 +55,7 @@ class Trial(NamedTuple):
         return math.hypot(*(max(excess, 0.0) for excess in self.excess))
 
 
-class Dial(NamedTuple):
+class FlatKnob(NamedTuple):
     """One entry of the flat list of a space's knobs. It may lie inside an option of a choice.
 
     Attributes:
@@ -108,30 +108,30 @@ class KnobSpace:
         }
 
     @functools.cached_property
-    def dials(self) -> list[Dial]:
+    def flat_knobs(self) -> list[FlatKnob]:
         """Each knob, and after it those in its options."""
-        dials: list[Dial] = []
+        flat_knobs: list[FlatKnob] = []
         for name, knob in self.knobs.items():
-            own = len(dials)
-            dials.append(Dial(name, knob))
+            own = len(flat_knobs)
+            flat_knobs.append(FlatKnob(name, knob))
             for option, branch in self.branches[name].items():
-                first = len(dials)
-                for dial in branch.dials:
+                first = len(flat_knobs)
+                for flat in branch.flat_knobs:
                     at = (
-                        (own, option) if dial.parent is None else (first + dial.parent, dial.option)
+                        (own, option) if flat.parent is None else (first + flat.parent, flat.option)
                     )
-                    dials.append(Dial(f"{name}.{dial.name}", dial.knob, *at))
-        return dials
+                    flat_knobs.append(FlatKnob(f"{name}.{flat.name}", flat.knob, *at))
+        return flat_knobs
 
     @functools.cached_property
     def ordered(self) -> np.ndarray:
         """For each flat knob, whether near places mean like values."""
-        return np.array([dial.knob.ordered for dial in self.dials])
+        return np.array([flat.knob.ordered for flat in self.flat_knobs])
 
     @functools.cached_property
     def middle(self) -> Setting:
         """The code in the middle of each flat knob."""
-        return tuple(float(dial.knob.code_at(np.array(0.5))) for dial in self.dials)
+        return tuple(float(flat.knob.code_at(np.array(0.5))) for flat in self.flat_knobs)
 
     @functools.cached_property
     def _flat(self) -> tuple[list[Any], Any]:
@@ -164,28 +164,30 @@ class KnobSpace:
 
     def in_use(self, settings: Any) -> np.ndarray:
         """For each setting and flat knob, whether the options that hold the knob are chosen."""
-        codes = np.reshape(settings, (-1, len(self.dials)))
+        codes = np.reshape(settings, (-1, len(self.flat_knobs)))
         used = np.ones(codes.shape, bool)
-        for index, (_, _, parent, option) in enumerate(self.dials):
+        for index, (_, _, parent, option) in enumerate(self.flat_knobs):
             if parent is not None:
                 used[:, index] = used[:, parent] & (codes[:, parent] == option)
         return used
 
     def places_of(self, settings: Any) -> np.ndarray:
         """A row of places for each setting."""
-        pairs = zip(self.dials, np.reshape(settings, (-1, len(self.dials))).T, strict=True)
-        return np.stack([dial.knob.place_of(column) for dial, column in pairs], 1)
+        pairs = zip(
+            self.flat_knobs, np.reshape(settings, (-1, len(self.flat_knobs))).T, strict=True
+        )
+        return np.stack([flat.knob.place_of(column) for flat, column in pairs], 1)
 
     def settings_at(self, places: np.ndarray) -> np.ndarray:
         """The nearest setting to each row of places."""
-        pairs = zip(self.dials, places.T, strict=True)
-        codes = np.stack([dial.knob.code_at(column) for dial, column in pairs], 1)
+        pairs = zip(self.flat_knobs, places.T, strict=True)
+        codes = np.stack([flat.knob.code_at(column) for flat, column in pairs], 1)
         return np.where(self.in_use(codes), codes, self.middle)
 
     def stored(self, setting: Setting) -> dict[str, Label]:
         """What the knobs in use are set to, as a journal stores it."""
-        each = zip(self.dials, setting, self.in_use(setting)[0], strict=True)
-        return {dial.name: dial.knob.stored(code) for dial, code, is_used in each if is_used}
+        each = zip(self.flat_knobs, setting, self.in_use(setting)[0], strict=True)
+        return {flat.name: flat.knob.stored(code) for flat, code, is_used in each if is_used}
 
     def shown(self, setting: Setting) -> str:
         """A setting for a message."""
@@ -243,7 +245,9 @@ class KnobSpace:
         codes = iter(setting)
         for name, branches in self.branches.items():
             code = next(codes)
-            held = {i: tuple(itertools.islice(codes, len(b.dials))) for i, b in branches.items()}
+            held = {
+                i: tuple(itertools.islice(codes, len(b.flat_knobs))) for i, b in branches.items()
+            }
             yield name, code, branches.get(code), held.get(code, ())  # type: ignore[call-overload]
 
     @functools.cached_property

@@ -22,15 +22,15 @@ from stp_jax._tuning.journal import journal_at
 from stp_jax._tuning.lanes import Lanes, on_arrays
 from stp_jax._tuning.objectives import read_objectives
 from stp_jax._tuning.result import Tuning
-from stp_jax._tuning.run import Crew, Expected
-from stp_jax._tuning.schedule import Schedule
+from stp_jax._tuning.run import ExpectedOutput, WorkerPool
+from stp_jax._tuning.scheduler import Scheduler
 from stp_jax._tuning.search import Search
 from stp_jax._tuning.space import KnobSpace
 from stp_jax._tuning.staged import Staged
-from stp_jax._tuning.workers import Workers
+from stp_jax._tuning.workers import HostWorkers
 
 # Each trial of a round is chosen on its own, which takes some milliseconds.
-_MOST_BATCH = 2**16
+_MAX_BATCH = 2**16
 
 
 def tune(
@@ -113,12 +113,12 @@ def tune(
         book = None if journal is None else journal_at(journal, space, aims, stack)
         if book is not None and num_stages is not None:
             book.check_stages(num_stages)
-        crew = _crew(fun, space, args, batch, Expected(aims, bool(has_aux)), stack)
-        search, limits = Search(space, words, starts, crew.dtype), Limits(max_evals, None, target)
-        schedule = Schedule(search, crew, book, limits, aims, num_stages)
-        stack.callback(crew.halt)
+        pool = _pool(fun, space, args, batch, ExpectedOutput(aims, bool(has_aux)), stack)
+        search, limits = Search(space, words, starts, pool.dtype), Limits(max_evals, None, target)
+        schedule = Scheduler(search, pool, book, limits, aims, num_stages)
+        stack.callback(pool.halt)
         if schedule.running():
-            crew.compile()
+            pool.compile()
             if max_seconds is not None:
                 search.compile(aims, num_stages or 0)
             if book is not None:
@@ -126,18 +126,18 @@ def tune(
         return supervise(schedule, watch)
 
 
-def _crew(
+def _pool(
     fun: Any,
     space: KnobSpace,
     args: Any,
     batch: int,
-    expected: Expected,
+    expected: ExpectedOutput,
     stack: contextlib.ExitStack,
-) -> Crew:
+) -> WorkerPool:
     if not isinstance(fun, Host) and not jit_is_disabled():
         return Lanes(fun, space, args, batch, expected, stack)
     host = fun if isinstance(fun, Host) else Host(on_arrays(fun, space), None)
-    return Workers(host, space, args, batch, expected)
+    return HostWorkers(host, space, args, batch, expected)
 
 
 def _read_stages(fun: Any, max_evals: int) -> int | None:
@@ -155,9 +155,9 @@ def _read_stages(fun: Any, max_evals: int) -> int | None:
 
 def _read_batch(batch: int, most_trials: int, fun: Any) -> int:
     """The trials that run at a time."""
-    if min(batch, most_trials) > _MOST_BATCH:
+    if min(batch, most_trials) > _MAX_BATCH:
         raise ValueError(
-            f"batch is {batch:,}, but a round has at most {_MOST_BATCH:,} trials. Give fewer. For "
+            f"batch is {batch:,}, but a round has at most {_MAX_BATCH:,} trials. Give fewer. For "
             "so many cheap evaluations, use minimize or multistart."
         )
     executor = fun.executor if isinstance(fun, Host) else None

@@ -9,23 +9,30 @@ from typing import Any
 import numpy as np
 
 from stp_jax._drivers.python.host import Calls, Host
-from stp_jax._tuning.run import Crew, Ended, Expected, Run, read
+from stp_jax._tuning.run import ActiveTrial, Ended, ExpectedOutput, WorkerPool, read
 from stp_jax._tuning.space import KnobSpace, Trial
 
 
-class Workers(Crew):
+class HostWorkers(WorkerPool):
     """Python workers. Plain trials run in rounds, and staged ones as soon as there is room."""
 
     def __init__(
-        self, host: Host, space: KnobSpace, args: tuple[Any, ...], size: int, expected: Expected
+        self,
+        host: Host,
+        space: KnobSpace,
+        args: tuple[Any, ...],
+        size: int,
+        expected: ExpectedOutput,
     ) -> None:
         self._host, self._space, self._args, self._expected = host, space, args, expected
         self.size, self.dtype = size, np.dtype(float)
-        self._runs: dict[int, Run] = {}
+        self._runs: dict[int, ActiveTrial] = {}
         self._ended: Ended
         self._calls, self._has_stages = Calls(host.executor, self._note, self._blame), False
 
-    def work(self, runs: Sequence[Run], ended: Ended, meanwhile: Callable[[], None]) -> None:
+    def work(
+        self, runs: Sequence[ActiveTrial], ended: Ended, meanwhile: Callable[[], None]
+    ) -> None:
         self._ended = ended
         self._runs |= {run.number: run for run in runs}
         alone = self._host.executor is None or len(self._runs) == 1
@@ -57,7 +64,9 @@ class Workers(Crew):
         )
 
 
-def follow(fun: Callable[..., Any], run: Run, expected: Expected, *call: Any) -> Trial | None:
+def follow(
+    fun: Callable[..., Any], run: ActiveTrial, expected: ExpectedOutput, *call: Any
+) -> Trial | None:
     """Runs a trial until it ends or is cut, unless it is too late. An executor calls this."""
     if time.time() > run.deadline:
         return None

@@ -80,7 +80,7 @@ def test_a_packed_run_is_the_run_leaf_by_leaf(name, large, fixed, monkeypatch, x
     opt = stp_jax.stp(0.1, own_law, **box) if name == "own" else OPTIMIZERS[name](large + 9, **box)
     x0[2][1] = 1.0
     apart = trajectory(opt, bowl, x0, 12, fixed=fixed)
-    monkeypatch.setattr(layout, "_FEWEST_PACKED", 2)
+    monkeypatch.setattr(layout, "_MIN_PACKED", 2)
     monkeypatch.setattr(layout, "SMALL_LEAF", 4)
     assert len(Layout.of(x0).parts) == 3
     packed = trajectory(opt, bowl, x0, 12, fixed=fixed)

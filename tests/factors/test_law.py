@@ -41,7 +41,7 @@ def test_entries_are_uncorrelated_with_a_mean_squared_length_of_1(rank):
 @pytest.mark.parametrize("rank", [1, 2])
 def test_packing_changes_no_entry(rank, monkeypatch):
     packed = directions.low_rank(rank).sample(KEY, PARAMS * 3)
-    monkeypatch.setattr("stp_jax._arrays.layout._FEWEST_PACKED", 99)
+    monkeypatch.setattr("stp_jax._arrays.layout._MIN_PACKED", 99)
     apart = directions.low_rank(rank).sample(KEY, PARAMS * 3)
     np.testing.assert_allclose(ravel_pytree(packed)[0], ravel_pytree(apart)[0], atol=1e-7)
     assert_same_bits(packed[1], directions.rademacher().sample(KEY, PARAMS * 3)[1])

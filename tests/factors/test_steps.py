@@ -38,7 +38,7 @@ def densely(monkeypatch):
 
     def call(function, *args):
         with monkeypatch.context() as patch:
-            patch.setattr("stp_jax._arrays.layout._LEAST_FACTORED", 2**40)
+            patch.setattr("stp_jax._arrays.layout._MIN_FACTORED", 2**40)
             return function(*args)
 
     return call

@@ -32,7 +32,7 @@ def test_redrawn_directions_give_the_same_run(name, monkeypatch, x64, optimized)
         return path, states[:4]  # Lines that are drawn again leave no room for other strategies.
 
     stored = run()
-    monkeypatch.setattr(evaluator, "_MOST_STORED", 0)
+    monkeypatch.setattr(evaluator, "_MAX_STORED", 0)
     chex.assert_trees_all_close(run(), stored, rtol=1e-5, atol=1e-9)
 
 
@@ -40,7 +40,7 @@ def test_a_bent_line_goes_back_along_its_twin():
     rows, origin = np.random.default_rng(0).normal(size=(4, 5)).astype(np.float32), [jnp.zeros(5)]
     lines = Stored(Scaled([jnp.array(rows)], jnp.ones(4)), size=2)
     weights = np.float32([1, -2, 3, 0.5])
-    move = lines.with_twins(weights[:2], weights[2:])
+    move = lines.combined_unpaired(weights[:2], weights[2:])
     found = [lines.along(1, 2.0), lines.along(1, -2.0), move.along(0, 1.0)]
     for step, wanted in zip(found, [2 * rows[1], -2 * rows[3], weights @ rows], strict=True):
         np.testing.assert_allclose(step.added_to(origin)[0], wanted, rtol=1e-5)

@@ -6,14 +6,14 @@ import scipy.optimize
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stp_jax._methods.adaptive.strategies.quadratic_program import Program, solved
+from stp_jax._methods.adaptive.strategies.quadratic_program import QuadraticProgram, solved
 
 IS_EQUALITY = np.array([False, False, False, True, True])
 
 
 @jax.jit
 def solve(root, gradient, rows, limits, lower, upper):
-    return solved(Program(root, gradient, rows, limits, IS_EQUALITY, lower, upper))
+    return solved(QuadraticProgram(root, gradient, rows, limits, IS_EQUALITY, lower, upper))
 
 
 @given(st.integers(0, 10**6), st.sampled_from([0.0, 0.1, 3.0]))

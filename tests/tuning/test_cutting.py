@@ -9,8 +9,8 @@ from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 from stp_jax._tuning import process
 from stp_jax._tuning.evidence import Curves, rungs_of
-from stp_jax._tuning.model import cutting_bars
 from stp_jax._tuning.space import Trial
+from stp_jax._tuning.surrogate import cutting_bars
 
 
 def curves_of(rows, sign=1.0):
@@ -22,7 +22,7 @@ def bar_and_truth(length):
     """For a knob, and a stage with this length: the bar halfway, and scikit-learn's posterior."""
     places, scores = np.array([[0.1, 0], [0.9, 0], [0.4, 1]]), np.array([-0.5, 1.0, 0.2])
     asked, lengths = np.array([[0.55, 1], [0.55, 0]]), np.array([0.3, length])
-    rows = process.Rows(places, scores, np.ones(3), np.ones(3), np.ones(2, bool))
+    rows = process.TrainingSet(places, scores, np.ones(3), np.ones(3), np.ones(2, bool))
     posterior = process.condition(process.Kernel(np.log(lengths), 0.0, np.log(0.01)), rows)
     kernel = kernels.Matern(lengths, nu=1.5) + kernels.ConstantKernel(1.0)
 

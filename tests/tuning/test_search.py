@@ -37,7 +37,7 @@ def rows_of(places, scores, under_way=0, blank=0, ordered=True):
     index = np.arange(len(places))
     flags = 1.0 * (index < count), 1.0 * (index < count + under_way)
     ordered = np.full(places.shape[1], ordered)
-    return process.Rows(places, np.pad(scores, (0, under_way + blank)), *flags, ordered)
+    return process.TrainingSet(places, np.pad(scores, (0, under_way + blank)), *flags, ordered)
 
 
 @pytest.mark.parametrize("blank", [5, 28])  # Blocks of one row, and a full, a part and a blank one.

@@ -14,20 +14,28 @@ from stp_jax._checks import INT32_MAX, is_array
 from stp_jax._drivers.history import history_length, padded
 from stp_jax._drivers.progress import with_bar
 from stp_jax._drivers.result import History, Result
-from stp_jax._drivers.run import Limits, Run, Sizes, objective_key, opening, result_at, total_evals
+from stp_jax._drivers.run import (
+    Limits,
+    Run,
+    StepCost,
+    objective_key,
+    opening,
+    result_at,
+    total_evals,
+)
 from stp_jax._evaluation import nnx_objects
 from stp_jax._evaluation.direct import Direct, Objective
 from stp_jax._evaluation.form import Form
 from stp_jax._evaluation.terms import default_tolerance
 from stp_jax._step.state import State, evaluation_in, with_evaluation
 from stp_jax._transforms import partitions
-from stp_jax._transforms.batching import batched_if_possible, holds_references, warn_of_turns
+from stp_jax._transforms.batching import batched_if_possible, holds_references, warn_of_unbatched
 from stp_jax._transforms.chains import any_chain, least_of_chains, only_where, when
 from stp_jax._transforms.debugging import jit_is_disabled
 from stp_jax._transforms.derivatives import without_derivative
 from stp_jax._transforms.devices import map_over_mesh, mesh_of_rows
 from stp_jax._transforms.shard_types import on_the_set_mesh, while_loop
-from stp_jax._transforms.small_programs import FEW_PARAMETERS, Verdict, judged
+from stp_jax._transforms.small_programs import FEW_PARAMETERS, SizeVerdict, judged
 
 # The entries of history that one chunk has room for, over all chains.
 _ROOM = 2**17
@@ -47,7 +55,7 @@ class Reached(NamedTuple):
 
     result: Result
     running: Array
-    sizes: Sizes
+    sizes: StepCost
 
 
 class Chain:
@@ -57,7 +65,7 @@ class Chain:
         self._run, self._words, self._space = run, words, run.stepper.space(x0)
         self._limits = run.limits.or_default(self._space.size, run.stepper.method.width)
 
-    def begin(self, state: State | None) -> tuple[Result, Verdict]:
+    def begin(self, state: State | None) -> tuple[Result, SizeVerdict]:
         """The run before its first step, or its first since `state`, and whether it is small."""
         run, space = self._run, self._space
         call, small = judged(lambda: run.fun(space.merge(space.clip(space.x)), *self._args()))
@@ -73,7 +81,7 @@ class Chain:
             return form.evaluation(form.packed("fun returned", found, default_tolerance(space.x)))
 
         found = when(state is None or unknown, evaluated, evaluation_in(first))
-        return self._result(x, with_evaluation(first, found)), Verdict(small)
+        return self._result(x, with_evaluation(first, found)), SizeVerdict(small)
 
     def go_on(self, at: tuple[Vector, State], span: tuple[Array, Array] | None) -> Reached:
         """Takes the steps whose numbers lie in the span, or with None all that are left."""
@@ -107,7 +115,7 @@ class Chain:
             result = result._replace(history=history)
         return Reached(result, jnp.asarray(running(end.state)), sizes)
 
-    def _traced_step(self, x: Vector, state: State) -> tuple[Callable[..., Any], Sizes]:
+    def _traced_step(self, x: Vector, state: State) -> tuple[Callable[..., Any], StepCost]:
         """The step and its cost. Laws and rules may call the objective, so only a trace tells."""
         costs, form = [0, 0], Form.kept_in(state.memory)
 
@@ -128,7 +136,7 @@ class Chain:
         # Those who disable jit expect their objective to see no tracer.
         blank = form.unpacked(np.zeros(form.size + 1 if form else ()))
         jax.eval_shape(step_on(lambda *_: blank) if jit_is_disabled() else step, x, state)
-        return step, Sizes(self._space.size, costs[0], costs[1], plan)
+        return step, StepCost(self._space.size, costs[0], costs[1], plan)
 
     def _args(self, count: Any = None) -> tuple[Any, ...]:
         key = (objective_key(self._words, count),) if self._run.stochastic else ()
@@ -138,7 +146,7 @@ class Chain:
         return result_at(self._run.stepper, self._limits, self._space, x, state)
 
 
-def begin(run: Run, x0: Any, words: Array, state: State | None) -> tuple[Result, Verdict]:
+def begin(run: Run, x0: Any, words: Array, state: State | None) -> tuple[Result, SizeVerdict]:
     """`Chain.begin` for each chain."""
     return _for_each_chain(run, x0, words, Chain.begin, state)
 
@@ -169,7 +177,7 @@ def _for_each_chain(
         found, reason = batched_if_possible(
             lambda: jax.vmap(chain)(batch), lambda: lax.map(chain, batch)
         )
-        warn_of_turns(reason)
+        warn_of_unbatched(reason)
         return found
 
     batch, mesh = (rows, words, own), run.mesh or mesh_of_rows(rows)

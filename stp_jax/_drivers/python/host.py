@@ -15,7 +15,7 @@ from stp_jax._evaluation import nnx_objects
 from stp_jax._evaluation.objective import check_callable
 
 # The points that an executor holds at once take no more than this, unless two of them do.
-_MOST_BYTES = 2**30
+_MAX_BYTES = 2**30
 
 # A wait with no end does not wake for a Ctrl-C that the system hands to another thread.
 _SECONDS_A_WAIT = 0.1
@@ -53,7 +53,7 @@ class Host:
             for index, call in calls:
                 under_way.submit(index, fun, *call)
                 size = sum(leaf.nbytes for leaf in jax.tree.leaves(call[0]) if _is_plain(leaf))
-                under_way.wait_until(max(_MOST_BYTES // max(size, 1) - 1, 1))
+                under_way.wait_until(max(_MAX_BYTES // max(size, 1) - 1, 1))
             under_way.wait_until(0)
 
     def _watched(self, params: Any, *args: Any) -> Any:

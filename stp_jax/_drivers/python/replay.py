@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from stp_jax._arrays.vectors import Vector
-from stp_jax._drivers.run import Sizes, objective_key
+from stp_jax._drivers.run import StepCost, objective_key
 from stp_jax._evaluation.evaluator import (
     Batch,
     Evaluator,
@@ -32,7 +32,7 @@ from stp_jax._transforms.debugging import own_arithmetic
 from stp_jax._transforms.traces import closure_as_data
 
 
-class Listed(NamedTuple):
+class ListedPoints(NamedTuple):
     """A round's points, along a leading axis."""
 
     points: Vector
@@ -51,7 +51,7 @@ class Listed(NamedTuple):
         return list(map(np.array, self.points))
 
 
-class Recipe(NamedTuple):
+class LazyPoints(NamedTuple):
     """A round whose points are too large to hold at once: a program that makes each."""
 
     make: jax.tree_util.Partial
@@ -78,10 +78,10 @@ class Recipe(NamedTuple):
         return stack
 
 
-def _recipe(point: Callable[[Any, Any], Vector], lines: Array, signs: Array) -> Recipe:
+def _lazy_points(point: Callable[[Any, Any], Vector], lines: Array, signs: Array) -> LazyPoints:
     """A round of lazy points. What `point` closes over becomes data that a step can return."""
     make, closed_over = closure_as_data(point, lines[0], signs[0])
-    return Recipe(jax.tree_util.Partial(jax.jit(make), closed_over), lines, signs)
+    return LazyPoints(jax.tree_util.Partial(jax.jit(make), closed_over), lines, signs)
 
 
 class Replay(Evaluator):
@@ -98,28 +98,28 @@ class Replay(Evaluator):
         super().__init__(budget=budget)
         self._centre = centre
         self._form, self._told, self._num_told = form, jnp.asarray(told), num_told
-        self.rounds: list[Listed | Recipe] = []
+        self.rounds: list[ListedPoints | LazyPoints] = []
         self.waiting: list[Array] = []
 
     def _read(self, index: Array) -> Evaluation:
         told = self._told.at[index].get(mode="clip")
         return self._form.evaluation(jnp.where(index < self._num_told, told, jnp.nan))
 
-    def _listed(self, points: Listed | Recipe, wanted: Any = True) -> Evaluation:
-        if isinstance(points, Listed):
-            points = Listed(presentable(points.points, self._centre))
+    def _listed(self, points: ListedPoints | LazyPoints, wanted: Any = True) -> Evaluation:
+        if isinstance(points, ListedPoints):
+            points = ListedPoints(presentable(points.points, self._centre))
         self.rounds.append(points)
         self.waiting.append(wanted & (self.num_evals == self._num_told))
         indices = self.num_evals + jnp.arange(points.size, dtype=jnp.int32)
         return jax.vmap(self._read)(jnp.where(wanted, indices, self._num_told))
 
-    def _round(self, points: Listed | Recipe) -> Evaluation:
+    def _round(self, points: ListedPoints | LazyPoints) -> Evaluation:
         found = self._listed(points)
         self.spend(points.size)
         return found
 
     def at(self, x: Vector) -> Evaluation:
-        return self._round(Listed([leaf[None] for leaf in x])).at(0)
+        return self._round(ListedPoints([leaf[None] for leaf in x])).at(0)
 
     def objective(self, x: Vector) -> Array:
         raise TypeError(
@@ -130,7 +130,7 @@ class Replay(Evaluator):
     def pairs(self, pairs: Pairs) -> tuple[Evaluation, Evaluation]:
         lines = jnp.tile(jnp.arange(pairs.size, dtype=jnp.int32), 2)
         signs = jnp.repeat(jnp.array([1.0, -1.0]), pairs.size)
-        if pairs.lean:
+        if pairs.low_memory:
 
             def checked(entry: tuple[Array, Array, Evaluation]) -> Evaluation:
                 line, sign, told = entry
@@ -139,28 +139,28 @@ class Replay(Evaluator):
                 )
 
             found = lax.map(
-                checked, (lines, signs, self._round(_recipe(pairs.point, lines, signs)))
+                checked, (lines, signs, self._round(_lazy_points(pairs.point, lines, signs)))
             )
         else:
             points = jax.vmap(pairs.point)(lines, signs)
-            found = jax.vmap(usable)(points, self._round(Listed(points)))
+            found = jax.vmap(usable)(points, self._round(ListedPoints(points)))
         return found.at(slice(pairs.size)), found.at(slice(pairs.size, None))
 
     def batch(self, batch: Batch) -> Evaluation:
-        found = self._listed(Listed(batch.points), batch.wanted)
+        found = self._listed(ListedPoints(batch.points), batch.wanted)
         self.spend_if(batch.wanted, batch.size)
         return jax.vmap(usable)(batch.points, found)
 
     def with_centre(self, points: Vector, mesh: Any) -> Evaluation:
-        return jax.vmap(usable)(points, self._round(Listed(points)))
+        return jax.vmap(usable)(points, self._round(ListedPoints(points)))
 
     def rows(self, rows: Rows, mesh: Any) -> Evaluation:
         indices = jnp.arange(rows.size, dtype=jnp.int32)
-        recipe = _recipe(lambda index, _: rows.point(index), indices, jnp.ones(rows.size))
+        recipe = _lazy_points(lambda index, _: rows.point(index), indices, jnp.ones(rows.size))
         return usable_if(True, self._round(recipe))
 
     def singles(self, search: Singles, carry: Any) -> Any:
-        first, last = self.num_evals, self.num_evals + self.most_tries(search)
+        first, last = self.num_evals, self.num_evals + self.max_trials(search)
 
         def wants(loop: tuple[Array, Any]) -> Array:
             return (loop[0] < last) & search.goes_on(loop[1])
@@ -175,7 +175,7 @@ class Replay(Evaluator):
         self.num_evals, carry = loop
         self.max_evals += search.limit
         point = presentable(search.point(carry), self._centre)
-        self.rounds.append(Listed([leaf[None] for leaf in point]))
+        self.rounds.append(ListedPoints([leaf[None] for leaf in point]))
         self.waiting.append(wants(loop) & (self.num_evals == self._num_told))
         return carry
 
@@ -185,10 +185,10 @@ class Replayed(NamedTuple):
 
     x: Vector
     state: State
-    rounds: list[Listed | Recipe]
+    rounds: list[ListedPoints | LazyPoints]
     waiting: Array
     key: Array
-    sizes: Sizes
+    sizes: StepCost
 
 
 def replay(
@@ -203,5 +203,7 @@ def replay(
         rounds=evaluate.rounds,
         waiting=jnp.stack(evaluate.waiting),
         key=jax.random.key_data(objective_key(words, centre[1].count)),
-        sizes=Sizes(space.size, evaluate.min_evals, evaluate.max_evals, stepper.plan(space, state)),
+        sizes=StepCost(
+            space.size, evaluate.min_evals, evaluate.max_evals, stepper.plan(space, state)
+        ),
     )

@@ -13,7 +13,7 @@ from stp_jax._arrays import random_bits
 from stp_jax._arrays.vectors import Vector
 from stp_jax._checks import INT32_MAX, is_transformed
 from stp_jax._drivers.precision import HiddenGains
-from stp_jax._drivers.python.replay import Listed, Recipe, Replayed, replay
+from stp_jax._drivers.python.replay import LazyPoints, ListedPoints, Replayed, replay
 from stp_jax._drivers.result import Result
 from stp_jax._drivers.run import Limits, objective_key, opening, result_at, warn_of_noise
 from stp_jax._evaluation.form import Form
@@ -159,10 +159,10 @@ class Rounds:
         """Compiles the step now, and not when the first round needs it."""
         jax.block_until_ready(self._replay(self.at).waiting)
 
-    def waiting(self) -> Listed | Recipe:
+    def waiting(self) -> ListedPoints | LazyPoints:
         """The points that wait for values."""
         if self.at.num_told < 0 and not self._start_has_company:
-            return Listed([np.asarray(leaf)[None] for leaf in self.at.x])  # type: ignore[misc]
+            return ListedPoints([np.asarray(leaf)[None] for leaf in self.at.x])  # type: ignore[misc]
         current = self._current()
         return current.rounds[np.asarray(current.waiting).argmax()]
 

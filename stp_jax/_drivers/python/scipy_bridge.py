@@ -103,7 +103,7 @@ def scipy_method(
     x0 = np.atleast_1d(np.asarray(x0, np.float64))
     lower, upper = _read_bounds(bounds, len(x0))
     maxfev, maxiter = _read_limit("maxfev", maxfev, 1), _read_limit("maxiter", maxiter, 0)
-    monitor = _Monitor(callback, tol, len(x0))
+    monitor = _StopTest(callback, tol, len(x0))
     constraints = _read_constraints(constraints, len(x0))
     catol = None if catol is None else positive("catol", catol)
 
@@ -149,7 +149,7 @@ def scipy_method(
     )
 
 
-class _Monitor:
+class _StopTest:
     """Calls the callback after each step, and applies `tol`. `status` says if it ended the run."""
 
     def __init__(self, callback: Callable[..., Any] | None, tol: float | None, n: int) -> None:

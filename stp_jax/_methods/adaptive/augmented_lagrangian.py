@@ -25,9 +25,9 @@ from stp_jax._evaluation.form import Form
 from stp_jax._evaluation.points import Evaluation, Point
 from stp_jax._methods.adaptive.merit import Merit
 from stp_jax._methods.adaptive.strategies.population import Population
-from stp_jax._methods.adaptive.strategy import POPULATION, Context, Noise, Searched
+from stp_jax._methods.adaptive.strategy import POPULATION, Context, Noise, StepResult
 from stp_jax._step.method import Memory
-from stp_jax._transforms.chains import select, when_or_anyway
+from stp_jax._transforms.chains import select, when_or_select
 
 # A probe changes the penalties of the binding constraints by this share of the Lagrangian's change.
 _SHARE = 0.7
@@ -41,9 +41,9 @@ _GENERATION_RATE = 0.1
 # constraint.
 _LINE_RATE = 0.2
 # A restoration takes at most this many lines for each parameter, and for each binding constraint.
-_MOST_LINES = (2.0, 100.0)
+_MAX_LINES = (2.0, 100.0)
 # At least this many steps pass between two restorations.
-_LEAST_WAIT = 30
+_MIN_WAIT = 30
 # The wait after a restoration is also at least this many times as long as that restoration.
 _WAIT_SHARE = 2
 
@@ -84,8 +84,8 @@ class PopulationPenalty(Merit):
         return select(is_barrier, found._replace(value=barred), penalized)
 
     def after_step(
-        self, context: Context, memory: Memory, start: Point, searched: Searched
-    ) -> Searched:
+        self, context: Context, memory: Memory, start: Point, searched: StepResult
+    ) -> StepResult:
         """Updates the multipliers, with the generation's mean in place of an iterate."""
         form, found = self.form, searched.batch
 
@@ -98,7 +98,7 @@ class PopulationPenalty(Merit):
             return _with_new_values(form, new, form.split(terms)[2], rate)
 
         populated = memory["schedule"]["active"] == POPULATION
-        new = {"multipliers": when_or_anyway(populated, updated, _no_multipliers(form))}
+        new = {"multipliers": when_or_select(populated, updated, _no_multipliers(form))}
         return searched._replace(memory=searched.memory | new, end=_unpenalized(form, searched.end))
 
 
@@ -134,8 +134,8 @@ class LinePenalty(Merit):
         return jax.vmap(of_line)(plus, minus)
 
     def after_step(
-        self, context: Context, memory: Memory, start: Point, searched: Searched
-    ) -> Searched:
+        self, context: Context, memory: Memory, start: Point, searched: StepResult
+    ) -> StepResult:
         """Updates the multipliers. A restoration teaches neither them nor the strategies."""
         form, step, noise, old = self.form, context.step, context.noise, memory["multipliers"]
         restoring, binding = _is_restoring(memory, noise), _num_active(form, old)
@@ -165,13 +165,17 @@ class LinePenalty(Merit):
         return jnp.where(jnp.asarray(noise.present) & ~self.form.is_equality, margin, 0)
 
 
-def _uses_a_barrier(standing: Memory, is_feasible: Array) -> Array:
+def _uses_a_barrier(restart_state: Memory, is_feasible: Array) -> Array:
     """Whether a population takes inequalities for walls. Every other does, if no model fits.
 
     The multipliers of a constraint with kinks or steps never settle.
     """
-    its_turn = jnp.round(jnp.log2(standing["size"])) % 4 == 0
-    return (standing["active"] == POPULATION) & ~standing["smooth"] & (its_turn | ~is_feasible)
+    its_turn = jnp.round(jnp.log2(restart_state["size"])) % 4 == 0
+    return (
+        (restart_state["active"] == POPULATION)
+        & ~restart_state["smooth"]
+        & (its_turn | ~is_feasible)
+    )
 
 
 def _is_restoring(memory: Memory, noise: Noise) -> Array:
@@ -293,8 +297,8 @@ def _next_restoration(
 ) -> Restoration:
     """The restoration after a step of `tau` lines among n parameters and `binding` constraints."""
     steps = old["steps"] + jnp.where(old["active"], 1.0, -1.0)
-    most = _LEAST_WAIT + (_MOST_LINES[0] * n + _MOST_LINES[1] * binding) / tau
+    most = _MIN_WAIT + (_MAX_LINES[0] * n + _MAX_LINES[1] * binding) / tau
     wait = jnp.where(old["active"], _WAIT_SHARE * steps, steps)
-    wait = jnp.where(old["active"] | feasible, jnp.maximum(wait, _LEAST_WAIT), wait)
+    wait = jnp.where(old["active"] | feasible, jnp.maximum(wait, _MIN_WAIT), wait)
     active = jnp.where(old["active"], ~feasible & (steps < most), wait <= 0)
     return Restoration(active=active, steps=jnp.where(active, jnp.maximum(steps, 0), wait))

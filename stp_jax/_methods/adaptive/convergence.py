@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from stp_jax._methods.adaptive.progress import is_a_change, least_clear
-from stp_jax._methods.adaptive.strategies.population import MOST_SIZE
+from stp_jax._methods.adaptive.strategies.population import MAX_SIZE
 
 # The score that is convergence. A return to the best minimum adds 1, and a miss takes 1 off.
 CONVERGED_SCORE = 5.0
@@ -22,7 +22,7 @@ CONVERGED_SCORE = 5.0
 _SAME = 1e-10
 
 
-class Standing(TypedDict):
+class RestartState(TypedDict):
     """Where the sequence of restarts stands."""
 
     active: Array  # The role of the active strategy.
@@ -30,7 +30,7 @@ class Standing(TypedDict):
     credit: Array  # The evaluations that are left before the next population.
 
 
-class Evidence(TypedDict):
+class ConvergenceEvidence(TypedDict):
     """What the restarts have shown. The first search of a run counts as one."""
 
     record: Array  # The best value of the run when this restart began.
@@ -52,9 +52,9 @@ class Comparison(NamedTuple):
     tolerance: Array  # How far apart two values of one minimum may lie.
 
 
-def no_evidence() -> Evidence:
+def no_evidence() -> ConvergenceEvidence:
     """The evidence at the start."""
-    return Evidence(
+    return ConvergenceEvidence(
         record=jnp.full((), jnp.inf, float),
         top=jnp.full((), -jnp.inf, float),
         first_fall=jnp.zeros(()),
@@ -66,22 +66,22 @@ def no_evidence() -> Evidence:
     )
 
 
-def has_held(evidence: Evidence) -> Any:
+def has_held(evidence: ConvergenceEvidence) -> Any:
     """Whether the best value has stayed the same whenever it was due to be evaluated again."""
     return ~evidence["due"] & ~evidence["unsteady"]
 
 
-def has_converged(evidence: Evidence) -> Any:
+def has_converged(evidence: ConvergenceEvidence) -> Any:
     """Whether going on is useless."""
     return (evidence["score"] >= CONVERGED_SCORE) & evidence["confirmed"] & has_held(evidence)
 
 
-def after_check(evidence: Evidence, changed: Array) -> Evidence:
+def after_check(evidence: ConvergenceEvidence, changed: Array) -> ConvergenceEvidence:
     """The evidence once the best point has been evaluated again."""
     return {**evidence, "due": jnp.array(False), "unsteady": evidence["unsteady"] | changed}
 
 
-def fallen_to(evidence: Evidence, value: Array) -> Array:
+def fallen_to(evidence: ConvergenceEvidence, value: Array) -> Array:
     """How far the run has fallen to `value`, or 0.
 
     A restart may land far higher than the run began, so only the first search counts.
@@ -91,14 +91,14 @@ def fallen_to(evidence: Evidence, value: Array) -> Array:
     return jnp.where(jnp.isfinite(fall), jnp.maximum(fall, 0), 0)
 
 
-def tolerance_at(evidence: Evidence, value: Array) -> Array:
+def tolerance_at(evidence: ConvergenceEvidence, value: Array) -> Array:
     """How far from `value` another counts as the same minimum."""
     fall, first = evidence["top"] - value, evidence["first_fall"]
     return _SAME * jnp.where(first > 0, jnp.minimum(fall, first + _SAME * fall), fall)
 
 
 def compared(
-    evidence: Evidence, reached: Array, record: Array, *, fixed: bool, leeway: Any = 0.0
+    evidence: ConvergenceEvidence, reached: Array, record: Array, *, fixed: bool, leeway: Any = 0.0
 ) -> Comparison:
     """How a restart that ends at `reached` has done, in a run whose best is now `record`.
 
@@ -119,29 +119,29 @@ def is_within(tolerance: Array, reached: Array, record: Array) -> Array:
 
 
 def after_restart(
-    evidence: Evidence,
+    evidence: ConvergenceEvidence,
     end: Comparison,
     record: Array,
-    standing: Standing,
+    restart_state: RestartState,
     *,
     counts: Any,
     wide: Any,
-) -> Evidence:
+) -> ConvergenceEvidence:
     """The evidence for the next restart.
 
     Args:
         evidence: The evidence of the restart that ends.
         end: Where it has ended.
         record: The best value now.
-        standing: The restart state in which it began.
+        restart_state: The restart state in which it began.
         counts: Whether its return to the best minimum would add to the score.
         wide: Whether it has searched widely enough to confirm a minimum.
     """
     # Among countless minima few searches come back, so the largest population decides.
-    last = wide & (standing["size"] == MOST_SIZE) & (record < jnp.inf)
+    last = wide & (restart_state["size"] == MAX_SIZE) & (record < jnp.inf)
     score = evidence["score"] + jnp.where(end.same, jnp.asarray(counts, float), -1)
     fall = jnp.fmax(evidence["top"] - record, evidence["fall"])
-    return Evidence(
+    return ConvergenceEvidence(
         record=record,
         top=jnp.full((), -jnp.inf, float),
         first_fall=jnp.where(evidence["first_fall"] > 0, evidence["first_fall"], fall),

@@ -15,11 +15,11 @@ from stp_jax._evaluation.points import Point
 from stp_jax._methods.adaptive.portfolio import Portfolio
 from stp_jax._methods.adaptive.restarts import Restarts
 from stp_jax._methods.adaptive.schedule import Iterate
-from stp_jax._methods.adaptive.strategy import STEPPED_DESCENT, Context, Searched
+from stp_jax._methods.adaptive.strategy import STEPPED_DESCENT, Context, StepResult
 from stp_jax._space.space import Space
 from stp_jax._step.method import Memory
-from stp_jax._transforms.chains import select, when_or_anyway
-from stp_jax._transforms.devices import uncut
+from stp_jax._transforms.chains import select, when_or_select
+from stp_jax._transforms.devices import unsharded
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -29,7 +29,7 @@ class Drift(Restarts):
     roams: bool = True
 
     def after_step(
-        self, context: Context, portfolio: Portfolio, memory: Memory, best: Point, found: Searched
+        self, context: Context, portfolio: Portfolio, memory: Memory, best: Point, found: StepResult
     ) -> tuple[Memory, Point]:
         drifts = portfolio.has_role(STEPPED_DESCENT)
         # The best of long probes is mostly luck.
@@ -43,7 +43,7 @@ class Drift(Restarts):
 
     def _either(self, away: Array, iterate: Vector, best: Vector) -> Vector:
         """Chooses by a branch, since a select would make a third copy of the weights."""
-        return when_or_anyway(~away, lambda _: best, iterate)
+        return when_or_select(~away, lambda _: best, iterate)
 
     def _stored_type(self, leaf: Array) -> Any:
         return leaf.dtype
@@ -56,7 +56,7 @@ class FlatDrift(Drift):
         return {**super()._no_iterate(space), "x": [jnp.zeros(space.size)]}
 
     def _stored(self, space: Space, x: Vector) -> Vector:
-        return [space.layout.to_flat([uncut(part).astype(float) for part in x])]
+        return [space.layout.to_flat([unsharded(part).astype(float) for part in x])]
 
     def _unstored(self, space: Space, x: Vector) -> Vector:
         return space.layout.from_flat(x[0], space.x)

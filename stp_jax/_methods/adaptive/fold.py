@@ -21,7 +21,7 @@ from stp_jax._arrays.vectors import Displacement, Scaled, Vector
 from stp_jax._methods.adaptive.strategy import Context
 from stp_jax._space.space import Space
 from stp_jax._step.method import Step
-from stp_jax._transforms.devices import uncut
+from stp_jax._transforms.devices import unsharded
 
 # Under noise, the root mean square of a line's entry is at most this share of the distance to a
 # bound.
@@ -61,10 +61,10 @@ class Folds(NamedTuple):
         return self.space.settle(points), mirrored and list(map(jnp.logical_xor, mirrored, crossed))
 
 
-def moved(context: Context, x: Vector, way: Array) -> Vector:
+def moved(context: Context, x: Vector, delta: Array) -> Vector:
     """`x` after a flat displacement in folded space, for a search that ignores the sides."""
     folds = Folds.of(context.step, context.scales, None, averaging=False)
-    return folds.shifted((x, None), Scaled(context.as_vector(way), 1.0))[0]
+    return folds.shifted((x, None), Scaled(context.as_vector(delta), 1.0))[0]
 
 
 def _noisy_length(step: Step) -> Array:
@@ -77,7 +77,7 @@ def widest_under_noise(step: Step, x: Vector, flat_scales: Array) -> Array:
     assert step.space.box is not None
     triples = zip(vectors.widened(x), *map(vectors.widened, step.space.box), strict=True)
     room = [jnp.minimum(part - low, high - part).astype(float) for part, low, high in triples]
-    reach = _NOISY_REACH * step.space.layout.to_flat(list(map(uncut, room))) / flat_scales
+    reach = _NOISY_REACH * step.space.layout.to_flat(list(map(unsharded, room))) / flat_scales
     return jnp.maximum(reach, _noisy_length(step))
 
 

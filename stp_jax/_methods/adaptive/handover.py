@@ -18,13 +18,13 @@ from jax import Array
 from stp_jax._evaluation.points import Point, gain_between, keep_best
 from stp_jax._methods.adaptive.drift import Drift
 from stp_jax._methods.adaptive.portfolio import Portfolio
-from stp_jax._methods.adaptive.schedule import Turn
+from stp_jax._methods.adaptive.schedule import NextStart
 from stp_jax._methods.adaptive.strategies.pursuit import Pursuit
 from stp_jax._methods.adaptive.strategies.sweep import Sweep
-from stp_jax._methods.adaptive.strategy import LOCAL, SWEEPING, Context, Searched
+from stp_jax._methods.adaptive.strategy import LOCAL, SWEEPING, Context, StepResult
 from stp_jax._space.space import Space
 from stp_jax._step.method import Memory
-from stp_jax._transforms.chains import select, when_or_anyway
+from stp_jax._transforms.chains import select, when_or_select
 
 # A pursuit has slowed down once a period gains more than this share of what the one before it
 # gained.
@@ -35,7 +35,7 @@ _FIRST_PERIODS = 4
 _CATCHING_UP = 0.01
 
 
-class Pace(TypedDict):
+class PursuitGains(TypedDict):
     """How the pursuit is doing, in periods of as many steps as a sweep has."""
 
     gain: Array  # The pursuit's gain in this period.
@@ -52,20 +52,20 @@ class Handover(Drift):
     sweeps: bool  # Whether the sweep ever gets a turn.
 
     def init(self, space: Space, strategies: Memory) -> Memory:
-        pace = {name: jnp.zeros(()) for name in Pace.__annotations__}
+        pace = {name: jnp.zeros(()) for name in PursuitGains.__annotations__}
         return super().init(space, strategies) | {"pace": pace}
 
     def negligible(self, memory: Memory, best: Point, end: Point) -> Any:
         return _CATCHING_UP * jnp.maximum(end.value - best.value, 0)
 
     def after_step(
-        self, context: Context, portfolio: Portfolio, memory: Memory, best: Point, found: Searched
+        self, context: Context, portfolio: Portfolio, memory: Memory, best: Point, found: StepResult
     ) -> tuple[Memory, Point]:
         step, pace, sweep = context.step, memory["pace"], self.sweep
         stalls = (
             portfolio.has_role(SWEEPING) & memory["strategies"][Sweep.name]["progress"]["stalled"]
         )
-        start = self._iterate_at(step.space, best, step.centre, Turn(returns=True))
+        start = self._iterate_at(step.space, best, step.centre, NextStart(returns=True))
         start = select(step.count == 0, start, memory["iterate"]) | {"away": jnp.array(False)}
         memory, best = super().after_step(context, portfolio, memory, best, found)
         if not self.sweeps:
@@ -78,7 +78,7 @@ class Handover(Drift):
         # A restart is followed by a check of the best point.
         begins = ends & ~memory["evidence"]["due"] & (gain > _SLOW * pace["last_gain"])
         begins &= periods >= _FIRST_PERIODS * 2 ** pace["handovers"]
-        new_pace = Pace(
+        new_pace = PursuitGains(
             gain=jnp.where(ends, 0, gain),
             last_gain=jnp.where(ends, gain, pace["last_gain"]),
             periods=jnp.where(begins, 0, periods),
@@ -91,13 +91,13 @@ class Handover(Drift):
         learned = memory["strategies"]
         axes = learned[Pursuit.name]["radius"] * context.flat_scales()
         learned = learned | {
-            Sweep.name: when_or_anyway(begins, lambda _: sweep.on(axes), learned[Sweep.name])
+            Sweep.name: when_or_select(begins, lambda _: sweep.on(axes), learned[Sweep.name])
         }
         active = jnp.where(begins, SWEEPING, jnp.where(stalls, LOCAL, self.stored_role(memory)))
         new = {"schedule": memory["schedule"] | {"active": active}, "strategies": learned}
         return memory | new | {"pace": new_pace, "iterate": iterate}, best
 
-    def _best(self, best: Point, found: Searched) -> Point:
+    def _best(self, best: Point, found: StepResult) -> Point:
         return keep_best(best, found.end, found.best)
 
     def _stored_type(self, leaf: Array) -> Any:

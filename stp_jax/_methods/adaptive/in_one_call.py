@@ -14,21 +14,25 @@ from jax import Array
 from stp_jax._arrays.vectors import Scaled, Vector
 from stp_jax._evaluation.points import Evaluation, Point, best_point
 from stp_jax._methods.adaptive.fold import Folds
-from stp_jax._methods.adaptive.search import AdaptivePlan, Setting
+from stp_jax._methods.adaptive.search import AdaptivePlan, StepInputs
 from stp_jax._methods.adaptive.strategies import population
 from stp_jax._methods.adaptive.strategies.population import Generation, Selection
-from stp_jax._methods.adaptive.strategies.stencils import Found, Points, StencilSearch
-from stp_jax._methods.adaptive.strategy import Context, Searched
+from stp_jax._methods.adaptive.strategies.stencils import (
+    EvaluatedPoints,
+    ProposedPoints,
+    StencilSearch,
+)
+from stp_jax._methods.adaptive.strategy import Context, StepResult
 from stp_jax._space.space import Space
 from stp_jax._step.method import Memory, Named
 from stp_jax._transforms.chains import select
 from stp_jax._transforms.devices import row
 
 
-class _Proposed(NamedTuple):
+class _ProposedPoints(NamedTuple):
     """What the active strategy has named, and where that has led."""
 
-    points: Points
+    points: ProposedPoints
     generation: Generation
     mirrored: Vector | None = None  # For each point, on which side of each fold it lies.
 
@@ -43,27 +47,29 @@ class InOneCall(AdaptivePlan):
         mirrored = [jnp.zeros_like(leaf, bool) for leaf in space.leaves]
         return super().init(space, scales) | {"mirrored": mirrored}
 
-    def name_points(self, setting: Setting) -> Named:
-        context, portfolio, memory, best, *_ = setting
+    def name_points(self, inputs: StepInputs) -> Named:
+        context, portfolio, memory, best, *_ = inputs
         (points, generation), _ = portfolio.propose(memory["strategies"], self._arranged)
         space, centre = context.step.space, context.step.centre
         averaging = context.noise.present & generation.present
         folds = Folds.of(context.step, context.scales, memory["mirrored"], averaging=averaging)
 
         def place(flat: Array) -> Any:
-            way = Scaled(context.as_vector(flat), 1.0)
-            folded = folds.shifted((centre.x, folds.mirrored), way)
+            delta = Scaled(context.as_vector(flat), 1.0)
+            folded = folds.shifted((centre.x, folds.mirrored), delta)
             if space.box is None or not self._clips:
                 return folded
-            return select(generation.present, folded, (space.shift(centre.x, way), folds.mirrored))
+            return select(
+                generation.present, folded, (space.shift(centre.x, delta), folds.mirrored)
+            )
 
-        x, mirrored = jax.vmap(place)(points.ways)
+        x, mirrored = jax.vmap(place)(points.deltas)
         if repeat := self.monitor.repeat(context, memory, best, generation.present):
             x = [jnp.concatenate([one[None], rest]) for one, rest in zip(repeat.x, x, strict=True)]
-        return Named(x, _Proposed(points, generation, mirrored))
+        return Named(x, _ProposedPoints(points, generation, mirrored))
 
-    def search(self, setting: Setting) -> Searched:
-        context, portfolio, memory, best, *_ = setting
+    def search(self, inputs: StepInputs) -> StepResult:
+        context, portfolio, memory, best, *_ = inputs
         step, form = context.step, self.schedule.form
         assert step.batch is not None
         (points, generation, mirrored), batch = step.notes, step.batch
@@ -73,10 +79,10 @@ class InOneCall(AdaptivePlan):
         members = merits.at(slice(1 + 2 * len(generation.steps)))
         chosen = self._chosen(context, generation, members)
         mean = select(chosen < 0, step.centre.x, [part[0] for part in own.x])
-        ways = points.ways
+        deltas = points.deltas
         if self._clips:
-            ways = jax.vmap(context.as_flat)(own.x) - context.as_flat(step.centre.x)[None]
-        feedback = Found(ways, own.evaluation), points.notes
+            deltas = jax.vmap(context.as_flat)(own.x) - context.as_flat(step.centre.x)[None]
+        feedback = EvaluatedPoints(deltas, own.evaluation), points.notes
         selection = Selection(generation, members.value, chosen, mean)
         learned = portfolio.learn(memory["strategies"], feedback, selection)
 
@@ -87,8 +93,8 @@ class InOneCall(AdaptivePlan):
         new: Memory = {"strategies": learned}
         if sides is not None:
             new["mirrored"] = select(chosen < 0, memory["mirrored"], step.space.unpack(sides))
-        length = jnp.linalg.norm(points.ways[chosen.clip(min=0)])
-        return Searched(
+        length = jnp.linalg.norm(points.deltas[chosen.clip(min=0)])
+        return StepResult(
             memory=new,
             end=select(chosen < 0, step.centre, end),
             stepsize=jnp.where(generation.present, generation.stepsize(), length),
@@ -101,14 +107,16 @@ class InOneCall(AdaptivePlan):
     def _clips(self) -> bool:
         return isinstance(self.local, StencilSearch) and not self.local.folds
 
-    def _arranged(self, points: Points | Generation, first: Any) -> tuple[Points, Generation]:
+    def _arranged(
+        self, points: ProposedPoints | Generation, first: Any
+    ) -> tuple[ProposedPoints, Generation]:
         """Converts either strategy's points to one type."""
-        if isinstance(points, Points):
-            return points, Generation.none(points.ways.shape[1], self.strategies[-1].tau)
+        if isinstance(points, ProposedPoints):
+            return points, Generation.none(points.deltas.shape[1], self.strategies[-1].tau)
         ends = jnp.stack([points.steps, -points.steps], axis=1).reshape(-1, len(points.mean))
         # A point that is left over lies halfway along a line.
-        ways = jnp.concatenate([jnp.zeros_like(ends[:1]), ends, ends[:1] / 2])[: self.points]
-        return Points(points.mean[None] + ways, first and first[0].notes), points
+        deltas = jnp.concatenate([jnp.zeros_like(ends[:1]), ends, ends[:1] / 2])[: self.points]
+        return ProposedPoints(points.mean[None] + deltas, first and first[0].notes), points
 
     def _chosen(self, context: Context, generation: Generation, members: Evaluation) -> Array:
         """0 if the iterate moves to a generation's mean, and −1 if it stays."""

@@ -20,17 +20,17 @@ from stp_jax._step.parabola import REACH
 from stp_jax._transforms.chains import select
 
 # The most trial points of a search. Most searches need one or two, but finding a kink takes many.
-MOST_TRIES = 8
+MAX_TRIALS = 8
 # A budget must keep all trial points in reserve, so the first steps of a run have only this many.
-_FIRST_TRIES = 4
+_FIRST_TRIALS = 4
 # One more trial point is allowed after every so many steps.
-_STEPS_A_TRY = 16
+_STEPS_PER_TRIAL = 16
 # A search ends once the predicted minimum is within this factor: going on would gain under a tenth
 # more.
 _NEAR_ENOUGH = 1.3
 # After a failed trial point, the next length is at least this share of it, since a wall misleads
 # the parabola.
-_LEAST_BACKTRACK = 0.1
+_MIN_BACKTRACK = 0.1
 
 
 class LineSearch(NamedTuple):
@@ -39,18 +39,18 @@ class LineSearch(NamedTuple):
     # The line, or the weights of a sum of the step's forward and backward directions, in two rows.
     line: Any
     slope: Array  # The objective's derivative along it. Negative, if there is anything to gain.
-    tries: Array  # The most trial points that it may take.
+    trials: Array  # The most trial points that it may take.
     slack: Array  # By how much a point may be worse than the origin, and still be taken.
     furthest: Array  # The greatest length to try.
 
     def among(self, lines: Lines) -> "LineSearch":
         """The search along one line, on a step that has probed these `lines`."""
         is_drawn = isinstance(self.line, Lines)
-        return self if is_drawn else self._replace(line=lines.with_twins(*self.line))
+        return self if is_drawn else self._replace(line=lines.combined_unpaired(*self.line))
 
     def is_downhill(self) -> Array:
         """Whether it has a point to try. A slope of −inf belongs to a step that has overflowed."""
-        return (self.slope < 0) & jnp.isfinite(self.slope) & (self.tries > 0)
+        return (self.slope < 0) & jnp.isfinite(self.slope) & (self.trials > 0)
 
     def to_beat(self, origin: Evaluation) -> Evaluation:
         """What a point on the line must beat."""
@@ -63,7 +63,7 @@ def no_search(lines: Lines) -> LineSearch:
     return LineSearch(line, jnp.zeros(()), jnp.int32(0), jnp.zeros(()), jnp.ones(()))
 
 
-class Found(NamedTuple):
+class BestTrial(NamedTuple):
     """The best length on the line so far, which is 0 if none was better, and its evaluation."""
 
     length: Array
@@ -73,15 +73,15 @@ class Found(NamedTuple):
 class Bracket(NamedTuple):
     """The best trial so far, the shortest length that was no better, and the next length."""
 
-    best: Found
+    best: BestTrial
     too_far: Array
     length: Array
-    tries: Array
+    trials: Array
 
 
-def tries_at(count: Any) -> Any:
+def max_trials_at(count: Any) -> Any:
     """The most points that the line search of step `count` may try."""
-    return (_FIRST_TRIES + count // _STEPS_A_TRY).clip(max=MOST_TRIES)
+    return (_FIRST_TRIALS + count // _STEPS_PER_TRIAL).clip(max=MAX_TRIALS)
 
 
 def searching(
@@ -99,18 +99,18 @@ def searching(
         excess = (found.value - origin.value) - search.slope * length
         vertex = jnp.where(excess > 0, -search.slope * length / (2 * excess), jnp.inf)
         better = is_better(found, bracket.best.evaluation)
-        best = select(better, Found(length, found), bracket.best)
+        best = select(better, BestTrial(length, found), bracket.best)
         too_far = jnp.where(better, bracket.too_far, length)
         # A miss puts the vertex at half the length or less, unless the excess has underflowed.
-        length *= jnp.where(better, jnp.minimum(vertex, REACH), vertex.clip(_LEAST_BACKTRACK, 0.5))
+        length *= jnp.where(better, jnp.minimum(vertex, REACH), vertex.clip(_MIN_BACKTRACK, 0.5))
         bracketed = (best.length > 0) & (too_far < jnp.inf)
         length = jnp.where(bracketed, jnp.sqrt(best.length * too_far), length)
         length = jnp.minimum(length, search.furthest)
         done = better & ((vertex < _NEAR_ENOUGH) | (bracket.length == search.furthest))
-        return Bracket(best, too_far, length, jnp.where(done, 0, bracket.tries - 1))
+        return Bracket(best, too_far, length, jnp.where(done, 0, bracket.trials - 1))
 
-    rounds = Singles(MOST_TRIES, lambda b: b.tries > 0, lambda b: point(b.length), tell)
-    tries = jnp.where(search.is_downhill(), search.tries, 0).astype(jnp.int32)
+    rounds = Singles(MAX_TRIALS, lambda b: b.trials > 0, lambda b: point(b.length), tell)
+    trials = jnp.where(search.is_downhill(), search.trials, 0).astype(jnp.int32)
     zero = jnp.zeros_like(origin.value)
-    start = Bracket(Found(zero, search.to_beat(origin)), zero + jnp.inf, zero + 1, tries)
+    start = Bracket(BestTrial(zero, search.to_beat(origin)), zero + jnp.inf, zero + 1, trials)
     return rounds, start

@@ -3,7 +3,7 @@
 import dataclasses
 
 from stp_jax._evaluation.points import Evaluation, Point
-from stp_jax._methods.adaptive.strategy import Context, Noise, Searched
+from stp_jax._methods.adaptive.strategy import Context, Noise, StepResult
 from stp_jax._step.method import Memory
 
 
@@ -29,7 +29,7 @@ class Merit:
         return plus, minus
 
     def after_step(
-        self, context: Context, memory: Memory, start: Point, searched: Searched
-    ) -> Searched:
+        self, context: Context, memory: Memory, start: Point, searched: StepResult
+    ) -> StepResult:
         """Adds the merit's new entries to a step's result, and restores the objective's value."""
         return searched

@@ -22,7 +22,7 @@ from stp_jax._methods.adaptive.plan import (
     make_wide_plan,
     warn_of_unused_lines,
 )
-from stp_jax._methods.adaptive.search import AdaptivePlan, Setting
+from stp_jax._methods.adaptive.search import AdaptivePlan, StepInputs
 from stp_jax._space.prefix import spread_prefix
 from stp_jax._space.space import Space
 from stp_jax._step.method import Memory, Method, Named, Outcome, Step
@@ -31,7 +31,7 @@ from stp_jax._transforms.devices import check_mesh
 
 # A call must have room for a population's four lines and their mean, the centre and a repeated
 # point.
-_LEAST_WIDTH = 11
+_MIN_WIDTH = 11
 
 
 def adaptive(
@@ -83,7 +83,7 @@ def adaptive(
             "call on that many points costs no more than one on a single point."
         )
     tau = 1 if tau is None else whole_number("tau", tau)
-    width = None if width is None else whole_number("width", width, _LEAST_WIDTH)
+    width = None if width is None else whole_number("width", width, _MIN_WIDTH)
     method = Adaptive(scales, tau, mesh, width, is_guess=initial_stepsize is None)
     return make_optimizer(method, mask, lower, upper)
 
@@ -133,11 +133,11 @@ class Adaptive(Method):
 
     def name_points(self, step: Step, memory: Memory) -> Named:
         plan = self.plan(step.space, memory, fixed=step.last_value is None)
-        return plan.name_points(self._setting(plan, step, memory))
+        return plan.name_points(self._inputs(plan, step, memory))
 
     def step(self, step: Step, memory: Memory) -> Outcome:
         plan = self.plan(step.space, memory, fixed=step.last_value is None)
-        return plan.step(self._setting(plan, step, memory))
+        return plan.step(self._inputs(plan, step, memory))
 
     def largest_start(self, memory: Memory) -> Any:
         return jnp.abs(memory["units"]["start"]).max(initial=1) if "units" in memory else 1.0
@@ -145,8 +145,8 @@ class Adaptive(Method):
     def first_lengths(self, params: Any, moving: Sequence[int]) -> list[Any]:
         return spread_prefix("initial_stepsize", self.initial_stepsize, params, moving)
 
-    def _setting(self, plan: AdaptivePlan, step: Step, memory: Memory) -> Setting:
-        return plan.setting(step, memory, self._scales(step.space), self.is_guess, self.mesh)
+    def _inputs(self, plan: AdaptivePlan, step: Step, memory: Memory) -> StepInputs:
+        return plan.inputs(step, memory, self._scales(step.space), self.is_guess, self.mesh)
 
     def _scales(self, space: Space) -> Vector:
         """The initial stepsize of each leaf, cut to a quarter of the box."""

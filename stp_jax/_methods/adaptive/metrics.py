@@ -22,7 +22,7 @@ from stp_jax._arrays.random_bits import Seed
 from stp_jax._arrays.vectors import Vector
 from stp_jax._space.space import Space
 from stp_jax._transforms.chains import select
-from stp_jax._transforms.devices import uncut
+from stp_jax._transforms.devices import unsharded
 
 # The number of secants that a limited memory keeps. Each takes 2n numbers.
 _SECANTS = 20
@@ -225,7 +225,9 @@ class Diagonal(Metric):
         def whole(size: Array, leaves: tuple[int, ...]) -> Array:
             # A large leaf may be sharded and is never gathered, so its largest size stands for all.
             large = len(leaves) == 1 and size.size > SMALL_LEAF
-            return jnp.full(size.shape, size.max(), float) if large else uncut(size).astype(float)
+            return (
+                jnp.full(size.shape, size.max(), float) if large else unsharded(size).astype(float)
+            )
 
         flat = space.layout.to_flat(list(map(whole, sizes, space.layout.parts)))
         return self.pooled(flat) / axes
@@ -294,13 +296,13 @@ class LimitedMemory(Diagonal):
             weight = jnp.sum(pair[0] * slopes)
             return slopes - weight * pair[1], weight
 
-        def restore(way: Array, entry: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        def restore(delta: Array, entry: tuple[Array, Array, Array]) -> tuple[Array, None]:
             step, change, weight = entry
-            return way + (weight - jnp.sum(change * way)) * step, None
+            return delta + (weight - jnp.sum(change * delta)) * step, None
 
         slopes, weights = lax.scan(remove, model["slopes"] / units, secants)
-        way = slopes / _initial_hessian(model["curvatures"] / units**2, *secants)
-        return -lax.scan(restore, way, (*secants, weights), reverse=True)[0] / units
+        delta = slopes / _initial_hessian(model["curvatures"] / units**2, *secants)
+        return -lax.scan(restore, delta, (*secants, weights), reverse=True)[0] / units
 
 
 def _initial_hessian(curvatures: Array, steps: Array, changes: Array) -> Array:

@@ -23,7 +23,7 @@ from stp_jax._methods.adaptive.convergence import (
 )
 from stp_jax._methods.adaptive.portfolio import Portfolio
 from stp_jax._methods.adaptive.restarts import Restarts, Transition, check_in, log_between
-from stp_jax._methods.adaptive.schedule import Turn
+from stp_jax._methods.adaptive.schedule import NextStart
 from stp_jax._methods.adaptive.strategies.population import Population
 from stp_jax._methods.adaptive.strategy import (
     LOCAL,
@@ -32,7 +32,7 @@ from stp_jax._methods.adaptive.strategy import (
     LocalSearch,
     Noise,
     Restart,
-    Searched,
+    StepResult,
 )
 from stp_jax._space.space import Space
 from stp_jax._step.method import Memory
@@ -84,18 +84,18 @@ class PolishedRestarts(Restarts):
     def _is_a_fit(self) -> bool:
         return self.form.residuals > 0
 
-    def _best(self, best: Point, found: Searched) -> Point:
+    def _best(self, best: Point, found: StepResult) -> Point:
         return found.best
 
     def _with_next_strategy(
         self, context: Context, portfolio: Portfolio, memory: Memory, best: Point, end: Point
-    ) -> tuple[Memory, Turn]:
+    ) -> tuple[Memory, NextStart]:
         populated = self.stored_role(memory) == POPULATION
         memory, turn = super()._with_next_strategy(context, portfolio, memory, best, end)
         # The best point is not evaluated again. If the objective changes, each step does that.
         score = jnp.where(context.noise.present, 0.0, memory["evidence"]["score"])
         seen = memory["evidence"] | {"score": score, "due": jnp.array(False)}
-        return memory | {"evidence": seen}, Turn(returns=turn.returns & ~populated)
+        return memory | {"evidence": seen}, NextStart(returns=turn.returns & ~populated)
 
     def _is_done(
         self, context: Context, portfolio: Portfolio, memory: Memory, best: Point
@@ -126,20 +126,22 @@ class PolishedRestarts(Restarts):
         leeway = local.leeway(context, model, best.evaluation)
         outcome = compared(seen, lowest, record, fixed=self.fixed, leeway=leeway)
         fitted = local.has_fitted(model) & is_within(outcome.tolerance, reached, record)
-        standing = old | {"smooth": fitted | (old["smooth"] & ~outcome.better)}
+        restart_state = old | {"smooth": fitted | (old["smooth"] & ~outcome.better)}
         # The populations that only sought a feasible point say nothing of the size that is needed.
         is_first = (seen["record"] == jnp.inf) & (record < jnp.inf)
-        standing["size"] = jnp.where(is_first, 0, old["size"])
+        restart_state["size"] = jnp.where(is_first, 0, old["size"])
         # A fit whose model holds needs no population, since its searches start far apart.
         wide = old["wide"] | (fitted & self._is_a_fit)
         counts = check_in(memory) == units.NO_CHECK
         evidence = after_restart(seen, outcome, record, old, counts=counts, wide=wide)
         if self._is_a_fit:  # A minimum far above the record is no rival, but speaks for it.
             is_far = (
-                standing["smooth"] & (record >= 0) & (reached > _RIVAL * record + outcome.tolerance)
+                restart_state["smooth"]
+                & (record >= 0)
+                & (reached > _RIVAL * record + outcome.tolerance)
             )
             evidence["score"] = jnp.where(is_far, seen["score"] + 0.5, evidence["score"])
-        polished = {"schedule": standing | {"wide": jnp.array(False)}, "evidence": evidence}
+        polished = {"schedule": restart_state | {"wide": jnp.array(False)}, "evidence": evidence}
         unpolished = {"schedule": old | {"wide": jnp.array(True)}, "evidence": seen}
         return select(old["active"] == POPULATION, unpolished, polished), outcome
 
@@ -167,7 +169,7 @@ class PolishedRestarts(Restarts):
         return restart._replace(
             origin=select(populated, context.step.centre.x, change.best.x),
             leaves=~populated,
-            way=jnp.where(context.noise.present, 0.0, mean),
+            delta=jnp.where(context.noise.present, 0.0, mean),
         )
 
 
@@ -208,7 +210,7 @@ class PopulationRestarts(Restarts):
     def is_at_a_minimum(self, local: LocalSearch[Any], memory: Memory) -> bool:
         return False
 
-    def _best(self, best: Point, found: Searched) -> Point:
+    def _best(self, best: Point, found: StepResult) -> Point:
         return found.best
 
     def _keeps_its_iterate(self) -> bool:

@@ -16,13 +16,13 @@ from stp_jax._evaluation.form import Form
 from stp_jax._evaluation.points import Point
 from stp_jax._methods.adaptive.convergence import after_check, fallen_to
 from stp_jax._methods.adaptive.progress import is_a_change, least_clear, mean_of_roots
-from stp_jax._methods.adaptive.strategy import Context, Noise, Searched
+from stp_jax._methods.adaptive.strategy import Context, Noise, StepResult
 from stp_jax._space.space import Space
 from stp_jax._step.method import Memory, Step
 from stp_jax._transforms.chains import select
 
 # An earlier point is evaluated again at most this often, which is enough to compare two values.
-MOST_REPEATS = 2
+MAX_REPEATS = 2
 # An objective counts as noisy until the centre's value has held still for this many steps.
 _STEADY_STEPS = 20
 # The weight of one measurement in the noise level.
@@ -72,7 +72,7 @@ class Monitor:
         """The most evaluations that this may take on the next step. Takes NumPy too."""
         return 0
 
-    def learn(self, context: Context, memory: Memory, best: Point, found: Searched) -> Memory:
+    def learn(self, context: Context, memory: Memory, best: Point, found: StepResult) -> Memory:
         """The monitor's entries after a step that began with `best` as the best point."""
         return {}
 
@@ -91,7 +91,7 @@ class ChangeMonitor(Monitor):
         present = steps < _STEADY_STEPS
         return Noise(present, 0.0, present & (before == _STEADY_STEPS), steps)
 
-    def learn(self, context: Context, memory: Memory, best: Point, found: Searched) -> Memory:
+    def learn(self, context: Context, memory: Memory, best: Point, found: StepResult) -> Memory:
         return {"noise": memory["noise"] | {"steady_steps": context.noise.steady_steps}}
 
     def _has_changed(self, step: Step, memory: Memory) -> Array:
@@ -120,7 +120,7 @@ class TermsMonitor(ChangeMonitor):
         measured = noise.present & jnp.isfinite(seen).all() & ~jnp.asarray(step.stale)
         return noise._replace(errors=jnp.where(measured, errors, old))
 
-    def learn(self, context: Context, memory: Memory, best: Point, found: Searched) -> Memory:
+    def learn(self, context: Context, memory: Memory, best: Point, found: StepResult) -> Memory:
         new, first = super().learn(context, memory, best, found)["noise"], memory["noise"]["first"]
         first = jnp.where(first < jnp.inf, first, jnp.fmin(best.value, jnp.inf))
         return {"noise": new | {"first": first, "errors": context.noise.errors}}
@@ -178,7 +178,7 @@ class LevelMonitor(ChangeMonitor):
     def most_repeats(self, memory: Memory) -> Any:
         return 1
 
-    def learn(self, context: Context, memory: Memory, best: Point, found: Searched) -> Memory:
+    def learn(self, context: Context, memory: Memory, best: Point, found: StepResult) -> Memory:
         if found.repeats is None:
             return super().learn(context, memory, best, found)
         step, noise, end = context.step, context.noise, found.end
@@ -205,9 +205,9 @@ class FixedMonitor(Monitor):
         return Repeat(best.x, self.most_repeats(memory))
 
     def most_repeats(self, memory: Memory) -> Any:
-        return MOST_REPEATS * memory["evidence"]["due"].astype(jnp.int32)
+        return MAX_REPEATS * memory["evidence"]["due"].astype(jnp.int32)
 
-    def learn(self, context: Context, memory: Memory, best: Point, found: Searched) -> Memory:
+    def learn(self, context: Context, memory: Memory, best: Point, found: StepResult) -> Memory:
         """Compares the two repeats strictly, as one piece of a program has computed both."""
         assert found.repeats is not None
         seen, (one, other) = memory["evidence"], found.repeats
@@ -220,7 +220,7 @@ class FixedMonitor(Monitor):
 class BatchMonitor(Monitor):
     """For an objective that was declared fixed: checks that claim on the centre of each call."""
 
-    def learn(self, context: Context, memory: Memory, best: Point, found: Searched) -> Memory:
+    def learn(self, context: Context, memory: Memory, best: Point, found: StepResult) -> Memory:
         assert found.repeats is not None
         seen, again = memory["evidence"], found.repeats[0]
         changed = _differs(again, best.value, fallen_to(seen, best.value))

@@ -17,15 +17,15 @@ from stp_jax._evaluation.evaluator import Singles, in_turn
 from stp_jax._evaluation.points import Evaluation, Point, is_better, nan_as_worst
 from stp_jax._methods.adaptive.fold import Folds
 from stp_jax._methods.adaptive.line_search import (
-    MOST_TRIES,
+    MAX_TRIALS,
     LineSearch,
+    max_trials_at,
     no_search,
     searching,
-    tries_at,
 )
 from stp_jax._methods.adaptive.merit import Merit
-from stp_jax._methods.adaptive.noise import MOST_REPEATS, Repeat
-from stp_jax._methods.adaptive.search import AdaptivePlan, Setting
+from stp_jax._methods.adaptive.noise import MAX_REPEATS, Repeat
+from stp_jax._methods.adaptive.search import AdaptivePlan, StepInputs
 from stp_jax._methods.adaptive.strategies import population
 from stp_jax._methods.adaptive.strategies.population import Generation, Selection
 from stp_jax._methods.adaptive.strategy import (
@@ -35,11 +35,11 @@ from stp_jax._methods.adaptive.strategy import (
     Context,
     Feedback,
     LastMove,
+    LineRecipe,
     LocalSearch,
-    Probed,
+    ProbeResult,
     Proposal,
-    Recipe,
-    Searched,
+    StepResult,
     Strategy,
 )
 from stp_jax._methods.lines import Lines, Stored
@@ -63,17 +63,17 @@ class OnLines(AdaptivePlan):
             memory["mirrored"] = [jnp.zeros_like(leaf, bool) for leaf in space.leaves]
         return memory
 
-    def search(self, setting: Setting) -> Searched:
-        context, portfolio, memory, best, *_ = setting
+    def search(self, inputs: StepInputs) -> StepResult:
+        context, portfolio, memory, best, *_ = inputs
         learned = memory["strategies"]
         proposed, local = portfolio.propose(learned, functools.partial(self._arranged, context))
         averaging = context.noise.present & (self.schedule.stored_role(memory) == POPULATION)
         folds = Folds.of(context.step, context.scales, memory.get("mirrored"), averaging=averaging)
-        trials = _Trials(setting, folds, self.merit, proposed)
+        trials = _LineEvaluator(inputs, folds, self.merit, proposed)
         batch = trials.batch(portfolio.keeps_probes(learned) if self.keeps_probes else None)
 
         last_move = (move := portfolio.last_move(learned)) and trials.along(move)
-        probed = Probed(proposed.lines, batch.probes, last_move, local.notes)
+        probed = ProbeResult(proposed.lines, batch.probes, last_move, local.notes)
         search, learned = portfolio.move(
             learned, probed, lambda own: own.among(probed.lines), lambda: no_search(probed.lines)
         )
@@ -89,7 +89,7 @@ class OnLines(AdaptivePlan):
         new: Memory = {"strategies": portfolio.learn(learned, feedback, finish.selection)}
         if finish.mirrored is not None:
             new["mirrored"] = context.step.space.unpack(finish.mirrored)
-        return Searched(
+        return StepResult(
             memory=new,
             end=end,
             stepsize=proposed.stepsize,
@@ -109,15 +109,17 @@ class OnLines(AdaptivePlan):
         )
         # The last move is probed only on steps whose search has as many points to spare.
         last_move = 2 * any(s.role == SMOOTH_DESCENT for s in self.strategies)
-        return MOST_TRIES + last_move - most.clip(max=MOST_TRIES)
+        return MAX_TRIALS + last_move - most.clip(max=MAX_TRIALS)
 
     def _most_singles(self, strategy: Strategy[Any], count: Any, memory: Memory) -> Any:
         if isinstance(strategy, LocalSearch):
             own_steps = count - self._steps_aside(memory)
-            return tries_at(count) * strategy.moves_on(own_steps)
+            return max_trials_at(count) * strategy.moves_on(own_steps)
         return _outside_the_batch(strategy.tau, self.local.tau) * (strategy.role in GENERATIONS)
 
-    def _arranged(self, context: Context, points: Proposal | Generation, first: Any) -> "_Proposed":
+    def _arranged(
+        self, context: Context, points: Proposal | Generation, first: Any
+    ) -> "_ProposedLines":
         """Converts any strategy's points to one type, which must match the `first` strategy's."""
         tau = self.local.tau
         if isinstance(points, Generation):
@@ -125,11 +127,13 @@ class OnLines(AdaptivePlan):
             # These lines are mirrored, so each backward direction is the forward one.
             if len(first.lines.stack.scale) > tau:
                 lines = Stored(jax.tree.map(lambda v: jnp.concatenate([v, v]), lines.stack), tau)
-            return _Proposed(lines, points.stepsize(), points)
+            return _ProposedLines(lines, points.stepsize(), points)
         n = context.step.space.size
         none = (Generation.none(n, s.tau) for s in self.strategies if s.role == POPULATION)
-        drawn = points.lines.lines(context) if isinstance(points.lines, Recipe) else points.lines
-        return _Proposed(drawn, points.stepsize, next(none, None))
+        drawn = (
+            points.lines.lines(context) if isinstance(points.lines, LineRecipe) else points.lines
+        )
+        return _ProposedLines(drawn, points.stepsize, next(none, None))
 
 
 def _outside_the_batch(lines: int, tau: int) -> int:
@@ -137,7 +141,7 @@ def _outside_the_batch(lines: int, tau: int) -> int:
     return 1 + 2 * (lines - tau)
 
 
-class _Proposed(NamedTuple):
+class _ProposedLines(NamedTuple):
     """The lines of the batch. If a generation is present, they are its last ones."""
 
     lines: Lines
@@ -145,14 +149,14 @@ class _Proposed(NamedTuple):
     generation: Generation | None
 
 
-class _Batch(NamedTuple):
+class _AfterBatch(NamedTuple):
     """The probes of the batch, and the point after it. Their length is 0 unless one was taken."""
 
     probes: Probes
     best: Point
 
 
-class _Finish(NamedTuple):
+class _AfterSingles(NamedTuple):
     """What the single points have led to."""
 
     end: Point
@@ -171,45 +175,47 @@ class _Visits(NamedTuple):
     slot: Array
 
 
-class _Trials:
+class _LineEvaluator:
     """Evaluates the points of a step. Here a point's `x` is a place as `Folds.shifted` takes it."""
 
-    def __init__(self, setting: Setting, folds: Folds, merit: Merit, proposed: _Proposed) -> None:
-        self._setting, self._folds, self._merit, self._proposed = setting, folds, merit, proposed
-        self._context, self._step = setting.context, setting.context.step
+    def __init__(
+        self, inputs: StepInputs, folds: Folds, merit: Merit, proposed: _ProposedLines
+    ) -> None:
+        self._inputs, self._folds, self._merit, self._proposed = inputs, folds, merit, proposed
+        self._context, self._step = inputs.context, inputs.context.step
         self._centre = self._step.centre._replace(x=(self._step.centre.x, folds.mirrored))
 
-    def batch(self, keeps: Any) -> _Batch:
+    def batch(self, keeps: Any) -> _AfterBatch:
         """Evaluates the lines, and takes a better probe where `keeps` holds. None means never."""
         step, centre, (lines, _, generation) = self._step, self._centre, self._proposed
 
-        def place(way: Displacement) -> Any:
-            way = way if generation is None else generation.from_mean(step.space, way)
-            return self._folds.shifted(centre.x, way)
+        def place(delta: Displacement) -> Any:
+            delta = delta if generation is None else generation.from_mean(step.space, delta)
+            return self._folds.shifted(centre.x, delta)
 
         probes = probe(
             step,
             lines,
             1.0,
-            lambda way: place(way)[0],
-            self._setting.mesh,
+            lambda delta: place(delta)[0],
+            self._inputs.mesh,
             kept=keeps is not None,
-            merit=functools.partial(self._merit.of_lines, self._context, self._setting.memory),
+            merit=functools.partial(self._merit.of_lines, self._context, self._inputs.memory),
         )
         if keeps is None:
-            return _Batch(probes._replace(length=jnp.zeros_like(probes.length)), centre)
+            return _AfterBatch(probes._replace(length=jnp.zeros_like(probes.length)), centre)
         best = probes.best._replace(x=place(lines.along(probes.index, probes.length)))
-        taken = is_better(best.evaluation, self._setting.to_beat) & keeps
+        taken = is_better(best.evaluation, self._inputs.to_beat) & keeps
         probes = probes._replace(length=jnp.where(taken, probes.length, 0.0))
-        return _Batch(probes, select(taken, best, centre))
+        return _AfterBatch(probes, select(taken, best, centre))
 
     def along(self, move: LastMove) -> Parabola:
         """Probes a move both ways, if that is due. If not, the parabola is not `known`."""
 
         def point(carry: tuple[Array, Array, Array]) -> Vector:
-            line = move.recipe.lines(self._context).with_twins(*move.weights)
-            way = line.along(0, jnp.where(carry[0] == 2, 1.0, -1.0))
-            return self._folds.shifted(self._centre.x, way)[0]
+            line = move.recipe.lines(self._context).combined_unpaired(*move.weights)
+            delta = line.along(0, jnp.where(carry[0] == 2, 1.0, -1.0))
+            return self._folds.shifted(self._centre.x, delta)[0]
 
         def tell(carry: tuple[Array, Array, Array], found: Evaluation) -> Any:
             return carry[0] - 1, carry[2], found.value
@@ -220,8 +226,8 @@ class _Trials:
         return fit_parabola(self._centre.value, plus, minus)
 
     def finish(
-        self, batch: _Batch, search: LineSearch, repeat: Repeat | None, *, from_best: bool
-    ) -> _Finish:
+        self, batch: _AfterBatch, search: LineSearch, repeat: Repeat | None, *, from_best: bool
+    ) -> _AfterSingles:
         """Evaluates the single points, and chooses where the step ends."""
         step, centre, generation = self._step, self._centre, self._proposed.generation
         origin = batch.best if from_best else centre
@@ -229,7 +235,7 @@ class _Trials:
         def on_the_line(length: Array) -> Any:
             return self._folds.shifted(origin.x, search.line.along(0, length))
 
-        search = search._replace(tries=jnp.minimum(search.tries, tries_at(step.count)))
+        search = search._replace(trials=jnp.minimum(search.trials, max_trials_at(step.count)))
         singles, bracket = searching(search, origin.evaluation, lambda t: on_the_line(t)[0])
         repeats = None
         if repeat is None:
@@ -244,14 +250,14 @@ class _Trials:
                     point=lambda c: on_the_line(jnp.where(first.goes_on(c[0]), 0, c[1].length))[0]
                 )
             visits, bracket = self._singles(both, (visits, bracket))
-            repeats = visits.found.value[:MOST_REPEATS]
+            repeats = visits.found.value[:MAX_REPEATS]
         length, so_far = bracket.best.length, batch.best.evaluation
         taken = (length > 0) & is_better(bracket.best.evaluation, search.to_beat(so_far))
         end = select(taken, Point(on_the_line(length), bracket.best.evaluation), batch.best)
         if generation is None:
-            return _Finish(end._replace(x=end.x[0]), end.x[1], length, None, repeats)
+            return _AfterSingles(end._replace(x=end.x[0]), end.x[1], length, None, repeats)
 
-        outside = visits.found.at(slice(MOST_REPEATS, None))
+        outside = visits.found.at(slice(MAX_REPEATS, None))
         found = jax.tree.map(in_order, outside, batch.probes.plus, batch.probes.minus)
         chosen = population.choose(
             generation, found, centre.evaluation, self._context.noise.present
@@ -261,11 +267,13 @@ class _Trials:
         end = select(generation.present, select(chosen < 0, centre, member), end)
         selection = Selection(generation, found.value, chosen, end.x[0])
         ends = outside.at(slice(1, None))  # The mean's evaluation may be a copy of the centre's.
-        return _Finish(end._replace(x=end.x[0]), end.x[1], length, selection, repeats, (ends,))
+        return _AfterSingles(
+            end._replace(x=end.x[0]), end.x[1], length, selection, repeats, (ends,)
+        )
 
     def _singles(self, singles: Singles, carry: Any) -> Any:
         def tell(carry: Any, found: Evaluation) -> Any:
-            merit = self._merit.of_point(self._setting.memory, self._context.noise, found)
+            merit = self._merit.of_point(self._inputs.memory, self._context.noise, found)
             return singles.tell(carry, merit)
 
         return self._step.evaluate.singles(singles._replace(tell=tell), carry)
@@ -274,13 +282,13 @@ class _Trials:
         """The repeats and the generation's single points, and the first carry of their loop."""
         (lines, _, generation), centre = self._proposed, self._centre.evaluation
         count = 0 if generation is None else _outside_the_batch(len(generation.steps), lines.size)
-        slots = jnp.arange(MOST_REPEATS + count, dtype=jnp.int32)
-        end = MOST_REPEATS + (0 if generation is None else jnp.where(generation.present, count, 0))
+        slots = jnp.arange(MAX_REPEATS + count, dtype=jnp.int32)
+        end = MAX_REPEATS + (0 if generation is None else jnp.where(generation.present, count, 0))
         # A mean that lies at the centre has its evaluation already.
         known = generation is not None and ~generation.mean.any()
 
         def next_unknown(slot: Array) -> Array:
-            return slot + ((slot == MOST_REPEATS) & known).astype(jnp.int32)
+            return slot + ((slot == MAX_REPEATS) & known).astype(jnp.int32)
 
         def tell(visits: _Visits, found: Evaluation) -> _Visits:
             found = jax.vmap(select, (0, None, 0))(slots == visits.slot, found, visits.found)
@@ -289,18 +297,18 @@ class _Trials:
         def point(visits: _Visits) -> Vector:
             if generation is None:
                 return repeat.x
-            place = self._in_the_generation(visits.slot - MOST_REPEATS)
-            return select(visits.slot < MOST_REPEATS, repeat.x, place[0])
+            place = self._in_the_generation(visits.slot - MAX_REPEATS)
+            return select(visits.slot < MAX_REPEATS, repeat.x, place[0])
 
         ends = centre._replace(value=nan_as_worst(centre.value)), centre.failed()
-        found = jax.vmap(select, (0, None, None))((slots == MOST_REPEATS) & known, *ends)
-        singles = Singles(MOST_TRIES, lambda visits: visits.slot < end, point, tell)
-        return singles, _Visits(found, next_unknown(MOST_REPEATS - repeat.times))
+        found = jax.vmap(select, (0, None, None))((slots == MAX_REPEATS) & known, *ends)
+        singles = Singles(MAX_TRIALS, lambda visits: visits.slot < end, point, tell)
+        return singles, _Visits(found, next_unknown(MAX_REPEATS - repeat.times))
 
     def _in_the_generation(self, point: Array) -> Any:
         assert self._proposed.generation is not None
-        way = self._proposed.generation.way_to(self._step.space, point)
-        return self._folds.shifted(self._centre.x, way)
+        delta = self._proposed.generation.delta_to(self._step.space, point)
+        return self._folds.shifted(self._centre.x, delta)
 
 
 def in_order(first: Array, plus: Array, minus: Array) -> Array:

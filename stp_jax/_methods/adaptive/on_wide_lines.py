@@ -22,10 +22,10 @@ from stp_jax._methods.adaptive.fold import Folds
 from stp_jax._methods.adaptive.line_search import LineSearch, no_search
 from stp_jax._methods.adaptive.on_lines import OnLines, in_order
 from stp_jax._methods.adaptive.portfolio import Portfolio
-from stp_jax._methods.adaptive.search import Setting
+from stp_jax._methods.adaptive.search import StepInputs
 from stp_jax._methods.adaptive.strategies import population
 from stp_jax._methods.adaptive.strategies.population import Selection
-from stp_jax._methods.adaptive.strategy import LOCAL, POPULATION, Feedback, Probed, Searched
+from stp_jax._methods.adaptive.strategy import LOCAL, POPULATION, Feedback, ProbeResult, StepResult
 from stp_jax._methods.lines import Lines
 from stp_jax._methods.probing import Probes, best_probe
 from stp_jax._space.space import Space
@@ -58,21 +58,23 @@ class _OnWideLines(OnLines):
         signs = np.array([0, *[1] * tau, *[-1] * tau, 0.5], jnp.result_type(float))
         return jnp.asarray(lines[: self.points]), jnp.asarray(signs[: self.points])
 
-    def _proposed(self, setting: Setting) -> _Notes:
-        arranged = functools.partial(self._arranged, setting.context)
-        proposed, local = setting.portfolio.propose(setting.memory["strategies"], arranged)
+    def _proposed(self, inputs: StepInputs) -> _Notes:
+        arranged = functools.partial(self._arranged, inputs.context)
+        proposed, local = inputs.portfolio.propose(inputs.memory["strategies"], arranged)
         return _Notes(proposed, local.notes)
 
-    def _probes(self, setting: Setting, point: Any) -> Probes:
+    def _probes(self, inputs: StepInputs, point: Any) -> Probes:
         """What the lines have shown. `point` leads from a line and a sign to the point."""
-        batch, tau = setting.context.step.batch, self.local.tau
+        batch, tau = inputs.context.step.batch, self.local.tau
         assert batch is not None
         ends = batch.evaluation.at(slice(1 - self.points, None))
         probes = best_probe(ends.at(slice(tau)), ends.at(slice(tau, 2 * tau)), 1.0, point)
         return probes._replace(length=jnp.zeros_like(probes.length))
 
     @staticmethod
-    def _move(portfolio: Portfolio, memory: Memory, probed: Probed) -> tuple[LineSearch, Memory]:
+    def _move(
+        portfolio: Portfolio, memory: Memory, probed: ProbeResult
+    ) -> tuple[LineSearch, Memory]:
         lines: Lines = probed.lines
         return portfolio.move(
             memory["strategies"], probed, lambda own: own.among(lines), lambda: no_search(lines)
@@ -85,37 +87,37 @@ class OnLowRankLines(_OnWideLines):
     def evaluates_the_parameters(self) -> bool:
         return not self.schedule.roams
 
-    def name_points(self, setting: Setting) -> Named:
-        notes, (lines, signs) = self._proposed(setting), self._lines_and_signs()
+    def name_points(self, inputs: StepInputs) -> Named:
+        notes, (lines, signs) = self._proposed(inputs), self._lines_and_signs()
 
         def point(index: Array) -> Vector:
-            return self._on(setting, notes.proposed.lines, row(lines, index), row(signs, index))
+            return self._on(inputs, notes.proposed.lines, row(lines, index), row(signs, index))
 
         return Named(Rows(self.points, point, self.evaluates_the_parameters()), notes)
 
-    def search(self, setting: Setting) -> Searched:
-        context, portfolio, memory, *_ = setting
+    def search(self, inputs: StepInputs) -> StepResult:
+        context, portfolio, memory, *_ = inputs
         step, (proposed, choices, _) = context.step, context.step.notes
-        probes = self._probes(setting, functools.partial(self._on, setting, proposed.lines))
+        probes = self._probes(inputs, functools.partial(self._on, inputs, proposed.lines))
         search, learned = self._move(
-            portfolio, memory, Probed(proposed.lines, probes, None, choices)
+            portfolio, memory, ProbeResult(proposed.lines, probes, None, choices)
         )
 
         def moved() -> Vector:
-            return self._on(setting, search.line, 0, 1.0)
+            return self._on(inputs, search.line, 0, 1.0)
 
         centre, found = step.centre, step.evaluate.after_rows(moved)
         taken = is_better(found, search.to_beat(centre.evaluation)) & search.is_downhill()
         end = select(taken, Point(moved(), found), centre)
         feedback = Feedback.between(centre, end, probes, taken.astype(float), choices)
         new = {"strategies": portfolio.learn(learned, feedback, None)}
-        return Searched(
+        return StepResult(
             new, end, proposed.stepsize, probes.plus, probes.best, others=(probes.minus,)
         )
 
     @staticmethod
-    def _on(setting: Setting, lines: Lines, index: Any, length: Any) -> Vector:
-        step = setting.context.step
+    def _on(inputs: StepInputs, lines: Lines, index: Any, length: Any) -> Vector:
+        step = inputs.context.step
         return step.space.shift(step.centre.x, lines.along(index, length))
 
 
@@ -133,13 +135,13 @@ class OnDenseLines(_OnWideLines):
             "mirrored": mirrored,
         }
 
-    def name_points(self, setting: Setting) -> Named:
-        context, _, memory, best, *_ = setting
-        notes, folds = self._proposed(setting), self._folds(setting)
-        generation, way = notes.proposed.generation, memory["pending"]
+    def name_points(self, inputs: StepInputs) -> Named:
+        context, _, memory, best, *_ = inputs
+        notes, folds = self._proposed(inputs), self._folds(inputs)
+        generation, delta = notes.proposed.generation, memory["pending"]
         if generation is not None:
-            way = jnp.where(generation.present, generation.mean, way)
-        centre, ahead = (context.step.centre.x, folds.mirrored), context.as_vector(way)
+            delta = jnp.where(generation.present, generation.mean, delta)
+        centre, ahead = (context.step.centre.x, folds.mirrored), context.as_vector(delta)
 
         def place(line: Array, sign: Array) -> Any:
             return folds.shifted(centre, Sum(ahead, notes.proposed.lines.along(line, sign)))
@@ -150,8 +152,8 @@ class OnDenseLines(_OnWideLines):
             x = [jnp.concatenate([one[None], rest]) for one, rest in zip(repeat.x, x, strict=True)]
         return Named(x, notes._replace(cross=cross))
 
-    def search(self, setting: Setting) -> Searched:
-        context, portfolio, memory, *_ = setting
+    def search(self, inputs: StepInputs) -> StepResult:
+        context, portfolio, memory, *_ = inputs
         step, tau = context.step, self.local.tau
         (proposed, choices, (x, mirrored)), centre = step.notes, step.centre
         assert step.batch is not None
@@ -161,9 +163,11 @@ class OnDenseLines(_OnWideLines):
         def point(line: Array, sign: Array) -> Vector:
             return [row(part, 1 + line + jnp.where(sign < 0, tau, 0)) for part in own.x]
 
-        probes = self._probes(setting, point)
+        probes = self._probes(inputs, point)
         there = portfolio.seen_from(cross)
-        search, learned = self._move(there, memory, Probed(proposed.lines, probes, None, choices))
+        search, learned = self._move(
+            there, memory, ProbeResult(proposed.lines, probes, None, choices)
+        )
         # Only a pursuit's values are exact enough to judge a move.
         to_beat = select(portfolio.has_role(LOCAL), centre.evaluation, centre.evaluation.failed())
         taken, selection = is_better(cross.evaluation, to_beat), None
@@ -188,10 +192,10 @@ class OnDenseLines(_OnWideLines):
         if mirrored is not None:
             new["mirrored"] = select(taken, step.space.unpack(mirrored), memory["mirrored"])
         repeats = step.batch.value[: -self.points]
-        return Searched(new, end, proposed.stepsize, own.evaluation, probes.best, repeats)
+        return StepResult(new, end, proposed.stepsize, own.evaluation, probes.best, repeats)
 
-    def _folds(self, setting: Setting) -> Folds:
-        context, memory = setting.context, setting.memory
+    def _folds(self, inputs: StepInputs) -> Folds:
+        context, memory = inputs.context, inputs.memory
         averaging = context.noise.present & (self.schedule.stored_role(memory) == POPULATION)
         return Folds.of(context.step, context.scales, memory["mirrored"], averaging=averaging)
 

@@ -13,7 +13,7 @@ from stp_jax._arrays import vectors
 from stp_jax._arrays.layout import worth_factoring
 from stp_jax._arrays.vectors import Vector
 from stp_jax._checks import warn
-from stp_jax._evaluation.evaluator import is_lean
+from stp_jax._evaluation.evaluator import needs_low_memory
 from stp_jax._evaluation.form import Form
 from stp_jax._methods.adaptive.augmented_lagrangian import LinePenalty, PopulationPenalty
 from stp_jax._methods.adaptive.drift import Drift, FlatDrift
@@ -37,14 +37,14 @@ from stp_jax._methods.adaptive.noise import (
 )
 from stp_jax._methods.adaptive.on_lines import OnLines
 from stp_jax._methods.adaptive.on_wide_lines import OnDenseLines, OnLowRankLines
-from stp_jax._methods.adaptive.population_try import PopulationTry
+from stp_jax._methods.adaptive.population_turn import PopulationTurn
 from stp_jax._methods.adaptive.restarts import BasinHopping, Restarts
 from stp_jax._methods.adaptive.schedule import Schedule
 from stp_jax._methods.adaptive.search import AdaptivePlan
 from stp_jax._methods.adaptive.strategies.evolution_strategy import EvolutionStrategy
 from stp_jax._methods.adaptive.strategies.newton import LimitedNewton, Newton
 from stp_jax._methods.adaptive.strategies.population import (
-    LEAST_LINES,
+    MIN_LINES,
     Population,
     SeparablePopulation,
     WidePopulation,
@@ -68,28 +68,28 @@ from stp_jax._step.method import Memory
 # metric.
 _SOON_SHAPED = 10
 # The most parameters for which a run in a box opens with a scan.
-_MOST_OPENED = 32
+_MAX_OPENED = 32
 # The most parameters with a full metric, which takes n² numbers and 2n evaluations before its first
 # use.
-_MOST_FULL = 200
+_MAX_FULL = 200
 # The most parameters with a population. Beyond that, it is too slow to learn anything within a run.
-_MOST_POPULATION = 2**13
+_MAX_POPULATION = 2**13
 # On a rough network, a population's turn ends after this number of lines, divided by n.
 _POPULATION_WORK = 1e6
 # The most parameters with a limited-memory metric. Beyond that, the default budget has under five
 # sweeps.
-_MOST_SWEPT = 10**5
+_MAX_SWEPT = 10**5
 # The most parameters with a length for each entry. Beyond that, no budget could learn them.
-_MOST_DIAGONAL = 10**6
+_MAX_DIAGONAL = 10**6
 # The most entries of a Jacobian of the terms. A state holds two such matrices.
-_MOST_SLOPES = 2**22
+_MAX_SLOPES = 2**22
 # With a width, the most entries of a step's points or terms: a gigabyte in float32.
-_MOST_IN_A_CALL = 2**28
+_MAX_IN_A_CALL = 2**28
 
 
 def factored_leaves(leaves: list[Any]) -> frozenset[int]:
     """The leaves worth low-rank directions, in a model that is too large for a population."""
-    return _matrices(leaves) if vectors.size(leaves) > _MOST_POPULATION else frozenset()
+    return _matrices(leaves) if vectors.size(leaves) > _MAX_POPULATION else frozenset()
 
 
 def _matrices(leaves: list[Any]) -> frozenset[int]:
@@ -101,11 +101,11 @@ def _matrices(leaves: list[Any]) -> frozenset[int]:
 
 def has_units(space: Space) -> bool:
     """Whether each entry gets a unit of its own, as the parameters of a fit need."""
-    return space.size <= _MOST_FULL
+    return space.size <= _MAX_FULL
 
 
 def _fits_a_model(n: int, form: Form) -> bool:
-    return n <= _MOST_FULL and form.size * n <= _MOST_SLOPES
+    return n <= _MAX_FULL and form.size * n <= _MAX_SLOPES
 
 
 def kept_terms(space: Space, given: Form) -> Form:
@@ -115,7 +115,7 @@ def kept_terms(space: Space, given: Form) -> Form:
 
 def warn_of_unused_lines(tau: int, n: int) -> None:
     """Warns if `tau` is going to be reduced to n."""
-    if n < tau and n <= _MOST_FULL:
+    if n < tau and n <= _MAX_FULL:
         warn(
             f"tau is {tau}, but {n} parameters have a use for only {n} directions, so a batch has "
             f"{2 * n} points. To fill a device or a pool of workers, give width in place of tau: "
@@ -130,7 +130,7 @@ def make_plan(
     form = Form.kept_in(stored)
     if form and _fits_a_model(space.size, form):
         return _with_a_model(space, min(tau, space.size), form, fixed=fixed)
-    if space.size <= _MOST_FULL and not form:
+    if space.size <= _MAX_FULL and not form:
         return _with_a_scale_finder(_with_full_metric(space, min(tau, space.size), fixed=fixed))
     check_tau(tau)
     lines = _random_lines(space, scales, tau, stored, fixed=fixed)
@@ -163,7 +163,9 @@ def _random_lines(
     pairs = zip(layout.parts, scales, strict=True)
     even = all(scale.size == 1 for part, scale in pairs if part[0] in layout.factored)
     low_rank = bool(layout.factored) and even and isinstance(metric, PerLeaf)
-    return RandomLines(metric, tau, low_rank, is_lean(n, tau), is_a_network(space), not fixed)
+    return RandomLines(
+        metric, tau, low_rank, needs_low_memory(n, tau), is_a_network(space), not fixed
+    )
 
 
 def make_wide_plan(
@@ -172,10 +174,10 @@ def make_wide_plan(
     """The plan for a run whose steps are one call on `width` points."""
     n, form = space.size, Form.kept_in(stored)
     # Unless a call has room for a whole gradient, random lines train faster than a model does.
-    trains = n > _MOST_FULL and width < 2 * n and (is_a_network(space) or not fixed)
+    trains = n > _MAX_FULL and width < 2 * n and (is_a_network(space) or not fixed)
     if "strategies" in stored:  # It may have begun with another width.
         trains = Pursuit.name in stored["strategies"]
-    if form or not (trains or n > _MOST_SWEPT):
+    if form or not (trains or n > _MAX_SWEPT):
         _check_width(width, n, form)
         return _with_a_scale_finder(_with_stencils(n, width, form, fixed=fixed))
     lines = _random_lines(space, scales, (width - 1) // 2, stored, fixed=fixed)
@@ -190,9 +192,9 @@ def make_wide_plan(
 
 def _with_dense_lines(lines: RandomLines, width: int, *, fixed: bool) -> AdaptivePlan:
     n = lines.metric.size
-    populated = not fixed and n <= _MOST_POPULATION
+    populated = not fixed and n <= _MAX_POPULATION
     points = width - 1 - populated
-    lines = dataclasses.replace(lines, tau=(points - 1) // 2, low_rank=False, lean=False)
+    lines = dataclasses.replace(lines, tau=(points - 1) // 2, low_rank=False, low_memory=False)
     local = _on_random_lines(lines, gives_way=populated)
     if fixed:
         return OnDenseLines(
@@ -206,11 +208,11 @@ def _with_dense_lines(lines: RandomLines, width: int, *, fixed: bool) -> Adaptiv
 
 
 def _check_width(width: int, n: int, form: Form) -> None:
-    if width * max(n, form.size) > _MOST_IN_A_CALL:
+    if width * max(n, form.size) > _MAX_IN_A_CALL:
         what = "parameters" if n >= form.size else "terms"
         raise ValueError(
             f"width is {width:,}, but with {max(n, form.size):,} {what} it can be at most "
-            f"{_MOST_IN_A_CALL // max(n, form.size):,}, since a step holds all of its points and "
+            f"{_MAX_IN_A_CALL // max(n, form.size):,}, since a step holds all of its points and "
             "their terms. Give a smaller width, or tau in its place."
         )
 
@@ -222,7 +224,7 @@ def _with_stencils(n: int, width: int, form: Form, *, fixed: bool) -> AdaptivePl
     lines, averages = (points - 1) // 2, not fixed
     local: StencilSearch = Newton(points, n, Full(n))
     population: Population = WidePopulation(lines, Full(n), averages=averages)
-    if n > _MOST_FULL:
+    if n > _MAX_FULL:
         local = LimitedNewton(points, n, LimitedMemory(n))
         population = WideSeparablePopulation(lines, Diagonal(n), averages=averages)
     if form:
@@ -231,14 +233,16 @@ def _with_stencils(n: int, width: int, form: Form, *, fixed: bool) -> AdaptivePl
     if form and not _fits_a_model(n, form):
         alone = PopulationRestarts(fixed=fixed, form=form)
         return InOneCall((population,), monitor, alone, merit, points=points)
-    schedule = WideRestarts(fixed=fixed, form=form, awaits_stall=bool(local.division.sites or form))
+    schedule = WideRestarts(
+        fixed=fixed, form=form, awaits_stall=bool(local.division.num_bases or form)
+    )
     return InOneCall((local, population), monitor, schedule, merit, points=points)
 
 
 def _with_a_model(space: Space, tau: int, form: Form, *, fixed: bool) -> AdaptivePlan:
     n = space.size
     return InBatches(
-        strategies=(TrustRegion(tau, form, n), Population(max(tau, LEAST_LINES), Full(n))),
+        strategies=(TrustRegion(tau, form, n), Population(max(tau, MIN_LINES), Full(n))),
         monitor=Monitor() if fixed else TermsMonitor(form),
         schedule=PolishedRestarts(fixed=fixed, form=form),
         merit=PopulationPenalty(form) if form.constraints else Merit(),
@@ -258,10 +262,10 @@ def _with_a_penalty(lines: RandomLines, form: Form, *, fixed: bool) -> AdaptiveP
 def _with_full_metric(space: Space, tau: int, *, fixed: bool) -> AdaptivePlan:
     n, metric = space.size, Full(space.size)
     options = {"averages": not fixed, "keeps_shape": n > _SOON_SHAPED}
-    both = Sweep(tau, metric), Population(max(tau, LEAST_LINES), metric, **options)
+    both = Sweep(tau, metric), Population(max(tau, MIN_LINES), metric, **options)
     if not fixed:
         return OnLines(both, LevelMonitor(for_local_search=True), Restarts(fixed=False))
-    opens = space.box is not None and n <= _MOST_OPENED
+    opens = space.box is not None and n <= _MAX_OPENED
     return OnLines((*both, Scan(tau, opens)), FixedMonitor(), BasinHopping(fixed=True, opens=opens))
 
 
@@ -278,20 +282,20 @@ def _drift(space: Space, stored: Memory) -> type[Drift]:
 
 def _beside(lines: RandomLines, kind: type[Population]) -> Population:
     """The population of a run on random lines."""
-    tau, metric = max(lines.tau, LEAST_LINES), Diagonal(lines.metric.size)
+    tau, metric = max(lines.tau, MIN_LINES), Diagonal(lines.metric.size)
     return kind(tau, metric, averages=lines.trains, gives_way=True)
 
 
 def _population_try(lines: RandomLines, *, alternates: bool) -> Schedule:
-    steps = _POPULATION_WORK / lines.metric.size / max(lines.tau, LEAST_LINES)
+    steps = _POPULATION_WORK / lines.metric.size / max(lines.tau, MIN_LINES)
     last_step = steps if lines.network else np.inf
-    return PopulationTry(fixed=False, alternates=alternates, last_step=last_step)
+    return PopulationTurn(fixed=False, alternates=alternates, last_step=last_step)
 
 
 def _with_random_lines(
     space: Space, lines: RandomLines, stored: Memory, *, fixed: bool
 ) -> AdaptivePlan:
-    n, tau, populated = space.size, lines.tau, space.size <= _MOST_POPULATION
+    n, tau, populated = space.size, lines.tau, space.size <= _MAX_POPULATION
     local = _on_random_lines(lines, gives_way=populated)
     keeps_probes = not lines.low_rank
     if not fixed and not populated:
@@ -300,16 +304,16 @@ def _with_random_lines(
     others: tuple[Strategy[Any], ...] = ()
     if populated:
         others += (_beside(lines, SeparablePopulation),)
-    rules: Any = {"fixed": fixed, "alternates": populated and not lines.lean}
+    rules: Any = {"fixed": fixed, "alternates": populated and not lines.low_memory}
     schedule: Schedule = _drift(space, stored)(**rules)
     if not fixed:
         schedule = _population_try(lines, alternates=rules["alternates"])
     # On a network, a pursuit gains more with the evaluations that the first sweeps would take.
-    if fixed and n <= _MOST_SWEPT and not (len(space.leaves) > 1 and _matrices(space.leaves)):
+    if fixed and n <= _MAX_SWEPT and not (len(space.leaves) > 1 and _matrices(space.leaves)):
         others += (sweep := SmoothSweep(tau, LimitedMemory(n)),)
-        schedule = Handover(**rules, sweep=sweep, sweeps=not lines.lean)
+        schedule = Handover(**rules, sweep=sweep, sweeps=not lines.low_memory)
     monitor = FixedMonitor() if fixed else LevelMonitor(for_local_search=False)
-    active, resting = ((), others) if lines.lean else (others, ())
+    active, resting = ((), others) if lines.low_memory else (others, ())
     return OnLines((*local, *active), monitor, schedule, resting=resting, keeps_probes=keeps_probes)
 
 
@@ -319,7 +323,7 @@ def _diagonal(space: Space, stored: Memory, fixed: bool) -> Diagonal:
     # Under noise a length takes many probes to learn, and one for each entry has no low rank.
     by_leaf = (not fixed or several) if space.layout.factored else (not fixed and several)
     usual, other = Diagonal(n), PerLeaf(n, tuple(space.layout.sizes))
-    if by_leaf or n > _MOST_DIAGONAL:
+    if by_leaf or n > _MAX_DIAGONAL:
         usual, other = other, usual
     # A run that began with the other kind, under other bounds or an older release, keeps to it.
     axes = stored.get("strategies", {}).get(Pursuit.name, {}).get("axes", ())

@@ -21,7 +21,7 @@ from stp_jax._methods.adaptive.strategy import (
     Strategy,
 )
 from stp_jax._step.method import Memory
-from stp_jax._transforms.chains import select, when_or_anyway
+from stp_jax._transforms.chains import select, when_or_select
 
 # Strategies that share a memory.
 Group = Sequence[Any]
@@ -75,7 +75,7 @@ class Portfolio:
 
         chosen = arranged(first := points(self._groups[0]), None)
         for group in self._groups[1:]:
-            chosen = when_or_anyway(self.is_active(*group), functools.partial(of, group), chosen)
+            chosen = when_or_select(self.is_active(*group), functools.partial(of, group), chosen)
         return chosen, first
 
     def last_move(self, memory: Memory) -> LastMove | None:
@@ -98,7 +98,7 @@ class Portfolio:
         move, new = none() if len(self._groups) > 1 else None, dict(memory)
         for group in self._groups:
             if isinstance(first := group[0], LocalSearch):
-                move, new[first.name] = when_or_anyway(
+                move, new[first.name] = when_or_select(
                     self.is_active(*group), functools.partial(of, group), (move, new[first.name])
                 )
         return move, new
@@ -114,7 +114,7 @@ class Portfolio:
         new = dict(memory)
         for group in self._groups:
             name, active = group[0].name, self.is_active(*group)
-            new[name] = when_or_anyway(active, functools.partial(of, group), memory[name])
+            new[name] = when_or_select(active, functools.partial(of, group), memory[name])
         return new
 
     def keeps_probes(self, memory: Memory) -> Any:

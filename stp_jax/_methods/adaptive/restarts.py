@@ -20,7 +20,7 @@ from stp_jax._methods.adaptive import units
 from stp_jax._methods.adaptive.convergence import (
     CONVERGED_SCORE,
     Comparison,
-    Standing,
+    RestartState,
     after_restart,
     compared,
     has_converged,
@@ -31,8 +31,8 @@ from stp_jax._methods.adaptive.convergence import (
 )
 from stp_jax._methods.adaptive.portfolio import Portfolio
 from stp_jax._methods.adaptive.progress import least_clear
-from stp_jax._methods.adaptive.schedule import Schedule, Turn
-from stp_jax._methods.adaptive.strategies.population import MOST_SIZE
+from stp_jax._methods.adaptive.schedule import NextStart, Schedule
+from stp_jax._methods.adaptive.strategies.population import MAX_SIZE
 from stp_jax._methods.adaptive.strategies.scan import Scan
 from stp_jax._methods.adaptive.strategy import (
     LOCAL,
@@ -45,7 +45,7 @@ from stp_jax._methods.adaptive.strategy import (
 )
 from stp_jax._space.space import Space
 from stp_jax._step.method import Memory
-from stp_jax._transforms.chains import select, when_or_anyway
+from stp_jax._transforms.chains import select, when_or_select
 
 # Each population is this many times as large as the last.
 _GROWTH = 4.0
@@ -93,8 +93,13 @@ class Restarts(Schedule):
     awaits_stall: bool = True
 
     def init(self, space: Space, strategies: Memory) -> Memory:
-        standing = Standing(active=jnp.int32(LOCAL), size=jnp.zeros(()), credit=jnp.zeros(()))
-        return super().init(space, strategies) | {"schedule": standing, "evidence": no_evidence()}
+        restart_state = RestartState(
+            active=jnp.int32(LOCAL), size=jnp.zeros(()), credit=jnp.zeros(())
+        )
+        return super().init(space, strategies) | {
+            "schedule": restart_state,
+            "evidence": no_evidence(),
+        }
 
     def stored_role(self, memory: Memory) -> Any:
         return memory["schedule"]["active"]
@@ -129,7 +134,7 @@ class Restarts(Schedule):
 
     def _with_next_strategy(
         self, context: Context, portfolio: Portfolio, memory: Memory, best: Point, end: Point
-    ) -> tuple[Memory, Turn]:
+    ) -> tuple[Memory, NextStart]:
         old, seen, strategies = memory["schedule"], memory["evidence"], memory["strategies"]
         populated, reached = old["active"] == POPULATION, portfolio.reached(strategies, end.value)
         spent = jnp.asarray(context.step.evaluate.num_evals, float)
@@ -142,13 +147,13 @@ class Restarts(Schedule):
         top = jnp.where(reached < jnp.inf, jnp.maximum(seen["top"], reached), seen["top"])
         entries = {"schedule": old | {"credit": credit}, "evidence": seen | {"top": top}}
         entries |= {name: memory[name] for name in ["units"] if name in memory}
-        entries, leaves = when_or_anyway(
+        entries, leaves = when_or_select(
             done,
             lambda before: self._restarted(context, portfolio, before[0], best, end),
             (entries | {"strategies": strategies}, jnp.array(False)),
             reads=context.step.space.size,
         )
-        return memory | entries, Turn(done, leaves)
+        return memory | entries, NextStart(done, leaves)
 
     def _is_done(
         self, context: Context, portfolio: Portfolio, memory: Memory, best: Point
@@ -167,12 +172,12 @@ class Restarts(Schedule):
         active = jnp.where(best.value < jnp.inf, role, LOCAL)
         local, checks = portfolio.local, jnp.bool_(False)
         if "units" in memory:
-            doubts = self._doubts(context, local, Transition(memory, new, outcome, best))
-            new["units"], way = units.after_search(context, memory["units"], best.x, doubts)
+            doubts = self._check_reasons(context, local, Transition(memory, new, outcome, best))
+            new["units"], delta = units.after_search(context, memory["units"], best.x, doubts)
             checks = new["units"]["check"] != units.NO_CHECK
             active = jnp.where(checks, LOCAL, active)
         least = (old["size"] == 0) | context.noise.present
-        size = jnp.where(least, 1.0, jnp.minimum(old["size"] * _GROWTH, MOST_SIZE))
+        size = jnp.where(least, 1.0, jnp.minimum(old["size"] * _GROWTH, MAX_SIZE))
         new["schedule"] = new["schedule"] | {
             "active": active.astype(jnp.int32),
             "size": jnp.where(active == POPULATION, size, old["size"]),
@@ -187,7 +192,7 @@ class Restarts(Schedule):
             restart = restart._replace(
                 inherits=restart.inherits & (jnp.abs(jnp.log(change)) < 1).all()
             )
-            restart = select(checks, restart.as_a_check(best.x, way), restart)
+            restart = select(checks, restart.as_a_check(best.x, delta), restart)
             # A check has no fall of its own by which to tell a gain from rounding.
             seen = new["evidence"]
             top = jnp.where(checks, best.value + seen["first_fall"], seen["top"])
@@ -195,9 +200,9 @@ class Restarts(Schedule):
         new["strategies"] = portfolio.restarted(memory["strategies"], active, restart)
         return new, restart.leaves
 
-    def _doubts(
+    def _check_reasons(
         self, context: Context, local: LocalSearch[Any], change: Transition
-    ) -> units.Doubts:
+    ) -> units.CheckReasons:
         """The reasons to check the best point before the next restart."""
         old, new, outcome, best = change
         check, model = old["units"]["check"], old["strategies"][local.name]
@@ -212,7 +217,7 @@ class Restarts(Schedule):
         is_stale &= (check != units.FRESH) | (old["schedule"]["credit"] > 0)
         wants_fresh = (would_converge & can_check & (check != units.FRESH)) | is_stale
         unseen, faint = (leads & local.unseen(context, model, share) for share in (0.0, _FAINT))
-        return units.Doubts(is_first, unseen, faint, wants_fresh)
+        return units.CheckReasons(is_first, unseen, faint, wants_fresh)
 
     def _may_be_stale(self, local: LocalSearch[Any], model: Any) -> Any:
         """Whether a local search that has set a record is to be checked at once."""
@@ -246,7 +251,7 @@ class Restarts(Schedule):
         populates = (old["active"] == LOCAL) & ~again
         return jnp.where(populates | noise.began, POPULATION, LOCAL)
 
-    def _has_credit(self, standing: Memory) -> Any:
+    def _has_credit(self, restart_state: Memory) -> Any:
         """Whether another local search is due, wherever the last has ended."""
         return False
 
@@ -281,8 +286,8 @@ class Restarts(Schedule):
         length = jnp.where(active == POPULATION, radius, distance)
         length = jnp.maximum(length, _least_length(context))
         size, leaves = new["schedule"]["size"], (active == LOCAL) & ~polishes
-        way = jnp.zeros(context.step.space.size)
-        return Restart(best.x, seed, length, axes / longest, inherits, size, leaves, way)
+        delta = jnp.zeros(context.step.space.size)
+        return Restart(best.x, seed, length, axes / longest, inherits, size, leaves, delta)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -309,7 +314,7 @@ class BasinHopping(Restarts):
 
     def _with_next_strategy(
         self, context: Context, portfolio: Portfolio, memory: Memory, best: Point, end: Point
-    ) -> tuple[Memory, Turn]:
+    ) -> tuple[Memory, NextStart]:
         scanning = self.stored_role(memory) == SCAN
         opened = scanning & Scan.has_opened(memory["strategies"][Scan.name])
         memory, turn = super()._with_next_strategy(context, portfolio, memory, best, end)
@@ -321,8 +326,8 @@ class BasinHopping(Restarts):
         scans = (old["active"] == POPULATION) & (weighed["evidence"]["score"] < 0)
         return jnp.where(scans, SCAN, super()._next_role(noise, old, weighed, outcome))
 
-    def _has_credit(self, standing: Memory) -> Any:
-        return standing["credit"] > 0
+    def _has_credit(self, restart_state: Memory) -> Any:
+        return restart_state["credit"] > 0
 
 
 def log_between(ends: tuple[float, float], share: Array) -> Array:

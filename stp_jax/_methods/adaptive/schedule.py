@@ -18,7 +18,7 @@ from stp_jax._arrays.vectors import Vector, filled_like
 from stp_jax._evaluation.form import Form
 from stp_jax._evaluation.points import Point, is_better
 from stp_jax._methods.adaptive.portfolio import Portfolio
-from stp_jax._methods.adaptive.strategy import LOCAL, Context, LocalSearch, Noise, Searched
+from stp_jax._methods.adaptive.strategy import LOCAL, Context, LocalSearch, Noise, StepResult
 from stp_jax._space.space import Space
 from stp_jax._step.method import Memory, Step
 from stp_jax._transforms.chains import select
@@ -33,7 +33,7 @@ class Iterate(TypedDict):
     leaving: Array  # Whether the next step is taken even if it is worse.
 
 
-class Turn(NamedTuple):
+class NextStart(NamedTuple):
     """How the next step follows this one."""
 
     returns: Any = False  # Whether it starts from the best point, wherever this one has ended.
@@ -77,7 +77,7 @@ class Schedule:
         return 0.0
 
     def after_step(
-        self, context: Context, portfolio: Portfolio, memory: Memory, best: Point, found: Searched
+        self, context: Context, portfolio: Portfolio, memory: Memory, best: Point, found: StepResult
     ) -> tuple[Memory, Point]:
         """The memory and the best point after a step. `best` is the best point before it."""
         end = found.end
@@ -107,15 +107,15 @@ class Schedule:
     def _either(self, away: Array, iterate: Vector, best: Vector) -> Vector:
         return select(away, iterate, best)
 
-    def _best(self, best: Point, found: Searched) -> Point:
+    def _best(self, best: Point, found: StepResult) -> Point:
         """The best point after a step of a search that roams."""
         return self.form.better(best, found.end)
 
     def _with_next_strategy(
         self, context: Context, portfolio: Portfolio, memory: Memory, best: Point, end: Point
-    ) -> tuple[Memory, Turn]:
+    ) -> tuple[Memory, NextStart]:
         """The memory in which the strategy of the next step is active, and how that step begins."""
-        return memory, Turn()
+        return memory, NextStart()
 
     def _keeps_its_iterate(self) -> bool:
         """Whether the iterate stays when it ties with the best point, since it has a model."""
@@ -136,7 +136,7 @@ class Schedule:
         value = self.form.unknown().terms if self.form else jnp.full((), jnp.inf, float)
         return Iterate(x=x, value=value, away=jnp.array(False), leaving=jnp.array(False))
 
-    def _iterate_at(self, space: Space, best: Point, end: Point, turn: Turn) -> Iterate:
+    def _iterate_at(self, space: Space, best: Point, end: Point, turn: NextStart) -> Iterate:
         value = end.evaluation.terms if self.form else end.value
         away = self._keeps_its_iterate() or is_better(best.evaluation, end.evaluation)
         away &= jnp.logical_not(turn.returns)

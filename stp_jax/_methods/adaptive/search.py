@@ -20,7 +20,7 @@ from stp_jax._methods.adaptive.strategy import (
     LOCAL,
     Context,
     LocalSearch,
-    Searched,
+    StepResult,
     Strategy,
 )
 from stp_jax._space.space import Space
@@ -29,7 +29,7 @@ from stp_jax._step.method import Memory, Named, Outcome, Plan, Step, safe_stepsi
 from stp_jax._transforms.chains import select
 
 
-class Setting(NamedTuple):
+class StepInputs(NamedTuple):
     """Everything that a plan needs to evaluate the points of one step."""
 
     context: Context
@@ -81,16 +81,16 @@ class AdaptivePlan(Plan, abc.ABC):
         return memory
 
     @abc.abstractmethod
-    def search(self, setting: Setting) -> Searched:
+    def search(self, inputs: StepInputs) -> StepResult:
         """Evaluates the points of the active strategy, and lets it learn from their values."""
 
-    def name_points(self, setting: Setting) -> Named:
+    def name_points(self, inputs: StepInputs) -> Named:
         """For a plan with a width, the points of the step's one call."""
         raise NotImplementedError
 
-    def setting(
+    def inputs(
         self, step: Step, memory: Memory, scales: Vector, is_guess: bool, mesh: Any
-    ) -> Setting:
+    ) -> StepInputs:
         """Gathers the inputs of a step: the noise, the iterate and the active strategy."""
         if not self.schedule.fixed:
             step = step._replace(
@@ -107,12 +107,12 @@ class AdaptivePlan(Plan, abc.ABC):
         context = Context(step._replace(centre=centre), scales, noise, step.seed(0), is_guess)
         portfolio = Portfolio(self.strategies, context, active)
         to_beat = select(leaving, centre.evaluation.failed(), centre.evaluation)
-        return Setting(context, portfolio, memory, step.centre, start, to_beat, mesh)
+        return StepInputs(context, portfolio, memory, step.centre, start, to_beat, mesh)
 
-    def step(self, setting: Setting) -> Outcome:
+    def step(self, inputs: StepInputs) -> Outcome:
         """Takes a step from where the search stands, and keeps the best point."""
-        context, portfolio, memory, best, start, *_ = setting
-        searched = self.merit.after_step(context, memory, start, self.search(setting))
+        context, portfolio, memory, best, start, *_ = inputs
+        searched = self.merit.after_step(context, memory, start, self.search(inputs))
         if self._scale_finder:
             finding = portfolio.has_role(FINDING_SCALE)
             searched = searched._replace(best=select(finding, searched.end, searched.best))
@@ -122,21 +122,19 @@ class AdaptivePlan(Plan, abc.ABC):
         if self._scale_finder:
             new = self._scale_finder.after_step(context, new)
         if not self.schedule.fixed:
-            new, best = self._unless_blank(setting, searched, new, best)
+            new, best = self._unless_blank(inputs, searched, new, best)
         return Outcome(best, safe_stepsize(searched.stepsize), new)
 
     def _unless_blank(
-        self, setting: Setting, searched: Searched, memory: Memory, best: Point
+        self, inputs: StepInputs, searched: StepResult, memory: Memory, best: Point
     ) -> tuple[Memory, Point]:
         """The memory and the best point after a step, or as they were if its batch was blank."""
-        step = setting.context.step._replace(centre=setting.start)
-        skips, own = blank_batches.after_step(
-            step, setting.memory, searched.batch, *searched.others
-        )
+        step = inputs.context.step._replace(centre=inputs.start)
+        skips, own = blank_batches.after_step(step, inputs.memory, searched.batch, *searched.others)
         # Random lines make no move on a blank batch, which spares a pass over a network's weights.
         if not isinstance(self.local, Pursuit) or "pending" in memory or self.schedule.roams:
-            best = select(skips, setting.best, best)
-        return select(skips, setting.memory, memory) | own, best
+            best = select(skips, inputs.best, best)
+        return select(skips, inputs.memory, memory) | own, best
 
     def resumed(self, memory: Memory) -> Memory:
         return self.schedule.resumed(memory)

@@ -22,7 +22,7 @@ from stp_jax._methods.probing import Probes
 from stp_jax._space.space import Space
 from stp_jax._step.method import Memory, Step
 from stp_jax._step.parabola import Parabola
-from stp_jax._transforms.devices import uncut
+from stp_jax._transforms.devices import unsharded
 
 MemoryT = TypeVar("MemoryT")
 
@@ -67,7 +67,7 @@ class Context(NamedTuple):
 
     def as_flat(self, x: Vector) -> Array:
         """Joins the parts of a small space into a flat vector, in the widest float."""
-        return self.step.space.layout.to_flat([uncut(part).astype(float) for part in x])
+        return self.step.space.layout.to_flat([unsharded(part).astype(float) for part in x])
 
     def as_lines(self, rows: Array, lengths: Array) -> Stored:
         """The lines along rows of n numbers, each times its length."""
@@ -87,7 +87,7 @@ def flat_spans(space: Space) -> Array:
     return flat_scales(space, [high.astype(float) - low.astype(float) for low, high in pairs])
 
 
-class Recipe(abc.ABC):
+class LineRecipe(abc.ABC):
     """A compact description of lines that may be too large to store."""
 
     @abc.abstractmethod
@@ -98,7 +98,7 @@ class Recipe(abc.ABC):
 class Proposal(NamedTuple):
     """Lines through the centre, each of which is to be probed at both ends."""
 
-    lines: Lines | Recipe
+    lines: Lines | LineRecipe
     stepsize: Array  # The stepsize to report.
     # A few numbers that come back with the values. Local searches that share a memory note here how
     # they differ, so that the work which they have in common is done once.
@@ -109,12 +109,12 @@ class LastMove(NamedTuple):
     """The last step's move, as one more line to probe at both ends."""
 
     due: Array  # Whether to probe it on this step.
-    recipe: Recipe  # The lines of the last step.
+    recipe: LineRecipe  # The lines of the last step.
     # The weight of each forward direction in the move, and in a second row of each backward one.
     weights: Array
 
 
-class Probed(NamedTuple):
+class ProbeResult(NamedTuple):
     """What the probes of a `Proposal` have shown."""
 
     lines: Lines  # The lines, as they were drawn.
@@ -144,7 +144,7 @@ class Feedback(NamedTuple):
         )
 
 
-class Searched(NamedTuple):
+class StepResult(NamedTuple):
     """The result of any step, as the schedule, the monitor and the merit see it."""
 
     memory: Memory  # The entries of the method's memory that it has changed.
@@ -167,13 +167,13 @@ class Restart(NamedTuple):
     size: Array  # For a population, the number of steps over which it averages.
     leaves: Array  # For a local search, whether it takes its first step even if that is worse.
     # For a local search that does not leave at random, the offset of its start from the origin.
-    way: Any = 0.0
+    delta: Any = 0.0
     is_check: Any = False  # For a local search, whether it begins as at the start of a run.
 
-    def as_a_check(self, origin: Vector, way: Array) -> "Restart":
+    def as_a_check(self, origin: Vector, delta: Array) -> "Restart":
         """The restart of a local search that begins as a run would, this far from `origin`."""
         no = jnp.bool_(False)
-        return self._replace(origin=origin, way=way, leaves=no, inherits=no, is_check=~no)
+        return self._replace(origin=origin, delta=delta, leaves=no, inherits=no, is_check=~no)
 
 
 @dataclasses.dataclass(frozen=True)

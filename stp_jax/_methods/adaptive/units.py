@@ -17,7 +17,7 @@ from jax import Array
 from stp_jax._arrays.vectors import Vector
 from stp_jax._methods.adaptive.strategy import Context, flat_scales, flat_spans
 from stp_jax._space.space import Space
-from stp_jax._transforms.devices import uncut
+from stp_jax._transforms.devices import unsharded
 
 # An entry that starts below this share of the default stepsize is measured by its own size.
 _SMALL = 1e-3
@@ -45,7 +45,7 @@ class Units(TypedDict):
     check: Array  # Which kind of check that search is, if any.
 
 
-class Doubts(NamedTuple):
+class CheckReasons(NamedTuple):
     """The reasons to check the best point after a search."""
 
     is_first: Array  # Whether the search was the run's first, whose small start may stand for zero.
@@ -64,17 +64,21 @@ def first_units(space: Space, scales: Vector, *, believes_small: bool) -> Units:
 def scaled(space: Space, scales: Vector, units: Array) -> Vector:
     """The initial stepsizes times the units."""
     factors = space.layout.from_flat(units, [part.astype(float) for part in space.x])
-    return [jnp.broadcast_to(s, f.shape) * uncut(f) for s, f in zip(scales, factors, strict=True)]
+    return [
+        jnp.broadcast_to(s, f.shape) * unsharded(f) for s, f in zip(scales, factors, strict=True)
+    ]
 
 
-def after_search(context: Context, old: Units, best: Vector, doubts: Doubts) -> tuple[Units, Array]:
+def after_search(
+    context: Context, old: Units, best: Vector, doubts: CheckReasons
+) -> tuple[Units, Array]:
     """The units of the next search, and for a check the offset of its start from `best`."""
     space, start, now = context.step.space, old["start"], old["now"]
-    stepsizes = uncut(context.flat_scales()).astype(float) / now
+    stepsizes = unsharded(context.flat_scales()).astype(float) / now
     x, largest = _in_stepsizes(space, best, context.scales) * now, jnp.full_like(now, _LARGEST)
     if space.box is not None:
-        largest = (uncut(flat_spans(space)) / stepsizes / 4).clip(1, _LARGEST)
-    usual = _after_the_way(start, x, context.is_guess)
+        largest = (unsharded(flat_spans(space)) / stepsizes / 4).clip(1, _LARGEST)
+    usual = _for_exploring(start, x, context.is_guess)
     grows = (doubts.unseen & (now < 0.99 * largest)) | (doubts.is_first & (now < 1))
     rewinds = doubts.faint & (jnp.abs(x - start) > 1) & (old["check"] != REWOUND)
     reasons = [grows.any(), rewinds.any(), doubts.wants_fresh]
@@ -90,11 +94,11 @@ def after_search(context: Context, old: Units, best: Vector, doubts: Doubts) -> 
     new = jnp.minimum(jnp.select(reasons, choices, usual), jnp.where(grows, largest, jnp.inf))
     if space.box is not None:
         new = jnp.minimum(new, largest)
-    way = jnp.where((check == REWOUND) & rewinds, (start - x) * stepsizes, 0)
-    return Units(start=start, now=new, check=check), way
+    delta = jnp.where((check == REWOUND) & rewinds, (start - x) * stepsizes, 0)
+    return Units(start=start, now=new, check=check), delta
 
 
-def _after_the_way(start: Array, x: Array, is_guess: bool) -> Array:
+def _for_exploring(start: Array, x: Array, is_guess: bool) -> Array:
     """The units of a search that explores, in a run that has come from `start` to `x`."""
     least = _suggested(x, 0.0)
     if not is_guess:
@@ -118,5 +122,5 @@ def _half_the_digits(x: Array) -> Any:
 
 
 def _in_stepsizes(space: Space, x: Vector, scales: Vector) -> Array:
-    flat = space.layout.to_flat([uncut(part).astype(float) for part in x])
-    return flat / uncut(flat_scales(space, scales)).astype(float)
+    flat = space.layout.to_flat([unsharded(part).astype(float) for part in x])
+    return flat / unsharded(flat_scales(space, scales)).astype(float)

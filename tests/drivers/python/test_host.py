@@ -163,7 +163,7 @@ def test_a_bound_below_the_smallest_number_still_holds(make, bound, wide):
 @pytest.mark.parametrize("threads", [0, 2])
 def test_large_points_are_made_as_they_are_needed(threads, monkeypatch, optimized):
     n, held, alive = 2**21 + 1, [], weakref.WeakValueDictionary()
-    monkeypatch.setattr("stp_jax._drivers.python.host._MOST_BYTES", 12 * n)
+    monkeypatch.setattr("stp_jax._drivers.python.host._MAX_BYTES", 12 * n)
 
     def fun(x):
         alive[id(x)] = x

@@ -23,12 +23,12 @@ BASIS = orthonormal(N).astype(np.float32)
 def test_a_call_is_divided_with_nothing_left_over(points, n):
     newton = Newton(points, n, Full(n))
     division, pairs = newton.division, n * (n - 1) // 2
-    assert division.candidates + division.sites * division.probes == points
-    assert division.candidates >= max(4, division.sites)
+    assert division.candidates + division.num_bases * division.probes == points
+    assert division.candidates >= max(4, division.num_bases)
     assert n + 2 < division.probes <= 2 + 2 * n + pairs
     assert (newton.block == n) == (division.probes == 2 + 2 * n + pairs)
     if points >= 2 * n and n >= 9:
-        assert division.sites >= 1
+        assert division.num_bases >= 1
 
 
 def test_one_call_measures_the_hessian_of_a_quadratic_and_the_next_has_its_minimum(x64):

@@ -18,7 +18,7 @@ from stp_jax._methods.adaptive.line_search import LineSearch, searching
 from stp_jax._methods.adaptive.metrics import Diagonal
 from stp_jax._methods.adaptive.strategies import roughness, sweep, trend
 from stp_jax._methods.adaptive.strategies.pursuit import Pursuit
-from stp_jax._methods.adaptive.strategies.random_lines import Aim, Choices, RandomLines
+from stp_jax._methods.adaptive.strategies.random_lines import LineOptions, RadiusRule, RandomLines
 from stp_jax._methods.probing import Probes
 from stp_jax._space.space import make_space
 from stp_jax._step.parabola import Parabola, fit_parabola
@@ -81,11 +81,13 @@ def test_the_radius_settles_at_its_share_of_the_way_to_the_vertex(share):
         centre = Point([jnp.zeros(1)], Evaluation(jnp.array(25.0)))
         step, seed = SimpleNamespace(centre=centre), np.uint32([1, 2])
         context = SimpleNamespace(step=step, seed=seed, scales=[jnp.ones(())])
-        notes = Choices(Aim(share, 1.0), short=short)
+        notes = LineOptions(RadiusRule(share, 1.0), short=short)
         feedback = SimpleNamespace(probes=Probes(plus, minus, 0, 0, None), end=centre, notes=notes)
         return strategy.digested(context, memory, feedback)[1]
 
-    strategy = Pursuit(1, RandomLines(Diagonal(1), 1, low_rank=False, lean=False), gives_way=False)
+    strategy = Pursuit(
+        1, RandomLines(Diagonal(1), 1, low_rank=False, low_memory=False), gives_way=False
+    )
     memory = strategy.init(make_space(jnp.zeros(1)), [jnp.ones(())]) | {"radius": 1e-3}
     memory = jax.lax.fori_loop(0, 400, tuned, memory)
     np.testing.assert_allclose(memory["radius"], 5 * share, rtol=1e-3)
@@ -93,7 +95,7 @@ def test_the_radius_settles_at_its_share_of_the_way_to_the_vertex(share):
 
 @pytest.mark.parametrize("tau", [1, 4])
 def test_blocks_visit_every_axis(tau):
-    lines = RandomLines(Diagonal(10), tau, low_rank=False, lean=False)
+    lines = RandomLines(Diagonal(10), tau, low_rank=False, low_memory=False)
     axes, block = jnp.ones(10, jnp.float32), jnp.int32(0)
     for _ in range(-(-10 // tau)):
         axes = lines.rescaled(axes, block, jnp.full(tau, -2.0), np.float32(0.1))
@@ -103,7 +105,10 @@ def test_blocks_visit_every_axis(tau):
 
 
 def test_what_all_axes_change_by_is_left_to_the_radius():
-    lines, shares = RandomLines(Diagonal(2), 2, low_rank=False, lean=False), np.float32([0.5, 0.5])
+    lines, shares = (
+        RandomLines(Diagonal(2), 2, low_rank=False, low_memory=False),
+        np.float32([0.5, 0.5]),
+    )
     axes = lines.rescaled(jnp.ones(2, jnp.float32), jnp.int32(0), jnp.array([2.0, 8.0]), shares)
     np.testing.assert_allclose(axes, [0.5, 2], rtol=1e-6)
 

@@ -31,7 +31,7 @@ from stp_jax._methods.adaptive.strategy import (
     SCAN,
     Noise,
     Proposal,
-    Searched,
+    StepResult,
     Strategy,
 )
 from stp_jax._step.optimizer import stepper_of
@@ -178,11 +178,11 @@ class Bare(AdaptivePlan):
             return step.space.shift(step.centre.x, generation.way_to(step.space, index))
 
         points = jax.vmap(point)(jnp.arange(2 * self.local.tau + 1, dtype=jnp.int32))
-        found = step.evaluate.batch(Batch(points, jnp.array(True), lean=False, mesh=None))
+        found = step.evaluate.batch(Batch(points, jnp.array(True), low_memory=False, mesh=None))
         chosen = choose(generation, found, step.centre.evaluation, noisy=False)
         end = select(chosen < 0, step.centre, Point(point(chosen), found.at(chosen)))
         learned = portfolio.learn(learned, None, Selection(generation, found.value, chosen, end.x))
-        return Searched({"strategies": learned}, end, generation.stepsize(), found, end)
+        return StepResult({"strategies": learned}, end, generation.stepsize(), found, end)
 
 
 @pytest.mark.slow

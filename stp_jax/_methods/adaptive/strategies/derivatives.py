@@ -14,10 +14,10 @@ from jax import Array
 from stp_jax._evaluation.form import Form
 from stp_jax._methods.adaptive.metrics import product
 from stp_jax._methods.adaptive.strategy import Context
-from stp_jax._transforms.devices import uncut
+from stp_jax._transforms.devices import unsharded
 
 # A probe is at most this share of its entry's size, or of the initial stepsize if that is more.
-_MOST_SHARE = 0.3
+_MAX_SHARE = 0.3
 # An update of the Hessian keeps at least this share of the curvature along its step.
 _KEPT = 0.2
 
@@ -40,7 +40,7 @@ class Lagrangian(TypedDict):
     way: Array  # The displacement from the point of the last probes to the iterate.
 
 
-class Place(NamedTuple):
+class Surroundings(NamedTuple):
     """The centre and what limits the steps from it, as n numbers each."""
 
     x: Array
@@ -50,15 +50,15 @@ class Place(NamedTuple):
     roundings: Array  # The machine epsilon of each entry.
 
 
-def place_of(context: Context) -> Place:
+def surroundings_of(context: Context) -> Surroundings:
     x, given = context.step.centre.x, context.step.space.box
     box = given or [[jnp.full(part.shape, far) for part in x] for far in (-jnp.inf, jnp.inf)]
     roundings = [jnp.full(part.shape, float(jnp.finfo(part.dtype).eps)) for part in x]
-    scales = uncut(context.flat_scales()).astype(float)
-    return Place(context.as_flat(x), scales, *map(context.as_flat, (*box, roundings)))
+    scales = unsharded(context.flat_scales()).astype(float)
+    return Surroundings(context.as_flat(x), scales, *map(context.as_flat, (*box, roundings)))
 
 
-def entry_sizes(place: Place) -> Array:
+def entry_sizes(place: Surroundings) -> Array:
     """The size of each entry, in which the trust region and the probes are measured."""
     return jnp.maximum(jnp.abs(place.x), place.scales)
 
@@ -66,28 +66,28 @@ def entry_sizes(place: Place) -> Array:
 # The Jacobian.
 
 
-def expected_errors(known: Jacobian, place: Place, terms: Array) -> Array:
+def expected_errors(known: Jacobian, place: Surroundings, terms: Array) -> Array:
     """The error to expect in each term, with its own rounding and that of the point."""
     moved = product(jnp.abs(known["slopes"]), place.roundings * jnp.abs(place.x))
     return known["errors"] + place.roundings.min() * jnp.abs(terms) + moved
 
 
-def probe_lengths(known: Jacobian, place: Place, terms: Array) -> Array:
+def probe_lengths(known: Jacobian, place: Surroundings, terms: Array) -> Array:
     """The lengths at which truncation and errors spoil a central difference about equally."""
     errors, sizes = expected_errors(known, place, terms), entry_sizes(place)
     spans = jnp.abs(terms) + product(jnp.abs(known["slopes"]), sizes)
     relative = jnp.fmax(known["errors"].sum() / spans.sum(), place.roundings)
-    share = jnp.minimum(relative ** (1 / 3), _MOST_SHARE)
+    share = jnp.minimum(relative ** (1 / 3), _MAX_SHARE)
     bends = jnp.where(errors[:, None] > 0, known["curvatures"] / errors[:, None], 0)
     return jnp.fmin(share * sizes, (share * jnp.abs(bends).mean(axis=0)) ** -0.5)
 
 
-def one_sided_lengths(known: Jacobian, place: Place, lengths: Array) -> Array:
+def one_sided_lengths(known: Jacobian, place: Surroundings, lengths: Array) -> Array:
     """The lengths of single probes. The curvatures may be old, so on exact terms they are short."""
     return jnp.where(known["errors"].any(), lengths, lengths * place.roundings ** (1 / 2 - 1 / 3))
 
 
-def probe_ways(place: Place, lengths: Array, signs: Array) -> tuple[Array, Array]:
+def probe_deltas(place: Surroundings, lengths: Array, signs: Array) -> tuple[Array, Array]:
     """The displacement along each axis to two probes. Near a bound both go inward."""
     above, below = place.upper - place.x, place.x - place.lower
     signs = jnp.where(jnp.minimum(above, below) < lengths, jnp.where(above > below, 1, -1), signs)
@@ -98,14 +98,14 @@ def probe_ways(place: Place, lengths: Array, signs: Array) -> tuple[Array, Array
     )
 
 
-def measured(known: Jacobian, ways: Array, changes: Array) -> Jacobian:
+def measured(known: Jacobian, deltas: Array, changes: Array) -> Jacobian:
     """The slopes after probes. An axis on which they have failed keeps what it had.
 
-    `ways` has a row for the first probes and one for the second. `changes` has each term's change
+    `deltas` has a row for the first probes and one for the second. `changes` has each term's change
     for each of them, which is NaN for a probe that has failed or was not made.
     """
-    a, b = ways[:, None, :]
-    one, other = changes / ways[:, None, :]
+    a, b = deltas[:, None, :]
+    one, other = changes / deltas[:, None, :]
     has_one, has_other = (jnp.isfinite(v).all(axis=0, keepdims=True) for v in (one, other))
     both = has_one & has_other & (a != b)
     curvatures = jnp.where(both, 2 * (one - other) / (a - b), known["curvatures"])
@@ -132,18 +132,18 @@ def updated_hessian(form: Form, old: Lagrangian, known: Jacobian, scales: Array)
     """Powell's damped BFGS update between two sets of probes. It starts from their curvatures."""
     diagonal = jnp.abs(_combined(form, known["curvatures"], old["multipliers"])) * scales**2
     begun = old["gradient"].any() & old["hessian"].any()
-    hessian, way = jnp.where(begun, old["hessian"], jnp.diag(diagonal)), old["way"] / scales
+    hessian, delta = jnp.where(begun, old["hessian"], jnp.diag(diagonal)), old["way"] / scales
 
     change = (_combined(form, known["slopes"], old["multipliers"]) - old["gradient"]) * scales
-    pushed = product(hessian, way)
-    expected, found = jnp.sum(way * pushed), jnp.sum(way * change)
+    pushed = product(hessian, delta)
+    expected, found = jnp.sum(delta * pushed), jnp.sum(delta * change)
     share = jnp.where(found < _KEPT * expected, (1 - _KEPT) * expected / (expected - found), 1)
     change = share * change + (1 - share) * pushed
-    new = hessian + jnp.outer(change, change / jnp.sum(way * change))
+    new = hessian + jnp.outer(change, change / jnp.sum(delta * change))
     new -= jnp.where(expected > 0, jnp.outer(pushed, pushed / expected), 0)
     # Over less than a probe's length, the change is mostly the slopes' errors.
     sound = (jnp.linalg.norm(old["way"] / known["lengths"]) > 1) & jnp.isfinite(new).all()
-    return {**old, "hessian": jnp.where(sound, new, hessian), "way": jnp.zeros_like(way)}
+    return {**old, "hessian": jnp.where(sound, new, hessian), "way": jnp.zeros_like(delta)}
 
 
 def hessian_root(lagrangian: Lagrangian) -> Array:

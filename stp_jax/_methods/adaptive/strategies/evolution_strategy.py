@@ -26,8 +26,8 @@ from stp_jax._arrays.vectors import Vector
 from stp_jax._methods.adaptive.line_search import LineSearch
 from stp_jax._methods.adaptive.strategies import ladder, random_lines, roughness, spsa, trend
 from stp_jax._methods.adaptive.strategies.pursuit import Pursuit, PursuitMemory, boosted
-from stp_jax._methods.adaptive.strategies.random_lines import ROUGH_SHARE, Aim, Choices
-from stp_jax._methods.adaptive.strategy import STEPPED_DESCENT, Context, Probed, Proposal
+from stp_jax._methods.adaptive.strategies.random_lines import ROUGH_SHARE, LineOptions, RadiusRule
+from stp_jax._methods.adaptive.strategy import STEPPED_DESCENT, Context, ProbeResult, Proposal
 from stp_jax._space.space import Space
 from stp_jax._step.parabola import Parabola
 from stp_jax._transforms.chains import select
@@ -40,7 +40,7 @@ _LADDER_LINES = 48
 # A ladder's mean length times this factor takes the place of the parameters' size.
 _LADDER_SIZES = 2.5
 # The least curvature ratio to aim at.
-_BEND = 10.0
+_MIN_RATIO = 10.0
 # Beyond that ratio, the curvature may be this multiple of what the run has gained.
 _GAINED = 1.0
 # The share of the distance to the smoothed minimum that the first moves go.
@@ -50,7 +50,7 @@ _FALLING_LINES, _FALLING_POWER = 8000, -0.75
 # The longest move, as a share of a probe.
 _LONGEST_MOVE = 0.3
 # On exact values, success lengthens the moves at this rate on a log scale, and by up to this.
-_BOOST_RATE, _MOST_BOOST = 0.5, 1.8
+_BOOST_RATE, _MAX_BOOST = 0.5, 1.8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,11 +63,13 @@ class EvolutionStrategy(Pursuit):
         return super().init(space, scales) | (spsa.first_memory() if self.lines.trains else {})
 
     def propose(self, context: Context, memory: PursuitMemory) -> Proposal:
-        bend = _aimed_bend(memory)
-        bend = jnp.where(context.noise.present, spsa.guarded(bend, context, memory), bend)
-        aim = Aim(bend, speed=1.0, longest=_LONGEST_PROBE)
+        ratio = _target_ratio(memory)
+        ratio = jnp.where(context.noise.present, spsa.guarded(ratio, context, memory), ratio)
+        radius_rule = RadiusRule(ratio, speed=1.0, longest=_LONGEST_PROBE)
         own = memory["evolution"]
-        choices = Choices(aim, short=roughness.is_due(memory["roughness"]) & ~own["climbs"])
+        choices = LineOptions(
+            radius_rule, short=roughness.is_due(memory["roughness"]) & ~own["climbs"]
+        )
         rungs = ladder.lengths(own["ladder"], self.tau) * memory["size"] / memory["radius"]
         return self.proposal(context, memory, choices, 1.0, jnp.where(own["climbs"], rungs, 1.0))
 
@@ -76,7 +78,7 @@ class EvolutionStrategy(Pursuit):
         return False
 
     def move(
-        self, context: Context, memory: PursuitMemory, probed: Probed
+        self, context: Context, memory: PursuitMemory, probed: ProbeResult
     ) -> tuple[LineSearch, PursuitMemory]:
         """Moves against the slopes, and never past the smoothed minimum."""
         centre, probes, own = context.step.centre, probed.probes, memory["evolution"]
@@ -84,16 +86,16 @@ class EvolutionStrategy(Pursuit):
         slopes = jnp.where(long, lines.slope, 0)
         typical = jnp.maximum(memory["slope"], jnp.linalg.norm(slopes) / self.tau**0.5)
         curvature = jnp.fmax(memory["curvature"], lines.curvature.mean(where=long))
-        bend = curvature / typical
+        ratio = curvature / typical
         # Jumps add curvature that no move will meet. So a higher target does not shorten the moves.
-        counted = jnp.minimum(bend, _BEND * jnp.maximum(bend / _aimed_bend(memory), 1))
+        counted = jnp.minimum(ratio, _MIN_RATIO * jnp.maximum(ratio / _target_ratio(memory), 1))
         rate = _SHARE / jnp.maximum(counted, _SHARE * self.tau**0.5 / _LONGEST_MOVE)
         rate *= (
             jnp.exp(own["boost"].clip(min=0))
             * (1 + own["age"] * self.tau / _FALLING_LINES) ** _FALLING_POWER
         )
         weights = jnp.where(typical > 0, -slopes / jnp.maximum(curvature, typical / rate), 0)
-        search = random_lines.to_the_end_of(random_lines.without_twins(weights))
+        search = random_lines.to_the_end_of(random_lines.forward_only(weights))
         search = search._replace(slack=search.slack + jnp.inf)
         search = random_lines.unless_stuck(search, centre, probes)
         waits = own["climbs"] | ((own["age"] <= 1) & _ends_alike(lines, long))
@@ -103,7 +105,7 @@ class EvolutionStrategy(Pursuit):
         (found, new), own, step = feedback, memory["evolution"], context.step
         lines = found.probes.parabola(step.centre)
         boost = jnp.where(
-            context.noise.present, 0, boosted(memory, found, _BOOST_RATE).clip(0, _MOST_BOOST)
+            context.noise.present, 0, boosted(memory, found, _BOOST_RATE).clip(0, _MAX_BOOST)
         )
         alike = _ends_alike(lines, roughness.long_lines(found.notes.short, self.tau))
         counted = {"age": own["age"] + 1, "boost": boost, "climbs": (own["age"] == 1) & alike}
@@ -133,11 +135,11 @@ def _climbed(memory: PursuitMemory, lines: Parabola) -> Any:
 
 def _ends_alike(lines: Parabola, long: Array) -> Array:
     """Whether the two ends of most long lines are far closer to each other than to the centre."""
-    alike = _BEND * jnp.abs(lines.slope) <= jnp.abs(lines.curvature)
+    alike = _MIN_RATIO * jnp.abs(lines.slope) <= jnp.abs(lines.curvature)
     return alike.astype(float).mean(where=long) >= 0.5
 
 
-def _aimed_bend(memory: PursuitMemory) -> Array:
+def _target_ratio(memory: PursuitMemory) -> Array:
     """The target curvature ratio. A run that has gained can afford longer, less noisy probes."""
     afforded = _GAINED * trend.fall(memory["trend"]) / memory["slope"]
-    return jnp.fmin(jnp.fmax(afforded, _BEND), ROUGH_SHARE)
+    return jnp.fmin(jnp.fmax(afforded, _MIN_RATIO), ROUGH_SHARE)

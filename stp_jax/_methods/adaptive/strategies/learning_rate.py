@@ -22,13 +22,13 @@ _FIRST = 0.05
 _RANGE = (1e-3, 5.0)
 # Early moves that are too long leave noise in the weights for good. So the rate's upper limit
 # starts here.
-_EARLY_MOST = 1.25
+_EARLY_MAX = 1.25
 # The upper limit grows by its first value in this many validations.
 _EARLY_VALIDATIONS = 1000
 # The k-th validation changes the rate by about this over √k, on a log scale.
 _EARLY_CHANGE = 0.2
 # A validation's change never falls below this times the cube root of τ.
-_LEAST_CHANGE = 0.015
+_MIN_CHANGE = 0.015
 # The weight of a hypergradient in their typical size.
 _MEAN_RATE = 0.15
 # A hypergradient counts as at most this many typical ones.
@@ -74,9 +74,9 @@ def validated(rate: LearningRate, parabola: Parabola, tau: int) -> LearningRate:
     push = jnp.where(known, jnp.clip(downhill / typical, -_CLIP, _CLIP), 0)
     # On a log scale, so that one huge hypergradient is soon forgotten.
     typical *= jnp.exp(_MEAN_RATE * jnp.where(known, jnp.abs(push) - 1, 0))
-    least = _LEAST_CHANGE * min(tau, LINES) ** (1 / 3)
+    least = _MIN_CHANGE * min(tau, LINES) ** (1 / 3)
     change = jnp.maximum(_EARLY_CHANGE * (1 + count) ** -0.5, least)
-    most = jnp.minimum(_EARLY_MOST * (1 + count / _EARLY_VALIDATIONS), _RANGE[1])
+    most = jnp.minimum(_EARLY_MAX * (1 + count / _EARLY_VALIDATIONS), _RANGE[1])
     value = jnp.clip(rate["value"] * jnp.exp(change * push), _RANGE[0], most)
     typical *= value / rate["value"]
     return {**rate, "value": value, "typical": typical, "validations": count + known.astype(float)}

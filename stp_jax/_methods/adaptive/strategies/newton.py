@@ -27,11 +27,11 @@ from stp_jax._evaluation.points import nan_as_worst, rounding_of
 from stp_jax._methods.adaptive.metrics import Metric, Quadratic, bfgs_basis, product
 from stp_jax._methods.adaptive.progress import mean_of_roots
 from stp_jax._methods.adaptive.strategies.stencils import (
-    Choice,
+    CallLayout,
+    CandidateChoice,
     Cycle,
-    Division,
-    Found,
-    Points,
+    EvaluatedPoints,
+    ProposedPoints,
     StencilSearch,
 )
 from stp_jax._methods.adaptive.strategy import Context, Restart
@@ -55,7 +55,7 @@ _CLEAR_OF_ERROR = 30.0
 # A second difference of fewer errors than this cannot be read, and a gain that small is luck.
 _READABLE = 3.0
 # A probe is at least this many roundings of the parameters long.
-_LEAST_ROUNDINGS = 8.0
+_MIN_ROUNDINGS = 8.0
 # The line that shows the errors is this share of a probe long.
 _SHORT_LINE = 0.03
 # An axis on which both probes have failed is taken to be this many times as stiff as it was.
@@ -67,7 +67,7 @@ _POOR = 0.03
 # After a step that gains nothing, the radius falls to this share.
 _SHRINK = 0.1
 # The search is done after this many failures.
-_MOST_FAILURES = 2.5
+_MAX_FAILURES = 2.5
 # A curvature fits the model if it is within this factor of it.
 _FITTING = 1.5
 
@@ -78,7 +78,7 @@ class NewtonMemory(TypedDict):
     model: Quadratic  # Its axes are the next probes. Its target is 0 until it has been measured.
     pull: Array  # The model's slopes, made steep enough to leave a saddle.
     # The displacement from the iterate to the base point, where the model was measured or is to be.
-    site: Array
+    base: Array
     radius: Array  # The length of the last good step.
     gain: Array  # What the last step has gained.
     peak: Array  # The greatest gain of a step.
@@ -93,7 +93,7 @@ class NewtonMemory(TypedDict):
 class _Steps(NamedTuple):
     """Steps from the base point of a model."""
 
-    ways: Array  # The displacements, in initial stepsizes.
+    deltas: Array  # The displacements, in initial stepsizes.
     promise: Array  # What the model gains at its minimum.
 
 
@@ -109,8 +109,8 @@ class Newton(StencilSearch):
     name, folds = "newton", True
 
     @functools.cached_property
-    def division(self) -> Division:
-        whole = Division.of(self.tau, self.n, 2, self._probes_with(self.n))
+    def division(self) -> CallLayout:
+        whole = CallLayout.of(self.tau, self.n, 2, self._probes_with(self.n))
         fitting = [size for size in map(self._probes_with, range(self.n)) if size <= whole.probes]
         return whole._replace(probes=max(fitting, default=whole.probes))
 
@@ -129,44 +129,52 @@ class Newton(StencilSearch):
     def restarted(self, context: Context, memory: NewtonMemory, restart: Restart) -> NewtonMemory:
         words = random_bits.bits(restart.seed, jnp.arange(self.n, dtype=jnp.uint32))
         away = random_bits.to_normal(words).astype(float) * restart.length / self.n**0.5
-        return self._at(jnp.where(restart.leaves, away * context.flat_scales(), restart.way))
+        return self._at(jnp.where(restart.leaves, away * context.flat_scales(), restart.delta))
 
     def is_done(self, context: Context, memory: NewtonMemory, record: Array) -> Array:
-        return memory["failures"] >= _MOST_FAILURES
+        return memory["failures"] >= _MAX_FAILURES
 
     def has_fitted(self, memory: NewtonMemory) -> Any:
         return memory["smooth"]
 
-    def candidates(self, context: Context, memory: NewtonMemory) -> Points:
+    def candidates(self, context: Context, memory: NewtonMemory) -> ProposedPoints:
         steps, known = self._steps(memory), memory["model"]["target"] > 0
-        ways = jnp.where(known, steps.ways * context.flat_scales()[None], self.scattered(context))
-        back = memory["returns"] & (jnp.arange(len(ways)) == 0)
-        notes = jnp.linalg.norm(steps.ways, axis=1), steps.promise
-        return Points(jnp.where(back[:, None], 0, memory["site"][None] + ways), notes)
+        deltas = jnp.where(
+            known, steps.deltas * context.flat_scales()[None], self.scattered(context)
+        )
+        back = memory["returns"] & (jnp.arange(len(deltas)) == 0)
+        notes = jnp.linalg.norm(steps.deltas, axis=1), steps.promise
+        return ProposedPoints(jnp.where(back[:, None], 0, memory["base"][None] + deltas), notes)
 
-    def stencil(self, context: Context, memory: NewtonMemory, site: Array, probes: Array) -> Array:
+    def stencil(self, context: Context, memory: NewtonMemory, base: Array, probes: Array) -> Array:
         def axis(place: Array) -> Array:
             return self.metric.columns(memory["model"]["axes"], self.axis_of(memory, place))
 
         place, short = probes - 2, probes < 2
         signs = jnp.where((probes == 1) | (place >= self.n), -1.0, 1.0)
-        ways = (jnp.where(short, _SHORT_LINE, 1) * signs)[:, None] * axis(place.clip(min=0))
+        deltas = (jnp.where(short, _SHORT_LINE, 1) * signs)[:, None] * axis(place.clip(min=0))
         if self.block:
             one, other = (axis(jnp.asarray(v, jnp.int32)) for v in self._pairs)
-            ways = jnp.concatenate([ways[: self._probes_with(0)], one + other])
-        return ways * context.flat_scales()[None]
+            deltas = jnp.concatenate([deltas[: self._probes_with(0)], one + other])
+        return deltas * context.flat_scales()[None]
 
     def choose(
-        self, context: Context, memory: NewtonMemory, found: Found, notes: Any
-    ) -> tuple[NewtonMemory, Choice]:
+        self, context: Context, memory: NewtonMemory, found: EvaluatedPoints, notes: Any
+    ) -> tuple[NewtonMemory, CandidateChoice]:
         """Moves to the best candidate. The model follows the best base point, even a poor one."""
-        (lengths, promise), values, sites = notes, found.evaluation.value, self.division.sites
+        (lengths, promise), values, num_bases = (
+            notes,
+            found.evaluation.value,
+            self.division.num_bases,
+        )
         known, centre = memory["model"]["target"] > 0, nan_as_worst(context.step.centre.value)
-        best, site = (jnp.argmin(v).astype(jnp.int32) for v in (values, values[: max(sites, 1)]))
+        best, base = (
+            jnp.argmin(v).astype(jnp.int32) for v in (values, values[: max(num_bases, 1)])
+        )
         gain = jnp.where(values[best] < centre, centre - values[best], 0)
-        first = jnp.where(values[site] < jnp.inf, site, self.first_finite(found))
+        first = jnp.where(values[base] < jnp.inf, base, self.first_finite(found))
         taken = jnp.where(known, jnp.where(gain > 0, best, -1), first)
-        moved = jnp.where(taken < 0, 0, found.ways[taken])
+        moved = jnp.where(taken < 0, 0, found.deltas[taken])
 
         luck = _READABLE * context.noise.level + rounding_of(centre)
         poor = jnp.where(known, gain <= _POOR * jnp.fmin(promise, memory["peak"]) + luck, taken < 0)
@@ -177,26 +185,26 @@ class Newton(StencilSearch):
         failures = memory["failures"] + jnp.where(rough, poor.astype(float), change)
         radius = jnp.where(gain > 0, lengths[best], _SHRINK * lengths[0])
         keeps = ~known | (memory["returns"] & (taken <= 0))
-        returns = ~(values[site] <= centre) & ~memory["returns"] if sites else jnp.bool_(False)
+        returns = ~(values[base] <= centre) & ~memory["returns"] if num_bases else jnp.bool_(False)
         new: Any = {
-            "site": jnp.where(known, memory["site"] - moved, 0),
+            "base": jnp.where(known, memory["base"] - moved, 0),
             "radius": jnp.where(keeps, memory["radius"], radius),
             "gain": jnp.where(known, gain, 0),
             "peak": jnp.where(known, jnp.maximum(gain, memory["peak"]), 0),
             "returns": returns & known,
             "failures": failures.clip(min=0),
         }
-        measures = values[site] < jnp.inf if sites else (taken >= 0) | known
-        return memory | new, Choice(taken, site, measures)
+        measures = values[base] < jnp.inf if num_bases else (taken >= 0) | known
+        return memory | new, CandidateChoice(taken, base, measures)
 
-    def readings(self, site: Found, probes: Found) -> Array:
-        rises = probes.evaluation.value - site.evaluation.value
+    def readings(self, base: EvaluatedPoints, probes: EvaluatedPoints) -> Array:
+        rises = probes.evaluation.value - base.evaluation.value
         return jnp.where(jnp.isfinite(rises), rises, jnp.nan)
 
     def measured(
-        self, context: Context, memory: NewtonMemory, site: Found, readings: Array
+        self, context: Context, memory: NewtonMemory, base: EvaluatedPoints, readings: Array
     ) -> NewtonMemory:
-        n, old, value = self.n, memory["model"], site.evaluation.value
+        n, old, value = self.n, memory["model"], base.evaluation.value
         known, (short, ahead, behind, paired) = old["target"] > 0, self._parts(readings)
         # On so short a line, all that its parabola leaves unexplained is error.
         seen = jnp.abs(short.sum() - _SHORT_LINE**2 * (ahead[0] + behind[0])) / 6**0.5
@@ -208,7 +216,7 @@ class Newton(StencilSearch):
         couplings = paired - ahead[self._pairs[0]] - ahead[self._pairs[1]]
         ahead, behind = (self.in_axis_order(memory, rises) for rises in (ahead, behind))
         slopes, curvatures = _parabolas(old, ahead, behind, floor)
-        way = (site.ways - memory["site"]) / context.flat_scales()
+        delta = (base.deltas - memory["base"]) / context.flat_scales()
         change = jnp.where(known, slopes - old["slopes"], 0)
         read: Any = {**old, "slopes": slopes, "curvatures": curvatures}
         model, change = self._conjugated(memory, read, change, jnp.nan_to_num(couplings), floor)
@@ -223,13 +231,13 @@ class Newton(StencilSearch):
         target = jnp.maximum(share * gain / n, _CLEAR_OF_ERROR * n**0.5 * error)
         model = {**model, "curvatures": curvatures, "target": target}
         push = self._push(model, down, memory["radius"])
-        model, pull = self._updated(model, model["slopes"] + push, way, change)
+        model, pull = self._updated(model, model["slopes"] + push, delta, change)
         lengths = self._lengths(context, model, memory["radius"])
 
         new: Any = {
             "model": _stretched(model, lengths),
             "pull": pull * lengths,
-            "site": site.ways,
+            "base": base.deltas,
             "error": error,
             "smooth": smooth,
             "share": share,
@@ -254,11 +262,11 @@ class Newton(StencilSearch):
     def _parts(self, readings: Array) -> list[Array]:
         return jnp.split(readings, np.cumsum([2, self.n, self._central]))
 
-    def _at(self, site: Array) -> NewtonMemory:
+    def _at(self, base: Array) -> NewtonMemory:
         return NewtonMemory(
             model=self.metric.first_model(_FIRST_PROBE * self.metric.identity()),
             pull=jnp.zeros(self.n),
-            site=site,
+            base=base,
             radius=jnp.full((), _FIRST_STEP * self.n**0.5, float),
             gain=jnp.zeros(()),
             peak=jnp.zeros(()),
@@ -326,13 +334,13 @@ class Newton(StencilSearch):
         return jnp.where(model["slopes"] < 0, -lacking, lacking)
 
     def _updated(
-        self, model: Quadratic, pull: Array, way: Array, change: Array
+        self, model: Quadratic, pull: Array, delta: Array, change: Array
     ) -> tuple[Quadratic, Array]:
         """The model and the pull after the secant update, on the model's principal axes."""
         target = model["target"]
         basis = jnp.diag(jnp.sqrt(target / model["curvatures"]))
         if self.block < self.n:
-            step = jnp.linalg.solve(product(model["axes"], basis), way)
+            step = jnp.linalg.solve(product(model["axes"], basis), delta)
             basis = product(basis, bfgs_basis(step, product(change, basis) / target))
         axes = product(model["axes"], basis)
         axes /= jnp.abs(axes).max()
@@ -349,7 +357,7 @@ class Newton(StencilSearch):
             float(jnp.finfo(part.dtype).eps) * jnp.abs(wide) / scale.astype(wide.dtype)
             for part, wide, scale in triples
         ]
-        least = _LEAST_ROUNDINGS * self.metric.in_axes(model["axes"], space, roundings)
+        least = _MIN_ROUNDINGS * self.metric.in_axes(model["axes"], space, roundings)
         most = _LONGEST_PROBE * jnp.maximum(radius, 1) / self._norms(model["axes"])
         return jnp.sqrt(model["target"] / model["curvatures"]).clip(max=most).clip(min=least)
 
@@ -358,8 +366,8 @@ class LimitedNewton(Newton):
     """Newton's method for many parameters: L-BFGS on the measured diagonal, with no couplings."""
 
     @functools.cached_property
-    def division(self) -> Division:
-        return Division.of(self.tau, self.n, 2, self._probes_with(0))
+    def division(self) -> CallLayout:
+        return CallLayout.of(self.tau, self.n, 2, self._probes_with(0))
 
     @property
     def block(self) -> int:
@@ -371,15 +379,15 @@ class LimitedNewton(Newton):
     def _steps(self, memory: NewtonMemory) -> _Steps:
         model: Any = {**memory["model"], "slopes": memory["pull"]}
         newton = self.metric.newton_step(model)
-        way = model["axes"] * newton
-        share = jnp.fmin(memory["radius"] / jnp.linalg.norm(way), 1)
+        delta = model["axes"] * newton
+        share = jnp.fmin(memory["radius"] / jnp.linalg.norm(delta), 1)
         promise = -jnp.sum(model["slopes"] * newton) / 2
-        return _Steps((share * self.spiral()[0])[:, None] * way[None], promise)
+        return _Steps((share * self.spiral()[0])[:, None] * delta[None], promise)
 
     def _updated(
-        self, model: Quadratic, pull: Array, way: Array, change: Array
+        self, model: Quadratic, pull: Array, delta: Array, change: Array
     ) -> tuple[Quadratic, Array]:
-        return self.metric.secant_update(model, way / model["axes"], change), pull
+        return self.metric.secant_update(model, delta / model["axes"], change), pull
 
 
 def _parabolas(old: Quadratic, ahead: Array, behind: Array, floor: Array) -> tuple[Array, Array]:

@@ -37,19 +37,19 @@ from stp_jax._step.parabola import Parabola, fit_parabola
 from stp_jax._transforms.devices import row
 
 # Ranks need this many lines on one key.
-LEAST_LINES = 4
+MIN_LINES = 4
 # The most steps over which a population averages.
-MOST_SIZE = 256.0
+MAX_SIZE = 256.0
 # A generation changes the length of an axis by at most this, on a log scale.
-_MOST_STRETCH = 0.7
+_MAX_STRETCH = 0.7
 # Up to this many values, comparing all pairs is quicker than sorting.
-_MOST_COMPARED = 512
+_MAX_COMPARED = 512
 # The change of the radius, on a log scale, if all values tie.
 _FLAT_GROWTH = 0.2
 # The change of the radius, on a log scale, if no value is finite.
 _WALL_GROWTH = -0.3
 # The most growth of a wide population's radius, on a log scale. More overshoots onto plateaus.
-_MOST_WIDE_GROWTH = 0.1
+_MAX_WIDE_GROWTH = 0.1
 # Under noise, the change of a wide population's radius if the mean moves straight along its path.
 _TURNING_RATE = 0.3
 # The weight of a generation in the running mean of the spread of the values.
@@ -73,7 +73,7 @@ _FLAT_IDLE = 4.0
 _PLATEAU = 1e-4
 # Under noise, a population that may give way does so once the centre has beaten this many whole
 # generations.
-_MOST_DEFEATS = 8
+_MAX_DEFEATS = 8
 # A good centre often beats a few generations in a row, so each one that it does not beat cancels
 # this many defeats.
 _WIN = 3
@@ -106,7 +106,7 @@ class Generation(NamedTuple):
         sign = jnp.where(point == 0, 0.0, jnp.where(point & 1 == 1, 1.0, -1.0))
         return row(self.steps, jnp.maximum(point - 1, 0) >> 1), sign
 
-    def way_to(self, space: Space, point: Array) -> Displacement:
+    def delta_to(self, space: Space, point: Array) -> Displacement:
         """The displacement from the centre to a point."""
         line, sign = self.line_of(point)
         return self.from_mean(space, Scaled(space.layout.from_flat(line, space.x), sign))
@@ -203,7 +203,7 @@ class Population(Strategy[PopulationMemory]):
             growth, resized = _resized(memory, fit_parabola(at_mean, *ends.T), growth, noise)
             lag = _LAG_DECAY * (memory["lag"] + at_mean - step.centre.value)
             defeats = memory["idle"] + jnp.where(ends.min() < step.centre.value, -_WIN, 1.0)
-            defeats = defeats.clip(-2 * _MOST_DEFEATS, _MOST_DEFEATS)
+            defeats = defeats.clip(-2 * _MAX_DEFEATS, _MAX_DEFEATS)
             new |= resized | {
                 "lag": jnp.where((chosen < 0) & jnp.isfinite(lag), lag, 0.0),
                 "idle": jnp.where(noise.present, defeats, new["idle"]),
@@ -242,7 +242,7 @@ class Population(Strategy[PopulationMemory]):
         )
         # Orthogonal lines vary less than independent ones, so a small population can learn faster.
         logs = weights * squares * (1 + 1 / size) / 2
-        stretches = jnp.expm1(jnp.clip(logs, -_MOST_STRETCH / bases, _MOST_STRETCH)) / squares
+        stretches = jnp.expm1(jnp.clip(logs, -_MAX_STRETCH / bases, _MAX_STRETCH)) / squares
         change = product(self.metric.apply(axes, directions).T, stretches[:, None] * directions)
         # As one more of the lines, the path would make XLA's GPU compiler fail for many chains.
         return axes + change + path_weight / 2 * (jnp.outer(product(axes, path), path) - axes)
@@ -259,7 +259,7 @@ class Population(Strategy[PopulationMemory]):
     def is_done(self, context: Context, memory: PopulationMemory, record: Array) -> Array:
         share = jnp.where(memory["best"] - record > 0, _CONTRACTED, _CONTRACTED**2)
         contracted = self.has_contracted(memory, share)
-        beaten = (memory["idle"] >= _MOST_DEFEATS) & self.gives_way
+        beaten = (memory["idle"] >= _MAX_DEFEATS) & self.gives_way
         done = jnp.where(context.noise.present, beaten, contracted | self._idles(memory))
         return done | ~jnp.isfinite((memory["path"] + memory["mean"]).sum())
 
@@ -304,7 +304,7 @@ class WidePopulation(Population):
         lengths = jnp.linalg.norm(move) * jnp.linalg.norm(memory["path"])
         cosine = jnp.where(lengths > 0, jnp.sum(move * memory["path"]) / lengths, 0)
         noisy = _TURNING_RATE * cosine / jnp.sqrt(memory["size"])
-        return jnp.minimum(jnp.where(noise.present, noisy, usual), _MOST_WIDE_GROWTH)
+        return jnp.minimum(jnp.where(noise.present, noisy, usual), _MAX_WIDE_GROWTH)
 
     def directions(self, context: Context) -> Array:
         return Diagonal(self.metric.size).sample(context.seed, self.tau, jitter=jnp.bool_(True))
@@ -345,7 +345,7 @@ def weights_by_rank(values: Array) -> tuple[Array, Array]:
     Equal values share their mean rank, so points beyond a wall are all in the worse half.
     """
     flat = values.ravel()
-    few = flat.size <= _MOST_COMPARED
+    few = flat.size <= _MAX_COMPARED
     ordered, method = (flat, "compare_all") if few else (jnp.sort(flat), "sort")
     below, up_to = (jnp.searchsorted(ordered, flat, v, method=method) for v in ("left", "right"))
     ranks = (below + up_to + 1).astype(float) / 2
@@ -424,7 +424,7 @@ def _resized(
     curvature = memory["curvature"] + rate * (parabola.curvature.mean() - memory["curvature"])
     too_long = (curvature > _TOO_LONG * slope) | (jnp.sum(axes**2) >= len(axes))
     drowning = (noise.level > _MATTERS * slope) & ~too_long
-    to_size = jnp.where(growth < 0, drowning & (size < MOST_SIZE), ~drowning & (size > 1))
+    to_size = jnp.where(growth < 0, drowning & (size < MAX_SIZE), ~drowning & (size > 1))
     to_size &= noise.present
-    size = jnp.where(to_size, jnp.clip(size * jnp.exp(-growth), 1, MOST_SIZE), size)
+    size = jnp.where(to_size, jnp.clip(size * jnp.exp(-growth), 1, MAX_SIZE), size)
     return jnp.where(to_size, 0, growth), {"size": size, "slope": slope, "curvature": curvature}

@@ -1,7 +1,7 @@
 """For many parameters and exact values: line searches along random directions.
 
-This is Random Pursuit, with two differences. With several lines a step, it searches along the sum
-of the steps to their parabolas' vertices, and it learns a diagonal metric.
+This is Random Pursuit, with two differences. It learns a diagonal metric. And with several lines a
+step, it searches along the sum of the steps to their parabolas' vertices.
 
 Reference: Stich, Müller and Gärtner, "Optimization of convex functions with Random Pursuit", 2013.
 """
@@ -15,13 +15,13 @@ from jax import Array
 
 from stp_jax._arrays.vectors import Vector
 from stp_jax._methods.adaptive import progress
-from stp_jax._methods.adaptive.line_search import MOST_TRIES, LineSearch
+from stp_jax._methods.adaptive.line_search import MAX_TRIALS, LineSearch
 from stp_jax._methods.adaptive.strategies import ladder, random_lines, roughness, trend
 from stp_jax._methods.adaptive.strategies.random_lines import (
-    Aim,
-    Choices,
+    LineOptions,
     LinesMemory,
     OnRandomLines,
+    RadiusRule,
 )
 from stp_jax._methods.adaptive.strategy import (
     LOCAL,
@@ -30,7 +30,7 @@ from stp_jax._methods.adaptive.strategy import (
     Context,
     Feedback,
     Noise,
-    Probed,
+    ProbeResult,
     Proposal,
     Restart,
 )
@@ -38,16 +38,16 @@ from stp_jax._methods.probing import Probes
 from stp_jax._space.space import Space
 from stp_jax._step.method import Step
 from stp_jax._step.parabola import is_flat
-from stp_jax._transforms.chains import select, when_or_anyway
+from stp_jax._transforms.chains import select, when_or_select
 
 # A run sees its first short line within this many steps. An upgraded one may have seen none.
 _FIRST_STEPS = 6
 # With a length for each leaf, the axes are probed seldom after this many probes of each.
 _FIRST_PROBES = 5
 # A probe of a leaf's axis has at least this weight in the leaf's length.
-_LEAST_WEIGHT = 0.05
+_MIN_WEIGHT = 0.05
 # A probe of an axis changes its length by at most this factor.
-_MOST_CHANGE = 30.0
+_MAX_CHANGE = 30.0
 # Above this roughness, a line search has one trial point.
 _ROUGH = 0.25
 # Long moves would fit single jumps of the value, and spoil a trained model. So while the objective
@@ -55,7 +55,7 @@ _ROUGH = 0.25
 _DOUBTFUL = 0.1
 # On a kink or at a wall the radius collapses while the gradient stays. A pursuit has stalled once
 # their ratio has grown by this factor.
-_MOST_STIFFENING = 1e4
+_MAX_STIFFENING = 1e4
 # Without a line search, a move's length grows while more than this share of the moves gains.
 _SUCCESSES = 0.85
 # The rate, on a log scale, at which that success rule changes the length of a pursuit's moves.
@@ -128,12 +128,14 @@ class Pursuit(OnRandomLines[PursuitMemory]):
     def propose(self, context: Context, memory: PursuitMemory) -> Proposal:
         known = (memory["probes"] >= _FIRST_PROBES) & self.lines.metric.by_leaf
         on_axes, readings = self.probes_axes(context.step, seldom=known), memory["roughness"]
-        aim = Aim(random_lines.aimed_share(memory, 1.0), speed=1.0)  # The probes reach the vertex.
-        choices = Choices(aim, on_axes, short=roughness.is_due(readings) & ~on_axes)
+        radius_rule = RadiusRule(
+            random_lines.target_ratio(memory, 1.0), speed=1.0
+        )  # The probes reach the vertex.
+        choices = LineOptions(radius_rule, on_axes, short=roughness.is_due(readings) & ~on_axes)
         return self.proposal(context, memory, choices, self.lines.metric.shares(1.0))
 
     def move(
-        self, context: Context, memory: PursuitMemory, probed: Probed
+        self, context: Context, memory: PursuitMemory, probed: ProbeResult
     ) -> tuple[LineSearch, PursuitMemory]:
         """Moves to the vertices of all lines, or at a wall, saddle or plateau to a better probe."""
         centre, probes, readings = context.step.centre, probed.probes, memory["roughness"]
@@ -149,11 +151,11 @@ class Pursuit(OnRandomLines[PursuitMemory]):
         if self.lines.wide:  # With one trial point, it must remember how far such sums can go.
             weights *= jnp.exp(memory["evolution"]["boost"].clip(max=0))
         # Among rough values, a line search could not find a vertex.
-        tries = jnp.where((roughness.roughness(readings) > _ROUGH) | doubts, 1, MOST_TRIES).astype(
+        trials = jnp.where((roughness.roughness(readings) > _ROUGH) | doubts, 1, MAX_TRIALS).astype(
             jnp.int32
         )
-        search = random_lines.to_the_end_of(random_lines.without_twins(weights))
-        search = search._replace(slope=jnp.sum(weights * parabola.slope), tries=tries)
+        search = random_lines.to_the_end_of(random_lines.forward_only(weights))
+        search = search._replace(slope=jnp.sum(weights * parabola.slope), trials=trials)
         return random_lines.unless_stuck(search, centre, probes), memory
 
     def learn(self, context: Context, memory: PursuitMemory, feedback: Any) -> PursuitMemory:
@@ -180,7 +182,7 @@ class Pursuit(OnRandomLines[PursuitMemory]):
         """The memory after a step along single axes."""
         metric, changes = self.lines.metric, _to_the_mean_curvature(step, memory, feedback.probes)
         if metric.by_leaf:  # One line shows a leaf's curvature only roughly, so take a mean.
-            weight = jnp.maximum(1 / (1 + memory["probes"]), _LEAST_WEIGHT)
+            weight = jnp.maximum(1 / (1 + memory["probes"]), _MIN_WEIGHT)
             weight = jnp.where((memory["axes"] < 0).any(), 1, weight)  # Back from a plateau.
             changes = jnp.where(changes > 0, jnp.abs(changes) ** weight, changes)
         # Entries may drift together, which lets their lengths span all of their range.
@@ -197,7 +199,7 @@ class Pursuit(OnRandomLines[PursuitMemory]):
         checked = {
             name: new[name] for name in (*random_lines.first_radius(), "softest", "progress")
         }
-        return new | when_or_anyway(
+        return new | when_or_select(
             step.ends(period), lambda old: self._checked(old, feedback.end.value), checked
         )
 
@@ -209,7 +211,7 @@ class Pursuit(OnRandomLines[PursuitMemory]):
         """Ends a period. After a stall, the radius starts over."""
         stiffness = jnp.log(memory["slope"]) - 2 * jnp.log(memory["radius"])
         stiffness = jnp.where(memory["slope"] > 0, stiffness, memory["softest"])
-        collapsed = (stiffness > memory["softest"] + math.log(_MOST_STIFFENING)) & self.gives_way
+        collapsed = (stiffness > memory["softest"] + math.log(_MAX_STIFFENING)) & self.gives_way
         least = jnp.where(collapsed, jnp.inf, self._least_gain(memory))
         checked = progress.checked(memory["progress"], value, 1, least)
         memory = memory | {"softest": jnp.minimum(memory["softest"], stiffness)}
@@ -228,6 +230,6 @@ def _to_the_mean_curvature(step: Step, memory: PursuitMemory, probes: Probes) ->
     """For each line, the change of length that would bring its curvature to the running mean."""
     parabola, floor = probes.parabola(step.centre), progress.least_clear(step.centre.value)
     ratios = jnp.maximum(memory["curvature"], floor) / jnp.maximum(abs(parabola.curvature), floor)
-    changes = jnp.clip(jnp.sqrt(ratios), 1 / _MOST_CHANGE, _MOST_CHANGE)
-    changes = jnp.where(is_flat(parabola.slope, parabola.curvature), -_MOST_CHANGE, changes)
-    return jnp.where(parabola.known, changes, 1 / _MOST_CHANGE)
+    changes = jnp.clip(jnp.sqrt(ratios), 1 / _MAX_CHANGE, _MAX_CHANGE)
+    changes = jnp.where(is_flat(parabola.slope, parabola.curvature), -_MAX_CHANGE, changes)
+    return jnp.where(parabola.known, changes, 1 / _MAX_CHANGE)

@@ -18,7 +18,7 @@ from stp_jax._methods.adaptive.metrics import product
 from stp_jax._transforms.chains import select
 from stp_jax._transforms.shard_types import while_loop
 
-_MOST_ITERATIONS = 50
+_MAX_ITERATIONS = 50
 # An iteration aims at a share of the duality gap in this range, the least after a full step.
 # Each costs a factorization, and on an accelerator a wait for the host, so they must be few.
 _CENTRING = (0.01, 0.6)
@@ -28,7 +28,7 @@ _TO_THE_BOUNDARY = 0.99
 _FAR = 2.0
 
 
-class Program(NamedTuple):
+class QuadraticProgram(NamedTuple):
     """Minimize ½|root·d|² + gradient·d, where rows·d ≤ limits, lower ≤ d ≤ upper and |d| ≤ 1.
 
     The rows have a length of 1 or 0, and the gradient one of up to 1.
@@ -44,7 +44,7 @@ class Program(NamedTuple):
     softness: Any = 0.0  # If above 0, a row may be off by v, at a cost of v² over twice this.
 
 
-class _Iterate(NamedTuple):
+class _InteriorPoint(NamedTuple):
     """An iterate, with a slack and a multiplier for each row, each side of the box and the ball."""
 
     d: Array
@@ -64,7 +64,7 @@ def precision() -> float:
     return epsilon() ** 0.4
 
 
-def solved(program: Program) -> tuple[Array, Array]:
+def solved(program: QuadraticProgram) -> tuple[Array, Array]:
     """The minimum, and the multiplier of each row."""
     root, gradient, rows, limits, is_equality, lower, upper, softness = program
     (m, n), eps = rows.shape, epsilon()
@@ -74,11 +74,13 @@ def solved(program: Program) -> tuple[Array, Array]:
     softness = jnp.pad(jnp.zeros(m) + softness, (0, 2 * n + 1))
     regularization = softness + eps**0.75 / (1 + jnp.sum(root**2))
 
-    def advance(at: _Iterate) -> _Iterate:
+    def advance(at: _InteriorPoint) -> _InteriorPoint:
         d, slacks, z = at[:3]
 
-        def along(way: Array, ball: Array) -> Array:
-            return jnp.concatenate([product(rows, way), way, -way, jnp.sum(ball * way)[None]])
+        def along(delta: Array, ball: Array) -> Array:
+            return jnp.concatenate(
+                [product(rows, delta), delta, -delta, jnp.sum(ball * delta)[None]]
+            )
 
         def pull(weights: Array) -> Array:
             sides = weights[m : m + n] - weights[m + n : -1]
@@ -93,19 +95,23 @@ def solved(program: Program) -> tuple[Array, Array]:
         roots = [root, jnp.diag(diagonal**0.5), stiffness[:m, None] ** 0.5 * rows]
         factor = jnp.linalg.qr(jnp.concatenate([*roots, stiffness[-1] ** 0.5 * d[None]]), mode="r")
         slope = product(product(root, d), root) + gradient + pull(z + stiffness * off)
-        way = -cho_solve((factor, False), slope)
-        more = stiffness * (along(way, d) + off)
+        delta = -cho_solve((factor, False), slope)
+        more = stiffness * (along(delta, d) + off)
         looser = wanted - slacks - ratios * more
         fall = jnp.max(jnp.maximum(-more / z, -looser / slacks), where=signed, initial=0.0)
         share = jnp.minimum(_TO_THE_BOUNDARY / fall, 1)
-        settled = jnp.linalg.norm(way) <= precision() * jnp.linalg.norm(d)
+        settled = jnp.linalg.norm(delta) <= precision() * jnp.linalg.norm(d)
         left = jnp.where((settled & (gap < precision())) | (gap < eps**2), 0, at.left - 1)
-        new = _Iterate(d + share * way, slacks + share * looser, z + share * more, share, left)
+        new = _InteriorPoint(
+            d + share * delta, slacks + share * looser, z + share * more, share, left
+        )
         return select(jnp.isfinite(new.d.sum() + more.sum()), new, at._replace(left=0 * left))
 
     slacks = jnp.where(signed, jnp.maximum(limits, 0.5), 0)
     multipliers = jnp.where(signed, 0.5 / slacks, 0)
-    start = _Iterate(jnp.zeros(n), slacks, multipliers, jnp.zeros(()), jnp.int32(_MOST_ITERATIONS))
+    start = _InteriorPoint(
+        jnp.zeros(n), slacks, multipliers, jnp.zeros(()), jnp.int32(_MAX_ITERATIONS)
+    )
     end = while_loop(lambda at: at.left > 0, advance, start)
     binding = jnp.where(jnp.abs(end.multipliers) > end.slacks, end.multipliers, 0)
     return end.d / jnp.maximum(jnp.linalg.norm(end.d), 1), binding[:m]

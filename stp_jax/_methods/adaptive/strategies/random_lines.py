@@ -24,13 +24,13 @@ from stp_jax._arrays.random_bits import Seed
 from stp_jax._arrays.vectors import Scaled, Vector
 from stp_jax._evaluation.points import Point, is_better
 from stp_jax._laws.dense import dense_direction
-from stp_jax._laws.low_rank import low_rank_direction, twin_seed
+from stp_jax._laws.low_rank import backward_seed, low_rank_direction
 from stp_jax._methods.adaptive.line_search import LineSearch
 from stp_jax._methods.adaptive.metrics import Diagonal
 from stp_jax._methods.adaptive.progress import least_clear
 from stp_jax._methods.adaptive.strategies import roughness, trend
-from stp_jax._methods.adaptive.strategy import Context, Feedback, LocalSearch, Proposal, Recipe
-from stp_jax._methods.lines import BentLowRank, Lines, Stored, dense_lines, low_rank_lines
+from stp_jax._methods.adaptive.strategy import Context, Feedback, LineRecipe, LocalSearch, Proposal
+from stp_jax._methods.lines import Lines, Stored, UnpairedLowRank, dense_lines, low_rank_lines
 from stp_jax._methods.probing import Probes
 from stp_jax._space.space import Space
 from stp_jax._step.method import Step
@@ -57,7 +57,7 @@ _MEAN_RATE = 0.1
 # On a rough objective, lines grow until their mean curvature is this many slopes.
 ROUGH_SHARE = 24.0
 # Lines grow, up to the parameters' size, while more than this share of them is flat.
-MOST_FLAT = 0.5
+MAX_FLAT = 0.5
 # Beyond the parameters' size, each step on a plateau draws a length in this range of sizes. It is
 # mostly a short one, since the plateau's edge may be near or far.
 _PLATEAU_SIZES = (0.4, 1e3)
@@ -71,7 +71,7 @@ class LinesMemory(TypedDict):
     radius: Array  # The length of a line, before the metric and the initial stepsizes.
     slope: Array  # The running mean of |slope| along lines that move all axes.
     curvature: Array  # The running mean of the curvature along lines that move all axes.
-    roughness: roughness.Readings
+    roughness: roughness.RoughnessReadings
     trend: trend.Trend
     axes: Array  # The metric.
     block: Array  # The axes to probe next.
@@ -84,7 +84,7 @@ class LinesMemory(TypedDict):
 MemoryT = TypeVar("MemoryT", bound=LinesMemory)
 
 
-class Aim(NamedTuple):
+class RadiusRule(NamedTuple):
     """How the radius is tuned."""
 
     share: Any  # The mean curvature that the lines should have, over their mean |slope|.
@@ -92,13 +92,13 @@ class Aim(NamedTuple):
     longest: Any = jnp.inf  # The longest line, as a share of the parameters' size.
 
 
-class Choices(NamedTuple):
+class LineOptions(NamedTuple):
     """What a strategy has chosen for the lines of one step."""
 
-    aim: Aim  # How the lines are to tune the radius.
+    radius_rule: RadiusRule  # How the lines are to tune the radius.
     on_axes: Any = False  # Whether each line is confined to an axis of the block that is due.
     short: Any = False  # Whether the first line is a short one, which measures the roughness.
-    bent: Any = False  # Whether the lines are unpaired, with a backward direction of their own.
+    unpaired: Any = False  # Whether the lines are unpaired, with a backward direction of their own.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,15 +108,15 @@ class RandomLines:
     metric: Diagonal
     tau: int
     low_rank: bool  # Whether directions are outer products on the layout's factored leaves.
-    lean: bool  # Whether dense directions are too large to store.
+    low_memory: bool  # Whether dense directions are too large to store.
     network: bool = False  # Whether the parameters are a network's weights.
     trains: bool = False  # Whether SPSA draws the lines, which may unpair them.
     wide: bool = False  # Whether a step has no single points but the end of its move.
 
     @property
-    def bends(self) -> bool:
+    def can_unpair(self) -> bool:
         """Whether lines can be unpaired, which would double the cost of redrawn dense ones."""
-        return self.trains and (self.low_rank or not self.lean)
+        return self.trains and (self.low_rank or not self.low_memory)
 
     def length(self, axes: Array) -> Array:
         """The length of a line along all axes, at a radius of 1 and in initial stepsizes."""
@@ -168,7 +168,7 @@ class RandomLines:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Draw(Recipe):
+class Draw(LineRecipe):
     """Which random lines to draw."""
 
     source: RandomLines = dataclasses.field(metadata={"static": True})
@@ -179,7 +179,7 @@ class Draw(Recipe):
     shares: Any = 1.0  # Each axis' share of a whole line's effect. A confined line makes up for it.
     on_axes: Any = False  # Whether each line is confined to an axis of that block.
     stretches: Array | None = None  # Each line's length as a multiple of the radius, if not 1.
-    bent: Any = False  # Whether the lines are unpaired, with a backward direction of their own.
+    unpaired: Any = False  # Whether the lines are unpaired, with a backward direction of their own.
     centred: Any = False  # Whether the factors of a low-rank line lose most of their mean.
     seeds: Array | None = None  # The two words of each line's seed, unless they are this step's.
 
@@ -201,7 +201,7 @@ class Draw(Recipe):
             return [length * scale.astype(length.dtype) for length, scale in pairs]
 
         def dense(line: Array, seed: Seed) -> Scaled:
-            options = {"unit": False, "lean": source.lean}
+            options = {"unit": False, "lean": source.low_memory}
             signs = dense_direction(seed, x, space.layout, random_bits.to_sign, **options)
             pairs = zip(signs.leaves, lengths(line % size), strict=True)
             parts = [part * length.astype(part.dtype) for part, length in pairs]
@@ -210,21 +210,21 @@ class Draw(Recipe):
         def low_rank(line: Array, *weights: Array) -> OuterSum:
             signs = low_rank_direction(seed(line), x, space.layout, rank=1)
             if weights:
-                twin = low_rank_direction(twin_seed(seed(line)), x, space.layout, rank=1)
-                signs = signs.mixed(twin, *weights)
+                backward = low_rank_direction(backward_seed(seed(line)), x, space.layout, rank=1)
+                signs = signs.mixed(backward, *weights)
             return _centred_if(self.centred, signs).weighted(lengths(line)).times(self.radius)
 
         def either_seed(line: Array) -> Seed:
             own = seed(line % size)
-            return select(self.bent & (line >= size), twin_seed(own), own)
+            return select(self.unpaired & (line >= size), backward_seed(own), own)
 
-        if not source.bends and source.low_rank:
+        if not source.can_unpair and source.low_rank:
             return low_rank_lines(low_rank, size, space.size)
-        if not source.bends:
-            return dense_lines(dense, seed, size, lean=source.lean)
+        if not source.can_unpair:
+            return dense_lines(dense, seed, size, low_memory=source.low_memory)
         if source.low_rank:
-            return BentLowRank(low_rank, size, space.size, self.bent)
-        both: Any = dense_lines(dense, either_seed, 2 * size, lean=False)
+            return UnpairedLowRank(low_rank, size, space.size, self.unpaired)
+        both: Any = dense_lines(dense, either_seed, 2 * size, low_memory=False)
         return Stored(both.stack, size)
 
 
@@ -237,7 +237,12 @@ class OnRandomLines(LocalSearch[MemoryT]):
     centres = False  # Whether the factors of its low-rank lines lose most of their mean.
 
     def proposal(
-        self, context: Context, memory: MemoryT, choices: Choices, shares: Any, stretches: Any = 1.0
+        self,
+        context: Context,
+        memory: MemoryT,
+        choices: LineOptions,
+        shares: Any,
+        stretches: Any = 1.0,
     ) -> Proposal:
         """The lines of this step, with the `choices` as their notes. The rest is as in `Draw`."""
         long = roughness.long_lines(choices.short, self.tau)
@@ -247,7 +252,7 @@ class OnRandomLines(LocalSearch[MemoryT]):
             shares=shares,
             on_axes=choices.on_axes,
             stretches=stretches,
-            bent=choices.bent,
+            unpaired=choices.unpaired,
             seeds=self.seeds(context, memory),
         )
         largest = vectors.stacked([scale.max() for scale in context.scales]).max()
@@ -267,7 +272,7 @@ class OnRandomLines(LocalSearch[MemoryT]):
     def noisy_radius(self, memory: MemoryT) -> Any:
         """A population's radius. On a rough network it follows the size of the weights."""
         own = _POPULATION_SIZE * memory["size"] / self.lines.metric.size**0.5
-        is_rough = self.lines.network & roughness.has_flips(memory["roughness"])
+        is_rough = self.lines.network & roughness.has_jumps(memory["roughness"])
         return jnp.where(is_rough, own, super().noisy_radius(memory))
 
     def probes_axes(self, step: Step, seldom: Array) -> Array:
@@ -302,7 +307,7 @@ def first_radius() -> Any:
     return {"radius": jnp.ones(()), "slope": jnp.zeros(()), "curvature": jnp.zeros(())}
 
 
-def aimed_share(memory: LinesMemory, if_smooth: float) -> Array:
+def target_ratio(memory: LinesMemory, if_smooth: float) -> Array:
     """The mean curvature that the lines should have, over their mean |slope|."""
     return if_smooth + ROUGH_SHARE * roughness.roughness(memory["roughness"])
 
@@ -317,23 +322,23 @@ def to_the_end_of(weights: Array) -> LineSearch:
     return LineSearch(weights, -weights.any().astype(float), jnp.int32(1), jnp.zeros(()), furthest)
 
 
-def without_twins(weights: Array) -> Array:
+def forward_only(weights: Array) -> Array:
     """These weights for the forward directions, above a row of zeros for the backward ones."""
     return jnp.concatenate([weights[None], jnp.zeros_like(weights)[None]])
 
 
-def to_the_best_probe(probes: Probes, bent: Any) -> Array:
+def to_the_best_probe(probes: Probes, unpaired: Any) -> Array:
     """The weights of the forward and backward directions that lead to the best probe."""
     best = jnp.arange(len(probes.plus.value), dtype=jnp.int32) == probes.index
     behind = is_better(probes.minus, probes.plus)
-    side = jnp.arange(2)[:, None] == (behind & bent).astype(int)[None]
+    side = jnp.arange(2)[:, None] == (behind & unpaired).astype(int)[None]
     return jnp.where(side & best[None], jnp.where(behind, -1.0, 1.0)[None], 0.0)
 
 
 def unless_stuck(search: LineSearch, centre: Point, probes: Probes) -> LineSearch:
     """The search, or at a wall, on a saddle or on a plateau the step to a better probe."""
     lines = probes.parabola(centre)
-    plateau = is_flat(lines.slope, lines.curvature).astype(float).mean() > MOST_FLAT
+    plateau = is_flat(lines.slope, lines.curvature).astype(float).mean() > MAX_FLAT
     escapes = is_better(probes.best.evaluation, centre.evaluation) & (plateau | ~search.line.any())
     return select(escapes, to_the_end_of(to_the_best_probe(probes, False)), search)
 
@@ -345,7 +350,11 @@ def _tuned(source: RandomLines, context: Context, memory: LinesMemory, feedback:
     held above the rounding of the values.
     """
     centre, readings, old = context.step.centre, memory["roughness"], memory["radius"]
-    lines, aim, short = feedback.probes.parabola(centre), feedback.notes.aim, feedback.notes.short
+    lines, radius_rule, short = (
+        feedback.probes.parabola(centre),
+        feedback.notes.radius_rule,
+        feedback.notes.short,
+    )
     long, floor = roughness.long_lines(short, len(lines.known)), least_clear(centre.value)
     flats = is_flat(lines.slope, lines.curvature) & lines.known
     slope, curvature, known, flat = (
@@ -357,17 +366,17 @@ def _tuned(source: RandomLines, context: Context, memory: LinesMemory, feedback:
     mean_curvature = memory["curvature"] + rate * (curvature - memory["curvature"])
 
     sizes = old * source.length(memory["axes"]) / memory["size"]
-    share = aim.share
+    share = radius_rule.share
     push = (share * slope + floor - curvature) / (share * mean_slope + abs(mean_curvature) + floor)
     # Far enough out, a bounded loss levels off, and its curvature no longer holds the lines back.
-    room = jnp.log(aim.longest / sizes) / _RADIUS_RATE
+    room = jnp.log(radius_rule.longest / sizes) / _RADIUS_RATE
     push = jnp.clip(jnp.fmin(push, room), -2, 2) * known - 2 * (1 - known)
-    push = jnp.maximum(push, jnp.minimum(2 * flat / MOST_FLAT - 2, 1))
-    speed = jnp.maximum(aim.speed, roughness.roughness(readings))
+    push = jnp.maximum(push, jnp.minimum(2 * flat / MAX_FLAT - 2, 1))
+    speed = jnp.maximum(radius_rule.speed, roughness.roughness(readings))
     change = jnp.exp(_RADIUS_RATE * speed * push)
     chance = random_bits.to_uniform(context.seed[0] ^ context.seed[1]).astype(float)
     anywhere = jnp.minimum(_PLATEAU_SIZES[0] * jnp.abs(chance) ** -1.5, _PLATEAU_SIZES[1])
-    change = jnp.where((flat > MOST_FLAT) & (change * sizes > 1), anywhere / sizes, change)
+    change = jnp.where((flat > MAX_FLAT) & (change * sizes > 1), anywhere / sizes, change)
     radius = jnp.clip(old * change, 1 / _RADIUS_RANGE, _RADIUS_RANGE)
     means = {"slope": mean_slope * radius / old, "curvature": mean_curvature * (radius / old) ** 2}
     before = {"radius": old, "slope": memory["slope"], "curvature": memory["curvature"]}

@@ -38,7 +38,7 @@ _USUAL_READINGS = 4
 _CERTAIN_READINGS = 10
 
 
-class Readings(TypedDict):
+class RoughnessReadings(TypedDict):
     """The lines' nonlinearity so far: 0 for straight ones, and 1/2 for three unrelated values."""
 
     short: Array  # The running mean for short lines.
@@ -49,19 +49,19 @@ class Readings(TypedDict):
     wait: Array  # The number of long lines before the next short one.
 
 
-def no_readings(wait: int) -> Readings:
+def no_readings(wait: int) -> RoughnessReadings:
     """The objective is taken to be smooth at first. A short line is due after `wait` others."""
     short, flips, long, count = (jnp.zeros(()) for _ in range(4))
     due = jnp.full((), wait, float)
-    return Readings(short=short, flips=flips, long=long, count=count, wait=due)
+    return RoughnessReadings(short=short, flips=flips, long=long, count=count, wait=due)
 
 
-def is_due(readings: Readings) -> Array:
+def is_due(readings: RoughnessReadings) -> Array:
     """Whether the first line of this step should be short."""
     return readings["wait"] <= 0
 
 
-def short_length(readings: Readings) -> Array:
+def short_length(readings: RoughnessReadings) -> Array:
     """The length of a short line, as a share of the usual one."""
     return 1 / (_SHORTER_IF_SMOOTH + (_SHORTER_IF_ROUGH - _SHORTER_IF_SMOOTH) * roughness(readings))
 
@@ -71,69 +71,73 @@ def long_lines(short: Any, size: int) -> Array:
     return ~(short & (jnp.arange(size) == 0))
 
 
-def after_step(readings: Readings, lines: Parabola, curvature: Array, short: Array) -> Readings:
+def after_step(
+    readings: RoughnessReadings, lines: Parabola, curvature: Array, short: Array
+) -> RoughnessReadings:
     """The readings after mirrored lines, whose mean `curvature` is known from earlier steps."""
     long = long_lines(short, len(lines.known))
-    crooked = _crookedness(lines.slope, lines.curvature - jnp.where(long, curvature, 0))
+    nonlinearity = _nonlinearity(lines.slope, lines.curvature - jnp.where(long, curvature, 0))
     rate = jnp.maximum(1 / (2 + readings["count"]), _MEAN_RATE)
 
-    def mean(old: Array, among: Array, crooked: Array = crooked) -> Array:
+    def mean(old: Array, among: Array, nonlinearity: Array = nonlinearity) -> Array:
         counted = among & lines.known
-        return jnp.where(counted.any(), old + rate * (crooked.mean(where=counted) - old), old)
+        return jnp.where(counted.any(), old + rate * (nonlinearity.mean(where=counted) - old), old)
 
     count = readings["count"] + short.astype(float)
     wait = jnp.where(short, jnp.minimum(_GAP_GROWTH * count, _MAX_GAP), readings["wait"]) - len(
         long
     )
-    return Readings(
+    return RoughnessReadings(
         short=mean(readings["short"], ~long),
-        flips=mean(readings["flips"], ~long, _flips(readings, lines, curvature, long)),
+        flips=mean(readings["flips"], ~long, _jumps(readings, lines, curvature, long)),
         long=mean(readings["long"], long),
         count=count,
         wait=wait,
     )
 
 
-def _crookedness(slope: Array, curvature: Array) -> Array:
+def _nonlinearity(slope: Array, curvature: Array) -> Array:
     """The curvature's share in a line's change. Three values that tie count as unrelated."""
     return jnp.where(slope == 0, 0.5, jnp.sin(jnp.arctan2(curvature / 2, slope)) ** 2)
 
 
-def _flips(readings: Readings, lines: Parabola, curvature: Array, long: Array) -> Array:
+def _jumps(readings: RoughnessReadings, lines: Parabola, curvature: Array, long: Array) -> Array:
     """The nonlinearity of each short line that is due to jumps, and not to a saddle or a wall."""
     usual = jnp.fmax(jnp.abs(curvature), jnp.abs(lines.curvature).mean(where=long))
     excess = jnp.abs(lines.curvature) - _LEEWAY * usual * short_length(readings) ** 2
     flat = is_flat(lines.slope, lines.curvature)
-    return jnp.where((excess > 0) | flat, _crookedness(lines.slope, excess), 0)
+    return jnp.where((excess > 0) | flat, _nonlinearity(lines.slope, excess), 0)
 
 
-def may_be_stepped(readings: Readings, lines: Parabola, curvature: Array, short: Array) -> Array:
+def may_be_stepped(
+    readings: RoughnessReadings, lines: Parabola, curvature: Array, short: Array
+) -> Array:
     """Whether it is too early to tell, but this step's short line or an earlier one has jumps."""
-    first = _flips(readings, lines, curvature, long_lines(short, len(lines.known)))[0]
-    return is_unknown(readings) & (has_flips(readings) | (short & (first > 0)))
+    first = _jumps(readings, lines, curvature, long_lines(short, len(lines.known)))[0]
+    return is_unknown(readings) & (has_jumps(readings) | (short & (first > 0)))
 
 
-def has_flips(readings: Readings) -> Array:
+def has_jumps(readings: RoughnessReadings) -> Array:
     """Whether short lines have shown more than a trace of jumps."""
     return readings["flips"] > _TRACE
 
 
-def roughness(readings: Readings) -> Array:
+def roughness(readings: RoughnessReadings) -> Array:
     """From 0 if short lines are straight, to 1 if they show nothing but noise."""
     return jnp.clip((readings["short"] - _RANGE[0]) / (_RANGE[1] - _RANGE[0]), 0, 1) ** 2
 
 
-def is_stepped(readings: Readings, was_stepped: Any = False) -> Array:
+def is_stepped(readings: RoughnessReadings, was_stepped: Any = False) -> Array:
     """Whether lines of every length are nonlinear. Only a mean of many slopes helps then."""
     threshold = jnp.where(was_stepped, _STILL_STEPPED_ABOVE, _STEPPED_ABOVE)
     return jnp.minimum(readings["flips"], readings["long"]) > threshold
 
 
-def is_unknown(readings: Readings) -> Array:
+def is_unknown(readings: RoughnessReadings) -> Array:
     """Whether there have been too few short lines to count as smooth."""
     return readings["count"] < _USUAL_READINGS
 
 
-def is_new(readings: Readings) -> Array:
+def is_new(readings: RoughnessReadings) -> Array:
     """Whether an objective that is found to be stepped now must have been so from the start."""
     return readings["count"] <= _CERTAIN_READINGS

@@ -102,9 +102,9 @@ class ScaleFinder(Strategy[ScaleMemory]):
 
     def after_step(self, context: Context, memory: Memory) -> Memory:
         """The method's memory with the next step's role, and with lines of the right length."""
-        standing, strategies = memory["schedule"], dict(memory["strategies"])
-        own, was_active = strategies[self.name], standing["active"] == FINDING_SCALE
-        active = jnp.where(was_active, self._next_role(context, own), standing["active"])
+        restart_state, strategies = memory["schedule"], dict(memory["strategies"])
+        own, was_active = strategies[self.name], restart_state["active"] == FINDING_SCALE
+        active = jnp.where(was_active, self._next_role(context, own), restart_state["active"])
         leads = own["levels_off"] & context.noise.present & (active == POPULATION)
         begins = was_active & leads
         gone = context.as_flat(context.step.centre.x) / context.flat_scales()
@@ -127,8 +127,11 @@ class ScaleFinder(Strategy[ScaleMemory]):
         if pursuit := strategies.get(Pursuit.name):  # The population may give way to random lines.
             size = jnp.where(leads, _LONGEST * radius * len(old["axes"]) ** 0.5, pursuit["size"])
             strategies[Pursuit.name] = pursuit | {"size": size}
-        standing = standing | {"active": active, "size": jnp.where(begins, 1, standing["size"])}
-        return memory | {"schedule": standing, "strategies": strategies}
+        restart_state = restart_state | {
+            "active": active,
+            "size": jnp.where(begins, 1, restart_state["size"]),
+        }
+        return memory | {"schedule": restart_state, "strategies": strategies}
 
     def _next_role(self, context: Context, memory: ScaleMemory) -> Array:
         knows_noise = memory["steps"] > 1  # Noise shows as a change from one step to the next.

@@ -31,13 +31,13 @@ from stp_jax._methods.adaptive.strategies import (
     trend,
 )
 from stp_jax._methods.adaptive.strategies.learning_rate import LINES, LearningRate
-from stp_jax._methods.adaptive.strategies.random_lines import Aim, Choices, OnRandomLines
+from stp_jax._methods.adaptive.strategies.random_lines import LineOptions, OnRandomLines, RadiusRule
 from stp_jax._methods.adaptive.strategy import (
     SMOOTH_DESCENT,
     Context,
     Feedback,
     LastMove,
-    Probed,
+    ProbeResult,
     Proposal,
 )
 from stp_jax._methods.probing import Probes
@@ -56,7 +56,7 @@ _EARLY_SPEED = 0.6
 # The radius' speed falls with the square root of the steps over this number.
 _EARLY_STEPS = 10
 # For at most this many steps, no move is made while the probes are far too long.
-_MOST_WAITED = 100
+_MAX_WAITED = 100
 # Once the probes' curvature is this many slopes, longer probes make no longer moves.
 _LONG = 2.0
 # Every other step validates the last move, until that has been done this many times.
@@ -72,7 +72,7 @@ _YOUNG = 30
 _AXIS_CHANGE = 1.2
 # When an axis is far too long, or several lines have probed it, the change counts at most this many
 # times.
-_MOST_PUSH = 3
+_MAX_PUSH = 3
 # One step in this many has mirrored lines, which show the curvature.
 _STRAIGHT_PERIOD = 5
 
@@ -107,11 +107,11 @@ class Spsa(OnRandomLines[SpsaMemory]):
         on_axes = self.probes_axes(context.step, seldom=memory["age"] >= _YOUNG)
         wanted, found = _PROBE_SHARE * memory["slope"], memory["curvature"]
         settled = (found > wanted / _SETTLED) & (found < wanted * _SETTLED)
-        bent = settled & ~context.step.ends(_STRAIGHT_PERIOD) & ~on_axes & self.lines.bends
-        short = roughness.is_due(memory["roughness"]) & ~on_axes & ~bent
+        unpaired = settled & ~context.step.ends(_STRAIGHT_PERIOD) & ~on_axes & self.lines.can_unpair
+        short = roughness.is_due(memory["roughness"]) & ~on_axes & ~unpaired
         speed = jnp.maximum(_PROBE_SHARE, _EARLY_SPEED * (1 + memory["age"] / _EARLY_STEPS) ** -0.5)
-        share = guarded(random_lines.aimed_share(memory, _PROBE_SHARE), context, memory)
-        choices = Choices(Aim(share, speed), on_axes, short, bent)
+        share = guarded(random_lines.target_ratio(memory, _PROBE_SHARE), context, memory)
+        choices = LineOptions(RadiusRule(share, speed), on_axes, short, unpaired)
         # A leaf's share of a line's effect goes by the root of its size, which trains faster.
         return self.proposal(context, memory, choices, self.lines.metric.shares(0.5))
 
@@ -126,22 +126,25 @@ class Spsa(OnRandomLines[SpsaMemory]):
         seldom = max(2, _LINES_A_VALIDATION // self.tau)
         period = jnp.where(rate["validations"] < _FIRST_VALIDATIONS, 2, seldom).astype(jnp.uint32)
         due = step.ends(period) & ~jnp.asarray(step.stale) & weights.any()
-        draw = dataclasses.replace(self.draw(memory), size=size, bent=True, seeds=rate["seeds"])
+        draw = dataclasses.replace(self.draw(memory), size=size, unpaired=True, seeds=rate["seeds"])
         return LastMove(due, draw, weights)
 
     def move(
-        self, context: Context, memory: SpsaMemory, probed: Probed
+        self, context: Context, memory: SpsaMemory, probed: ProbeResult
     ) -> tuple[LineSearch, SpsaMemory]:
         """Adapts the rate to the last move, and tries one move against the slopes."""
         step, probes, choices = context.step, probed.probes, probed.notes
-        parabola, slopes = probes.parabola(step.centre), _slopes(step.centre, probes, choices.bent)
+        parabola, slopes = (
+            probes.parabola(step.centre),
+            _slopes(step.centre, probes, choices.unpaired),
+        )
         last_move = probed.last_move or self._along_the_repeats(step, memory, slopes, choices)
         rate = learning_rate.validated(memory["rate"], last_move, self.tau)
         move = self._against({**memory, "rate": rate}, slopes, parabola, choices)
         # Where the centre or a probe has failed on every line, the best probe shows the way.
         escapes = ~parabola.known.any() & ~slopes.any()
         escapes &= is_better(probes.best.evaluation, step.centre.evaluation)
-        weights = jnp.where(escapes, random_lines.to_the_best_probe(probes, choices.bent), move)
+        weights = jnp.where(escapes, random_lines.to_the_best_probe(probes, choices.unpaired), move)
         # A step along axes changes the metric, so its lines could not be drawn again.
         made = jnp.where(escapes | choices.on_axes, 0.0, move * memory["radius"])
         lines = jnp.arange(LINES, dtype=jnp.int32)
@@ -166,7 +169,7 @@ class Spsa(OnRandomLines[SpsaMemory]):
         return jnp.concatenate([fresh[:, :-count], last], axis=1)
 
     def _along_the_repeats(
-        self, step: Step, memory: SpsaMemory, slopes: Array, choices: Choices
+        self, step: Step, memory: SpsaMemory, slopes: Array, choices: LineOptions
     ) -> Parabola:
         """The parabola along the part of the last move whose lines this step has repeated."""
         weights = memory["rate"]["weights"][:, : self._repeats] / memory["radius"]
@@ -175,18 +178,18 @@ class Spsa(OnRandomLines[SpsaMemory]):
         return Parabola(slope, memory["curvature"] * jnp.sum(weights**2), known)
 
     def _against(
-        self, memory: SpsaMemory, slopes: Array, parabola: Parabola, choices: Choices
+        self, memory: SpsaMemory, slopes: Array, parabola: Parabola, choices: LineOptions
     ) -> Array:
         """The weights of a move against the slopes. 0 while the first probes are far too long.
 
         Such probes may reach where the objective levels off, and a move that far is never undone.
         """
         slopes = jnp.where(roughness.long_lines(choices.short, self.tau)[None], slopes, 0)
-        own = jnp.abs(slopes).mean() * jnp.where(choices.bent, 1.0, 2.0)
+        own = jnp.abs(slopes).mean() * jnp.where(choices.unpaired, 1.0, 2.0)
         typical = jnp.maximum(memory["slope"], own)
         curvature = jnp.where(memory["slope"] > 0, memory["curvature"], parabola.curvature.mean())
-        too_long = curvature > _SETTLED * random_lines.aimed_share(memory, _PROBE_SHARE) * typical
-        waits = (typical == 0) | (too_long & (memory["age"] < _MOST_WAITED))
+        too_long = curvature > _SETTLED * random_lines.target_ratio(memory, _PROBE_SHARE) * typical
+        waits = (typical == 0) | (too_long & (memory["age"] < _MAX_WAITED))
         typical = jnp.where(waits, 1, typical)
         rate = memory["rate"]["value"] / _damping(memory, parabola, typical)
         return jnp.where(waits, 0.0, -rate * (slopes / typical))
@@ -194,7 +197,7 @@ class Spsa(OnRandomLines[SpsaMemory]):
     def learn(self, context: Context, memory: SpsaMemory, feedback: Any) -> SpsaMemory:
         """Mirrored lines tune the radius, and lines along single axes tune the metric."""
         (found, tuned), step = feedback, context.step
-        new = select(found.notes.bent, memory, tuned)
+        new = select(found.notes.unpaired, memory, tuned)
         new = select(found.notes.on_axes, self._with_even_effects(step, memory, found), new)
         rate: LearningRate = {**new["rate"], "taken": found.length > 0}
         return {**new, "rate": rate, "trend": tuned["trend"], "age": memory["age"] + 1}
@@ -208,7 +211,7 @@ class Spsa(OnRandomLines[SpsaMemory]):
         parabola, floor = feedback.probes.parabola(step.centre), least_clear(step.centre.value)
         lines, effects = self.lines, jnp.abs(parabola.slope) + jnp.abs(parabola.curvature)
         usual = memory["slope"] + jnp.abs(memory["curvature"]) + floor
-        pushes = jnp.where(parabola.known, jnp.maximum(1 - effects / usual, -_MOST_PUSH), -1)
+        pushes = jnp.where(parabola.known, jnp.maximum(1 - effects / usual, -_MAX_PUSH), -1)
         owners = np.arange(self.tau) % lines.metric.num_axes
         counts = np.bincount(owners)
 
@@ -218,19 +221,21 @@ class Spsa(OnRandomLines[SpsaMemory]):
             sums = rows.sum(axis=0)
             return (sums / counts.astype(numbers.dtype))[owners]
 
-        logs = math.log(_AXIS_CHANGE) * min(math.sqrt(counts.min()), _MOST_PUSH) * pooled(pushes)
+        logs = math.log(_AXIS_CHANGE) * min(math.sqrt(counts.min()), _MAX_PUSH) * pooled(pushes)
         flat = (pooled(effects) < floor) & parabola.known
         changes = jnp.where(flat, -1, 1.0) * jnp.exp(logs)
         return self.with_rescaled_axes(memory, changes, lines.metric.shares(0.5))
 
 
-def _slopes(centre: Point, probes: Probes, bent: Any) -> Array:
+def _slopes(centre: Point, probes: Probes, unpaired: Any) -> Array:
     """The slope along each forward direction, and in a second row along each backward one."""
     rises = jnp.concatenate([probes.plus.value[None], probes.minus.value[None]]) - centre.value
-    known, straight = jnp.isfinite(rises), random_lines.without_twins(probes.parabola(centre).slope)
+    known, straight = jnp.isfinite(rises), random_lines.forward_only(probes.parabola(centre).slope)
     # Against the mean of all values, in which the curvature cancels, each end has a slope.
     mean = jnp.sum(rises, where=known) / (1 + known.astype(float).sum())
-    return jnp.where(bent, jnp.where(known, rises - mean, 0) * jnp.array([[1.0], [-1.0]]), straight)
+    return jnp.where(
+        unpaired, jnp.where(known, rises - mean, 0) * jnp.array([[1.0], [-1.0]]), straight
+    )
 
 
 def _damping(means: SpsaMemory, lines: Parabola, typical: Array) -> Array:

@@ -29,11 +29,11 @@ from stp_jax._methods.adaptive.strategy import Context, Strategy
 from stp_jax._transforms.chains import select, when
 
 # A call with a base point has at least this many candidates.
-_LEAST_CANDIDATES = 4
+_MIN_CANDIDATES = 4
 # Before stencils grow or multiply, candidates get this share of a call, and at least twice as many.
 _CANDIDATES_SHARE = 0.06
 # At least this share of the axes is probed on both sides. They take turns.
-_LEAST_CENTRAL = 0.25
+_MIN_CENTRAL = 0.25
 # The shortest candidate is this much shorter than the model's own choice, on a log scale.
 _SPREAD = 3.5
 # The longest candidate is longer by this share of that spread, as long steps leap into other
@@ -45,29 +45,29 @@ _NEAR = (1e-3, 1.0)
 _FAR = (1e-2, 1e4)
 
 
-class Division(NamedTuple):
+class CallLayout(NamedTuple):
     """How the points of a call are divided."""
 
     points: int  # The number of points that the strategy may name.
     probes: int  # The probes of a stencil.
-    sites: int  # The candidates with a stencil, or 0 if a stencil takes calls of its own.
+    num_bases: int  # The candidates with a stencil, or 0 if a stencil takes calls of its own.
 
     @staticmethod
-    def of(points: int, n: int, others: int, most: int) -> "Division":
+    def of(points: int, n: int, others: int, most: int) -> "CallLayout":
         """For a stencil that has a probe on each of n axes and `others`, and at `most` so many."""
-        least = n + others + math.ceil(_LEAST_CENTRAL * n)
+        least = n + others + math.ceil(_MIN_CENTRAL * n)
         central = 2 * n + others
-        if points < least + _LEAST_CANDIDATES:
-            return Division(points, min(math.ceil(least / points) * points, central), 0)
-        room = points - max(2 * _LEAST_CANDIDATES, int(_CANDIDATES_SHARE * points))
+        if points < least + _MIN_CANDIDATES:
+            return CallLayout(points, min(math.ceil(least / points) * points, central), 0)
+        room = points - max(2 * _MIN_CANDIDATES, int(_CANDIDATES_SHARE * points))
         if room < central:
-            return Division(points, min(points - _LEAST_CANDIDATES, central), 1)
-        return Division(points, min(room, most), max(room // (most + 1), 1))
+            return CallLayout(points, min(points - _MIN_CANDIDATES, central), 1)
+        return CallLayout(points, min(room, most), max(room // (most + 1), 1))
 
     @property
     def candidates(self) -> int:
         """The candidates of a call, with the base points first."""
-        return self.points - self.sites * self.probes
+        return self.points - self.num_bases * self.probes
 
 
 class Cycle(TypedDict):
@@ -79,30 +79,30 @@ class Cycle(TypedDict):
     taken: Array  # The point of the last call to which the iterate has moved, or −1.
 
 
-class Points(NamedTuple):
+class ProposedPoints(NamedTuple):
     """The points of a call."""
 
-    ways: Array  # The displacement from the centre to each point.
+    deltas: Array  # The displacement from the centre to each point.
     notes: Any  # What `candidates` has noted of them.
 
 
-class Found(NamedTuple):
+class EvaluatedPoints(NamedTuple):
     """Points that have been evaluated."""
 
     # The displacement from the centre to each point, as nearly as is known after rounding.
-    ways: Array
+    deltas: Array
     evaluation: Evaluation
 
-    def at(self, index: Any) -> "Found":
+    def at(self, index: Any) -> "EvaluatedPoints":
         """One point, or several."""
         return jax.tree.map(lambda field: field[index], self)
 
 
-class Choice(NamedTuple):
+class CandidateChoice(NamedTuple):
     """What the candidates have shown."""
 
     taken: Array  # The candidate to which the iterate moves, or −1.
-    site: Array  # The base point whose stencil is to be used.
+    base: Array  # The base point whose stencil is to be used.
     measures: Array  # Whether a stencil is wanted at all.
 
 
@@ -116,7 +116,7 @@ class StencilSearch(Strategy[Any]):
 
     @property
     @abc.abstractmethod
-    def division(self) -> Division:
+    def division(self) -> CallLayout:
         """How it divides a call."""
 
     @property
@@ -125,47 +125,53 @@ class StencilSearch(Strategy[Any]):
         """By how many axes each stencil begins further on than the last."""
 
     @abc.abstractmethod
-    def candidates(self, context: Context, memory: Any) -> Points:
+    def candidates(self, context: Context, memory: Any) -> ProposedPoints:
         """The candidates, with the most promising first."""
 
     @abc.abstractmethod
-    def stencil(self, context: Context, memory: Any, site: Array, probes: Array) -> Array:
+    def stencil(self, context: Context, memory: Any, base: Array, probes: Array) -> Array:
         """The displacements from a base point to the probes with these numbers."""
 
     @abc.abstractmethod
-    def choose(self, context: Context, memory: Any, found: Found, notes: Any) -> tuple[Any, Choice]:
+    def choose(
+        self, context: Context, memory: Any, found: EvaluatedPoints, notes: Any
+    ) -> tuple[Any, CandidateChoice]:
         """Learns from the candidates."""
 
     @abc.abstractmethod
-    def readings(self, site: Found, probes: Found) -> Array:
+    def readings(self, base: EvaluatedPoints, probes: EvaluatedPoints) -> Array:
         """A row for each probe, with all that `measured` needs of it."""
 
     @abc.abstractmethod
-    def measured(self, context: Context, memory: Any, site: Found, readings: Array) -> Any:
+    def measured(
+        self, context: Context, memory: Any, base: EvaluatedPoints, readings: Array
+    ) -> Any:
         """The memory with the model at a base point, whose displacement is from the iterate."""
 
-    def propose(self, context: Context, memory: Any) -> Points:
-        (_, probes, sites), own = self.division, self.candidates(context, memory)
-        if sites:
+    def propose(self, context: Context, memory: Any) -> ProposedPoints:
+        (_, probes, num_bases), own = self.division, self.candidates(context, memory)
+        if num_bases:
             numbers = jnp.arange(probes, dtype=jnp.int32)
-            around = jax.vmap(lambda way: way[None] + self.stencil(context, memory, way, numbers))
-            stencils = around(own.ways[:sites]).reshape(-1, self.n)
-            return own._replace(ways=jnp.concatenate([own.ways, stencils]))
+            around = jax.vmap(
+                lambda delta: delta[None] + self.stencil(context, memory, delta, numbers)
+            )
+            stencils = around(own.deltas[:num_bases]).reshape(-1, self.n)
+            return own._replace(deltas=jnp.concatenate([own.deltas, stencils]))
         numbers = self._numbers(memory["cycle"])
         stencil = self.stencil(context, memory, jnp.zeros(self.n), numbers % probes)
-        return own._replace(ways=jnp.where((numbers < probes)[:, None], stencil, own.ways))
+        return own._replace(deltas=jnp.where((numbers < probes)[:, None], stencil, own.deltas))
 
-    def learn(self, context: Context, memory: Any, feedback: tuple[Found, Any]) -> Any:
-        if not self.division.sites:
+    def learn(self, context: Context, memory: Any, feedback: tuple[EvaluatedPoints, Any]) -> Any:
+        if not self.division.num_bases:
             return self._learned_in_turn(context, memory, *feedback)
         (found, notes), count = feedback, self.division.candidates
         memory, choice = self.choose(context, memory, found.at(slice(count)), notes)
-        first = count + choice.site * self.division.probes
-        site = found.at(choice.site)
+        first = count + choice.base * self.division.probes
+        base = found.at(choice.base)
         probes = found.at(first + jnp.arange(self.division.probes, dtype=jnp.int32))
-        moved = jnp.where(choice.taken < 0, 0, found.ways[choice.taken])
-        readings, site = self.readings(site, probes), site._replace(ways=site.ways - moved)
-        memory = select(choice.measures, self._measured(context, memory, site, readings), memory)
+        moved = jnp.where(choice.taken < 0, 0, found.deltas[choice.taken])
+        readings, base = self.readings(base, probes), base._replace(deltas=base.deltas - moved)
+        memory = select(choice.measures, self._measured(context, memory, base, readings), memory)
         # A state from a narrower call may have been in the middle of a stencil.
         own = {"taken": choice.taken, "probed": jnp.int32(-1)}
         return memory | {"cycle": memory["cycle"] | own}
@@ -202,7 +208,7 @@ class StencilSearch(Strategy[Any]):
         lengths = jnp.where(failed, far, near)[:, None] * context.flat_scales()[None]
         return directions.astype(float) * lengths
 
-    def first_finite(self, found: Found) -> Array:
+    def first_finite(self, found: EvaluatedPoints) -> Array:
         """The first of the candidates that has not failed, or −1."""
         finite = found.evaluation.value < jnp.inf
         return jnp.where(finite.any(), jnp.argmax(finite).astype(jnp.int32), -1)
@@ -212,14 +218,18 @@ class StencilSearch(Strategy[Any]):
         first = jnp.where(cycle["probed"] < 0, self.division.probes, cycle["probed"])
         return first + jnp.arange(self.tau, dtype=jnp.int32)
 
-    def _measured(self, context: Context, memory: Any, site: Found, readings: Array) -> Any:
-        memory = self.measured(context, memory, site, readings)
+    def _measured(
+        self, context: Context, memory: Any, base: EvaluatedPoints, readings: Array
+    ) -> Any:
+        memory = self.measured(context, memory, base, readings)
         return memory | {"cycle": memory["cycle"] | {"first": self.axis_of(memory, self.advance)}}
 
-    def _learned_in_turn(self, context: Context, memory: Any, found: Found, notes: Any) -> Any:
+    def _learned_in_turn(
+        self, context: Context, memory: Any, found: EvaluatedPoints, notes: Any
+    ) -> Any:
         """Learns from a step, where a stencil around the iterate takes calls of its own."""
         cycle, probes = memory["cycle"], self.division.probes
-        centre = Found(jnp.zeros(self.n), context.step.centre.evaluation)
+        centre = EvaluatedPoints(jnp.zeros(self.n), context.step.centre.evaluation)
         chosen, choice = self.choose(context, memory, found, notes)
         due = jnp.where(choice.measures, 0, jnp.int32(-1))
         chosen |= {"cycle": cycle | {"probed": due, "taken": choice.taken}}

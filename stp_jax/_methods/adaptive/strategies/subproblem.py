@@ -16,7 +16,7 @@ from stp_jax._arrays.vectors import safe_norm
 from stp_jax._evaluation.form import Form
 from stp_jax._methods.adaptive.metrics import product
 from stp_jax._methods.adaptive.strategies.quadratic_program import (
-    Program,
+    QuadraticProgram,
     precision,
     solved,
 )
@@ -83,7 +83,7 @@ def best_step(form: Form, region: Subproblem, caution: Array) -> tuple[Array, Ar
     softness = jnp.maximum(jnp.abs(form.violations(-limits)), 1)
     box = region.lower, region.upper
     nothing = jnp.zeros((0, len(gradient))), jnp.zeros_like(gradient)
-    nearest = Program(*nothing, rows, limits, form.is_equality, *box, softness)
+    nearest = QuadraticProgram(*nothing, rows, limits, form.is_equality, *box, softness)
     reachable, normal = _reachable(form, nearest)
 
     root = jnp.concatenate([2**0.5 * jacobian, region.root]) * caution**0.5
@@ -92,7 +92,7 @@ def best_step(form: Form, region: Subproblem, caution: Array) -> tuple[Array, Ar
     size = jnp.linalg.norm(gradient) + jnp.linalg.norm(product(product(root, normal), root))
     size = jnp.where(size > 0, size, 1)
     d, pulls = solved(
-        Program(root / size**0.5, gradient / size, rows, reachable, form.is_equality, *box)
+        QuadraticProgram(root / size**0.5, gradient / size, rows, reachable, form.is_equality, *box)
     )
 
     weights, change = inverse * softness**-0.5, modelled_change(region, d)
@@ -108,7 +108,7 @@ def modelled_change(region: Subproblem, d: Array) -> Array:
     return product(region.slopes, d).at[0].add(jnp.sum(product(region.root, d) ** 2) / 2)
 
 
-def _reachable(form: Form, nearest: Program) -> tuple[Array, Array]:
+def _reachable(form: Form, nearest: QuadraticProgram) -> tuple[Array, Array]:
     """The limits that a short step can meet, and that step."""
     limits, none = nearest.limits, jnp.zeros_like(nearest.gradient)
     if not form.constraints:

@@ -22,14 +22,14 @@ from jax import Array
 from stp_jax._arrays import random_bits, vectors
 from stp_jax._arrays.vectors import Scaled
 from stp_jax._methods.adaptive import progress
-from stp_jax._methods.adaptive.line_search import MOST_TRIES, LineSearch
+from stp_jax._methods.adaptive.line_search import MAX_TRIALS, LineSearch
 from stp_jax._methods.adaptive.metrics import Metric, Quadratic
 from stp_jax._methods.adaptive.strategy import (
     SWEEPING,
     Context,
     Feedback,
     LocalSearch,
-    Probed,
+    ProbeResult,
     Proposal,
     Restart,
     flat_scales,
@@ -39,7 +39,7 @@ from stp_jax._methods.probing import Probes
 from stp_jax._space.space import Space
 from stp_jax._step.method import Step
 from stp_jax._step.parabola import REACH, is_flat
-from stp_jax._transforms.chains import select, when_or_anyway
+from stp_jax._transforms.chains import select, when_or_select
 
 # The probes' second differences are this share of the last gain for each axis, so that they fit
 # between kinks.
@@ -47,12 +47,12 @@ _PROBE_SHARE = 1e-5
 # The probes' second differences are at least this many noise levels.
 _CLEAR_OF_NOISE = 10.0
 # After a sweep that saw only errors in the values, an axis may grow by this much at once.
-_MOST_LEAP = 1e3
+_MAX_LEAP = 1e3
 # An axis is no shorter than this many roundings of the parameters that it moves.
-_LEAST_ROUNDINGS = 8.0
+_MIN_ROUNDINGS = 8.0
 # An axis is no longer than this many times the parameters' size, which stops one that the objective
 # ignores.
-_MOST_SIZES = 1e4
+_MAX_SIZES = 1e4
 # A probe is up to this share shorter or longer than its axis, so that each key has its own path.
 _JITTER = 0.2
 # A step keeps the best of its points, so under noise it gains this many levels by luck alone.
@@ -64,9 +64,9 @@ _PATIENCE = 2
 _BLIND_PATIENCE = 12
 
 # An axis grows by at most this in a sweep, and that is how fast one on a plateau grows.
-_MOST_GROWTH = 10.0
+_MAX_GROWTH = 10.0
 # The model's curvature stays within this factor of each reading, or its searches would all fail.
-_MOST_DISAGREEMENT = 1e2
+_MAX_DISAGREEMENT = 1e2
 # An axis whose probes were not finite is taken to be this many times as stiff as the target.
 _WALL = 16.0
 # A curvature fits if it is within this range of the model's. It falls fast into a flat minimum.
@@ -88,15 +88,15 @@ _SMALL_GAIN_IN_ERRORS = 30.0
 # A doubted estimate of the error falls to this share, and the probes shrink.
 _ERROR_SHRINK = 0.2
 # Above this share of the value, bumps belong to the landscape and are no error.
-_MOST_ERROR = 0.3
+_MAX_ERROR = 0.3
 # A sweep whose model does not fit is crawling if it gains less than this share of the recent peak
 # gain.
 _CRAWL = 1e-3
 # After this many misfits, and some more for each axis, a sweep must double that peak gain.
-_MOST_MISFITS, _MISFITS_PER_AXIS = 20, 8
+_MAX_MISFITS, _MISFITS_PER_AXIS = 20, 8
 
 
-class Readings(TypedDict):
+class SweepReadings(TypedDict):
     """What this sweep has measured so far, with an entry for each axis."""
 
     slopes: Array  # The slope at the point where the axis' step ended.
@@ -104,7 +104,7 @@ class Readings(TypedDict):
     moved: Array  # The displacement from the point where the last sweep measured its slopes.
 
 
-class Fit(TypedDict):
+class ModelFit(TypedDict):
     """How well the model has fitted since the restart."""
 
     sweeps: Array  # How many sweeps had a model to compare with.
@@ -117,9 +117,9 @@ class SweepMemory(TypedDict):
     """All that sweeps keep. The model's slopes are those of the last whole sweep."""
 
     model: Quadratic
-    readings: Readings
+    readings: SweepReadings
     progress: progress.Progress
-    fit: Fit
+    fit: ModelFit
 
 
 @dataclasses.dataclass(frozen=True)
@@ -152,7 +152,7 @@ class Sweep(LocalSearch[SweepMemory]):
         return Proposal(context.as_lines(columns, jitter), jitter[0] * jnp.linalg.norm(columns[0]))
 
     def move(
-        self, context: Context, memory: SweepMemory, probed: Probed
+        self, context: Context, memory: SweepMemory, probed: ProbeResult
     ) -> tuple[LineSearch, SweepMemory]:
         """Notes the readings. At the end of a sweep, heads for the new model's minimum."""
         step, (lines, probes, *_) = context.step, probed
@@ -165,16 +165,16 @@ class Sweep(LocalSearch[SweepMemory]):
             return new, direction, jnp.sum(newton * model["slopes"])
 
         nothing = memory, jnp.zeros(self.metric.size), jnp.zeros(())
-        memory, direction, slope = when_or_anyway(step.ends(self.period), update, nothing)
+        memory, direction, slope = when_or_select(step.ends(self.period), update, nothing)
         line = Stored.single(Scaled(context.as_vector(direction), 1.0))
         slack, furthest = jnp.zeros(()), jnp.full((), jnp.inf, float)
-        return LineSearch(line, slope, jnp.int32(MOST_TRIES), slack, furthest), memory
+        return LineSearch(line, slope, jnp.int32(MAX_TRIALS), slack, furthest), memory
 
     def learn(self, context: Context, memory: SweepMemory, feedback: Feedback) -> SweepMemory:
         """Counts the gain. At the end of a sweep, prepares the next."""
         memory = {**memory, "progress": progress.credited(memory["progress"], feedback.gain)}
         last = context.step.ends(self.period)
-        return when_or_anyway(last, lambda old: self._next_sweep(context, old, feedback), memory)
+        return when_or_select(last, lambda old: self._next_sweep(context, old, feedback), memory)
 
     def is_done(self, context: Context, memory: SweepMemory, record: Array) -> Array:
         return memory["progress"]["stalled"]
@@ -204,7 +204,7 @@ class Sweep(LocalSearch[SweepMemory]):
         slopes, curvatures, moved = (jnp.zeros(self.metric.num_axes) for _ in range(3))
         return SweepMemory(
             model=self.metric.first_model(axes),
-            readings=Readings(slopes=slopes, curvatures=curvatures, moved=moved),
+            readings=SweepReadings(slopes=slopes, curvatures=curvatures, moved=moved),
             progress=progress.no_progress(),
             fit=no_fit(),
         )
@@ -216,7 +216,9 @@ class Sweep(LocalSearch[SweepMemory]):
         first = step.phase(self.period).astype(jnp.int32) * self.tau
         return (first + jnp.arange(self.tau, dtype=jnp.int32)) % self.metric.num_axes
 
-    def _read(self, step: Step, readings: Readings, lines: Lines, probes: Probes) -> Readings:
+    def _read(
+        self, step: Step, readings: SweepReadings, lines: Lines, probes: Probes
+    ) -> SweepReadings:
         """The readings with those of this step, whose lines are its axes times their jitter."""
         parabola, jitter = probes.parabola(step.centre), cast(Stored, lines).stack.scale
         move = jnp.where(jnp.arange(self.tau, dtype=jnp.int32) == probes.index, probes.length, 0.0)
@@ -228,7 +230,7 @@ class Sweep(LocalSearch[SweepMemory]):
             return jnp.where(line < self.tau, new[jnp.minimum(line, self.tau - 1)], old)
 
         curvatures = jnp.where(parabola.known, parabola.curvature / jitter**2, jnp.inf)
-        return Readings(
+        return SweepReadings(
             slopes=noted((parabola.slope + parabola.curvature * move) / jitter, readings["slopes"]),
             curvatures=noted(curvatures, readings["curvatures"]),
             moved=readings["moved"] + noted(move * jitter, 0.0),
@@ -266,11 +268,11 @@ class Sweep(LocalSearch[SweepMemory]):
         walled = jnp.isinf(readings["curvatures"]).any()
 
         # On a plateau, shorter probes would see even less.
-        least, most = jnp.where(flat, old["target"], 0), old["target"] * _MOST_GROWTH**2
+        least, most = jnp.where(flat, old["target"], 0), old["target"] * _MAX_GROWTH**2
         target = jnp.clip(_PROBE_SHARE * gain / self.metric.num_axes, least, most)
         floor = jnp.fmax(_floor(context, end.value), fit["error"] * jnp.abs(end.value))
         target = jnp.maximum(target, floor)
-        growth = jnp.where(unread, _MOST_LEAP, _MOST_GROWTH)
+        growth = jnp.where(unread, _MAX_LEAP, _MAX_GROWTH)
         lengths = jnp.minimum(jnp.sqrt(target / old["curvatures"]), growth)
         lengths = jnp.minimum(jnp.maximum(lengths, shortest), longest)
         model: Any = {
@@ -309,7 +311,7 @@ class Sweep(LocalSearch[SweepMemory]):
         roundings = [float(jnp.finfo(part.dtype).eps) * v for part, v in zip(x, sizes, strict=True)]
         sizes = [v + scale.astype(v.dtype) for v, scale in zip(sizes, context.scales, strict=True)]
         least, most = (self.metric.in_axes(axes, space, v) for v in (roundings, sizes))
-        return _LEAST_ROUNDINGS * least, _MOST_SIZES * most
+        return _MIN_ROUNDINGS * least, _MAX_SIZES * most
 
 
 class SmoothSweep(Sweep):
@@ -337,14 +339,14 @@ def _floor(context: Context, value: Array) -> Array:
     return jnp.maximum(progress.least_clear(value), _CLEAR_OF_NOISE * context.noise.level)
 
 
-def no_fit() -> Fit:
+def no_fit() -> ModelFit:
     """The fit before the first sweep."""
     sweeps, fits, latest, error = (jnp.zeros(()) for _ in range(4))
-    return Fit(sweeps=sweeps, fits=fits, latest=latest, error=error)
+    return ModelFit(sweeps=sweeps, fits=fits, latest=latest, error=error)
 
 
 def modelled_curvatures(
-    model: Quadratic, readings: Readings, floor: Array, smooth: bool = False
+    model: Quadratic, readings: SweepReadings, floor: Array, smooth: bool = False
 ) -> tuple[Array, Array]:
     """The curvature to assume along each axis, and the target. Below `floor` none can be read.
 
@@ -362,15 +364,15 @@ def modelled_curvatures(
     # A kink can fake a high curvature but not a low one. So after the first sweep a reading
     # softens the model, halfway on a log scale, and stiffening is left to the secant.
     softened = jnp.minimum(old, jnp.sqrt(old) * jnp.sqrt(seen))
-    softened = jnp.clip(softened, seen / _MOST_DISAGREEMENT, seen * _MOST_DISAGREEMENT)
+    softened = jnp.clip(softened, seen / _MAX_DISAGREEMENT, seen * _MAX_DISAGREEMENT)
     # Between two kinks a line is straight, which says nothing of how far off the next kink is.
     straight, unmoved = jnp.abs(measured) < floor, jnp.minimum(old, jnp.maximum(slopes, floor))
     curvatures = jnp.where(first | smooth, seen, jnp.where(straight, unmoved, softened))
-    curvatures = jnp.where(flat, target / _MOST_GROWTH**2, curvatures)
+    curvatures = jnp.where(flat, target / _MAX_GROWTH**2, curvatures)
     return jnp.where(walled, _WALL * target, curvatures), target
 
 
-def error_in(model: Quadratic, readings: Readings, value: Array, floor: Array) -> Array:
+def error_in(model: Quadratic, readings: SweepReadings, value: Array, floor: Array) -> Array:
     """The `error` that a sweep's readings show, or 0 if they show the objective's shape.
 
     They show error if a line that had a slope has turned flat, or bends down far more than the
@@ -382,14 +384,14 @@ def error_in(model: Quadratic, readings: Readings, value: Array, floor: Array) -
     seen = jnp.max(jnp.abs(curvatures), where=curvatures < jnp.inf, initial=0.0)
     error = _CLEAR_OF_ERROR * jnp.maximum(seen, _CLEAR_OF_ERROR * target) / jnp.abs(value)
     shows = (flat | down).any() & (_share_that_fits(model, readings) < _SMOOTH_SHARE)
-    return jnp.where(shows & (target > 0) & (error < _MOST_ERROR), error, 0.0)
+    return jnp.where(shows & (target > 0) & (error < _MAX_ERROR), error, 0.0)
 
 
-def after_sweep(fit: Fit, model: Quadratic, readings: Readings, error: Array) -> Fit:
+def after_sweep(fit: ModelFit, model: Quadratic, readings: SweepReadings, error: Array) -> ModelFit:
     """Compares a sweep's readings with the model, unless they showed only this `error`."""
     share = _share_that_fits(model, readings)
     counts = ((model["target"] > 0) & (error == 0)).astype(float)
-    return Fit(
+    return ModelFit(
         sweeps=fit["sweeps"] + counts,
         fits=fit["fits"] + counts * share,
         latest=share,
@@ -397,28 +399,28 @@ def after_sweep(fit: Fit, model: Quadratic, readings: Readings, error: Array) ->
     )
 
 
-def after_gain(fit: Fit, gain: Array, value: Array) -> Fit:
+def after_gain(fit: ModelFit, gain: Array, value: Array) -> ModelFit:
     """Lowers the error if the long probes that it asks for have led to so small a gain."""
     doubted = gain < _SMALL_GAIN_IN_ERRORS * fit["error"] * jnp.abs(value)
     return {**fit, "error": jnp.where(doubted, _ERROR_SHRINK, 1) * fit["error"]}
 
 
-def _share_that_fits(model: Quadratic, readings: Readings) -> Array:
+def _share_that_fits(model: Quadratic, readings: SweepReadings) -> Array:
     least, most = (factor * model["curvatures"] for factor in _FITTING)
     return ((readings["curvatures"] > least) & (readings["curvatures"] < most)).astype(float).mean()
 
 
-def fits_now(fit: Fit) -> Any:
+def fits_now(fit: ModelFit) -> Any:
     """Whether the model fitted the last sweep."""
     return fit["latest"] >= _SMOOTH_SHARE
 
 
-def has_fitted(fit: Fit) -> Any:
+def has_fitted(fit: ModelFit) -> Any:
     """Whether the model has fitted from first to last, with no error in the values."""
     return (fit["fits"] >= _TRUSTED_SHARE * fit["sweeps"]) & fits_now(fit) & (fit["error"] == 0)
 
 
-def is_worth_keeping(fit: Fit, first: Array) -> Array:
+def is_worth_keeping(fit: ModelFit, first: Array) -> Array:
     """Whether the metric has fitted well enough for a restart to begin with it.
 
     A model that fits now but missed often on the way has the shape of one minimum among many. That
@@ -428,8 +430,8 @@ def is_worth_keeping(fit: Fit, first: Array) -> Array:
     return fit["fits"] >= share * fit["sweeps"]
 
 
-def crawl(fit: Fit, peak: Array, num_axes: int) -> Array:
+def crawl(fit: ModelFit, peak: Array, num_axes: int) -> Array:
     """The gain up to which a sweep counts as idle, given the `peak` of the recent ones."""
     misfits = fit["sweeps"] - fit["fits"] / _SMOOTH_SHARE
-    lost = misfits > _MOST_MISFITS + _MISFITS_PER_AXIS * num_axes
+    lost = misfits > _MAX_MISFITS + _MISFITS_PER_AXIS * num_axes
     return jnp.where(fits_now(fit), 0.0, jnp.where(lost, 2.0, _CRAWL) * peak)

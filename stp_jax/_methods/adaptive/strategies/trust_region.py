@@ -31,16 +31,16 @@ from stp_jax._methods.adaptive.metrics import product
 from stp_jax._methods.adaptive.strategies.derivatives import (
     Jacobian,
     Lagrangian,
-    Place,
+    Surroundings,
     anchored,
     entry_sizes,
     expected_errors,
     hessian_root,
     measured,
     one_sided_lengths,
-    place_of,
+    probe_deltas,
     probe_lengths,
-    probe_ways,
+    surroundings_of,
     updated_hessian,
 )
 from stp_jax._methods.adaptive.strategies.quadratic_program import (
@@ -54,8 +54,8 @@ from stp_jax._methods.adaptive.strategies.subproblem import (
 )
 from stp_jax._methods.adaptive.strategy import Context, LocalSearch, Restart
 from stp_jax._space.space import Space
-from stp_jax._transforms.chains import select, when_or_anyway
-from stp_jax._transforms.devices import uncut
+from stp_jax._transforms.chains import select, when_or_select
+from stp_jax._transforms.devices import unsharded
 
 # Thresholds on the ratio of the actual gain to the predicted one.
 _ACCEPT_ABOVE = 0.01
@@ -69,11 +69,11 @@ _SHRINK, _GROW = 0.5, 3.0
 # A part of the penalty function matters if it is this share of the predicted gain.
 _MATTERS = 0.25
 # A search is done after this many failures, with no clear gain between them.
-_MOST_FAILURES = 3
+_MAX_FAILURES = 3
 # A step *crawls* if a radius below this cuts it short.
 _TINY = 0.02
 # A search is also done after this many crawls, and one more for each parameter.
-_MOST_CRAWLS = 12
+_MAX_CRAWLS = 12
 # An infeasible step also crawls if it changes the violation by less than this share.
 _STAGNANT = 0.01
 # A gain is clear if it is this many errors.
@@ -86,7 +86,7 @@ _FEW_DIGITS = 1e-3
 _UNFIT = 30.0
 
 
-class Model(TypedDict):
+class TrustRegionMemory(TypedDict):
     """All that the search keeps beside its iterate."""
 
     known: Jacobian
@@ -108,7 +108,7 @@ class Stencil(NamedTuple):
     """The probes of a step, along each axis from the centre."""
 
     # The displacement to the first probe on each axis, and in a second row to the other.
-    ways: Array
+    deltas: Array
     rows: Array  # How many of those rows are wanted.
     lengths: Array  # The lengths that suit a central difference.
 
@@ -125,19 +125,19 @@ class Differences(NamedTuple):
 class TrialStep(NamedTuple):
     """A step to try, and what the model predicts of it."""
 
-    way: Array  # The displacement from the centre.
+    delta: Array  # The displacement from the centre.
     multipliers: Array  # The multiplier of each constraint.
     weights: Array  # The weight of each constraint in the penalty function.
     change: Array  # The predicted change of each term.
 
     @staticmethod
-    def blind(form: Form, way: Array) -> "TrialStep":
+    def blind(form: Form, delta: Array) -> "TrialStep":
         """A step that no model has chosen."""
         sizes = form.constraints, form.constraints, form.size
-        return TrialStep(way, *map(jnp.zeros, sizes))
+        return TrialStep(delta, *map(jnp.zeros, sizes))
 
 
-class _Verdict(NamedTuple):
+class _TrialOutcome(NamedTuple):
     """What a trial step has shown."""
 
     accepted: Array  # Whether the iterate moves there.
@@ -152,83 +152,89 @@ class _Verdict(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class TrustRegion(LocalSearch[Model]):
+class TrustRegion(LocalSearch[TrustRegionMemory]):
     """The trust region method for n parameters and terms of this `form`."""
 
     form: Form
     n: int
     name = "model"
 
-    def init(self, space: Space, scales: Vector) -> Model:
+    def init(self, space: Space, scales: Vector) -> TrustRegionMemory:
         return self._first_model()
 
-    def propose(self, context: Context, memory: Model) -> Stencil:
-        centre, place = context.step.centre, place_of(context)
+    def propose(self, context: Context, memory: TrustRegionMemory) -> Stencil:
+        centre, place = context.step.centre, surroundings_of(context)
         known = self.under_noise(context, memory)["known"]
         count = jnp.where(centre.value < jnp.inf, memory["probes"], 0)
         lengths = probe_lengths(known, place, centre.evaluation.terms[:-1])
         reach = jnp.where(count == 1, one_sided_lengths(known, place, lengths), lengths)
         words = random_bits.bits(context.seed, jnp.arange(self.n, dtype=jnp.uint32))
-        ways = probe_ways(place, reach, random_bits.to_sign(words).astype(float))
-        return Stencil(jnp.stack(ways), count, lengths)
+        deltas = probe_deltas(place, reach, random_bits.to_sign(words).astype(float))
+        return Stencil(jnp.stack(deltas), count, lengths)
 
-    def move(self, context: Context, memory: Model, probed: Differences) -> tuple[TrialStep, Model]:
+    def move(
+        self, context: Context, memory: TrustRegionMemory, probed: Differences
+    ) -> tuple[TrialStep, TrustRegionMemory]:
         """Updates the model from the probes, and finds its minimum within the trust region."""
-        model = when_or_anyway(
+        model = when_or_select(
             probed.stencil.rows > 0,
             lambda old: self.remodelled(context, old, probed),
             self.under_noise(context, memory),
         )
         trial = trial_step(
-            self.form, model, place_of(context), context.step.centre.evaluation.terms
+            self.form, model, surroundings_of(context), context.step.centre.evaluation.terms
         )
         start = TrialStep.blind(self.form, model["start"])
         return select(begins(context, model), start, trial), model
 
-    def remodelled(self, context: Context, model: Model, probed: Differences) -> Model:
+    def remodelled(
+        self, context: Context, model: TrustRegionMemory, probed: Differences
+    ) -> TrustRegionMemory:
         """The model with the Jacobian that probes have shown."""
-        (stencil, changes), scales = probed, uncut(context.flat_scales()).astype(float)
-        known = measured({**model["known"], "lengths": stencil.lengths}, stencil.ways, changes)
+        (stencil, changes), scales = probed, unsharded(context.flat_scales()).astype(float)
+        known = measured({**model["known"], "lengths": stencil.lengths}, stencil.deltas, changes)
         lagrangian = updated_hessian(self.form, model["lagrangian"], known, scales)
         return {**model, "known": known, "lagrangian": lagrangian}
 
     def learn(
-        self, context: Context, memory: Model, feedback: tuple[TrialStep, Evaluation]
-    ) -> Model:
+        self, context: Context, memory: TrustRegionMemory, feedback: tuple[TrialStep, Evaluation]
+    ) -> TrustRegionMemory:
         """Accepts or rejects the trial step, and says what the next step is to probe."""
         (trial, found), row = feedback, context.step.centre.evaluation.terms
         terms = jnp.where(found.value < jnp.inf, found.terms[:-1], jnp.nan)
-        place, noisy = place_of(context), context.noise.present
+        place, noisy = surroundings_of(context), context.noise.present
         begun: Any = {
             "start": jnp.zeros(self.n),
             "probes": jnp.int32(2),
-            "failures": jnp.where(found.value < jnp.inf, memory["failures"], _MOST_FAILURES),
+            "failures": jnp.where(found.value < jnp.inf, memory["failures"], _MAX_FAILURES),
             "accepted": jnp.array(True),
         }
         new = _after_trial(self.form, memory, place, row, trial, terms, noisy)
         return select(begins(context, memory), memory | begun, new)
 
-    def is_done(self, context: Context, memory: Model, record: Array) -> Array:
-        crawling = memory["crawls"] > _MOST_CRAWLS + self.n
-        return (memory["failures"] >= _MOST_FAILURES) | crawling
+    def is_done(self, context: Context, memory: TrustRegionMemory, record: Array) -> Array:
+        crawling = memory["crawls"] > _MAX_CRAWLS + self.n
+        return (memory["failures"] >= _MAX_FAILURES) | crawling
 
-    def restarted(self, context: Context, memory: Model, restart: Restart) -> Model:
+    def restarted(
+        self, context: Context, memory: TrustRegionMemory, restart: Restart
+    ) -> TrustRegionMemory:
         """A new model. A search that begins off the origin spends a step on getting there."""
         words = random_bits.bits(restart.seed, jnp.arange(self.n, dtype=jnp.uint32))
-        way = random_bits.to_normal(words).astype(float) * restart.length / self.n**0.5
-        way = jnp.where(
-            restart.leaves, way * uncut(context.flat_scales()).astype(float), restart.way
+        delta = random_bits.to_normal(words).astype(float) * restart.length / self.n**0.5
+        delta = jnp.where(
+            restart.leaves, delta * unsharded(context.flat_scales()).astype(float), restart.delta
         )
-        start = context.as_flat(fold.moved(context, restart.origin, way))
+        start = context.as_flat(fold.moved(context, restart.origin, delta))
         start -= context.as_flat(restart.origin)
         probes = jnp.where(start.any(), 0, 2).astype(jnp.int32)
         return {**self._first_model(), "start": start, "probes": probes}
 
-    def has_fitted(self, memory: Model) -> Any:
+    def has_fitted(self, memory: TrustRegionMemory) -> Any:
         return memory["smooth"]
 
-    def unseen(self, context: Context, memory: Model, share: float = 0.0) -> Array:
-        place, known = place_of(context), memory["known"]
+    def unseen(self, context: Context, memory: TrustRegionMemory, share: float = 0.0) -> Array:
+        place, known = surroundings_of(context), memory["known"]
         roundings = place.roundings.min() * jnp.abs(context.step.centre.evaluation.terms[:-1])
         linear = jnp.abs(known["slopes"]) * entry_sizes(place)[None]
         changes = linear + jnp.abs(known["curvatures"]) * entry_sizes(place)[None] ** 2
@@ -237,21 +243,21 @@ class TrustRegion(LocalSearch[Model]):
             hidden |= linear <= share * linear.max(axis=1, keepdims=True)
         return hidden.all(axis=0) & (place.lower < place.upper)
 
-    def leeway(self, context: Context, memory: Model, best: Evaluation) -> Array:
+    def leeway(self, context: Context, memory: TrustRegionMemory, best: Evaluation) -> Array:
         """What the best point may gain from rounding and from the constraints' tolerance."""
         terms = best.terms[:-1]
         exact: Jacobian = {**memory["known"], "errors": jnp.zeros_like(terms)}
         rounding = Penalty(self.form, jnp.zeros(self.form.constraints)).error(
-            terms, expected_errors(exact, place_of(context), terms)
+            terms, expected_errors(exact, surroundings_of(context), terms)
         )
         edge = 2 * jnp.abs(memory["lagrangian"]["multipliers"]).sum() * best.terms[-1]
         return edge + jnp.where(
             memory["smooth"], _ROUNDINGS * jnp.nan_to_num(rounding, posinf=0), 0
         )
 
-    def _first_model(self) -> Model:
+    def _first_model(self) -> TrustRegionMemory:
         n, terms = self.n, self.form.size
-        return Model(
+        return TrustRegionMemory(
             known=Jacobian(
                 slopes=jnp.zeros((terms, n)),
                 curvatures=jnp.zeros((terms, n)),
@@ -276,21 +282,21 @@ class TrustRegion(LocalSearch[Model]):
             accepted=jnp.array(False),
         )
 
-    def under_noise(self, context: Context, memory: Model) -> Model:
+    def under_noise(self, context: Context, memory: TrustRegionMemory) -> TrustRegionMemory:
         """The model with each term's noise as its errors. It starts over when noise begins."""
         # A budget has allowed only for the probes that were due.
-        blank: Model = {**self._first_model(), "probes": memory["probes"]}
+        blank: TrustRegionMemory = {**self._first_model(), "probes": memory["probes"]}
         model = select(context.noise.began, blank, memory)
         errors = jnp.where(context.noise.present, context.noise.errors, model["known"]["errors"])
         return {**model, "known": {**model["known"], "errors": errors}}
 
 
-def begins(context: Context, model: Model) -> Array:
+def begins(context: Context, model: TrustRegionMemory) -> Array:
     """Whether a step only evaluates its start. A centre that has failed is evaluated again."""
     return model["start"].any() | ~(context.step.centre.value < jnp.inf)
 
 
-def trial_step(form: Form, model: Model, place: Place, row: Array) -> TrialStep:
+def trial_step(form: Form, model: TrustRegionMemory, place: Surroundings, row: Array) -> TrialStep:
     """The minimum of the model within the trust region, from a point with this row of terms."""
     terms, unit, known = row[:-1], model["radius"] * entry_sizes(place), model["known"]["slopes"]
     # A constraint that holds wherever a step leads has only rounding errors for slopes.
@@ -306,33 +312,43 @@ def trial_step(form: Form, model: Model, place: Place, row: Array) -> TrialStep:
     return TrialStep(d * unit, multipliers, weights, model["offsets"] + modelled_change(region, d))
 
 
-def scaled_step(trial: TrialStep, model: Model, share: Any) -> TrialStep:
+def scaled_step(trial: TrialStep, model: TrustRegionMemory, share: Any) -> TrialStep:
     """A share of a trial step. What is predicted beyond the slopes goes with its square."""
-    linear = product(model["known"]["slopes"], trial.way)
+    linear = product(model["known"]["slopes"], trial.delta)
     change = share * linear + share**2 * (trial.change - linear)
-    return trial._replace(way=share * trial.way, change=change)
+    return trial._replace(delta=share * trial.delta, change=change)
 
 
-def _caution(model: Model) -> Array:
+def _caution(model: TrustRegionMemory) -> Array:
     """Kesten's rule: under noise, moves shrink as they keep turning, and so average it out."""
     return 1 + model["turns"]
 
 
 def _after_trial(
-    form: Form, model: Model, place: Place, row: Array, trial: TrialStep, found: Array, noisy: Any
-) -> Model:
+    form: Form,
+    model: TrustRegionMemory,
+    place: Surroundings,
+    row: Array,
+    trial: TrialStep,
+    found: Array,
+    noisy: Any,
+) -> TrustRegionMemory:
     """The model after a trial step that has `found` these terms."""
-    verdict, known, way = judged(form, model, place, row, trial, found), model["known"], trial.way
-    fresh, length = ~model["lagrangian"]["way"].any(), jnp.linalg.norm(way / entry_sizes(place))
+    verdict, known, delta = (
+        judged(form, model, place, row, trial, found),
+        model["known"],
+        trial.delta,
+    )
+    fresh, length = ~model["lagrangian"]["way"].any(), jnp.linalg.norm(delta / entry_sizes(place))
     # A model that fails within its own probes shows the errors in the terms.
-    near = jnp.linalg.norm(way / known["lengths"]) <= 1
+    near = jnp.linalg.norm(delta / known["lengths"]) <= 1
     wrong = fresh & near & ~verdict.accepted & ~verdict.again
-    errors = _errors(known, verdict, wrong, way, found / row[:-1])
+    errors = _errors(known, verdict, wrong, delta, found / row[:-1])
     # Probes that have changed nothing may have been too short for values with few digits.
     unmoved = (~known["slopes"].any(axis=0) & (place.lower < place.upper)).any()
     blind = verdict.idle & (unmoved | ~known["slopes"][: 1 + form.residuals].any())
     errors = jnp.where(blind, _FEW_DIGITS * jnp.abs(row[:-1]), errors)
-    secant = _secant(model, place, way, jnp.where(fresh, 2, 1) * verdict.missed)
+    secant = _secant(model, place, delta, jnp.where(fresh, 2, 1) * verdict.missed)
     known = {
         **known,
         "slopes": known["slopes"] + jnp.where(verdict.accepted & ~near, secant, 0),
@@ -357,7 +373,7 @@ def _after_trial(
 
     old = model["lagrangian"]
     new = select(fresh, anchored(form, old, model["known"], trial.multipliers), old)
-    turned = verdict.accepted & (jnp.sum(way * model["last_move"] / place.scales**2) < 0)
+    turned = verdict.accepted & (jnp.sum(delta * model["last_move"] / place.scales**2) < 0)
     fits = ~wrong & ~errors.any() & ~blind
     crawls = (length > (1 - _SHRINK_BELOW) * model["radius"]) & (model["radius"] < _TINY)
     crawls &= verdict.accepted & ~verdict.good & ~jnp.asarray(noisy)
@@ -365,16 +381,16 @@ def _after_trial(
     before, after = (Penalty(form, trial.weights).violation(v) for v in (row[:-1], found))
     strays = shrinks | (jnp.abs(after - before) < _STAGNANT * before)
     strays &= (model["probes"] > 0) & ~form.is_feasible(row) & ~jnp.asarray(noisy)
-    return Model(
+    return TrustRegionMemory(
         known=known,
-        lagrangian={**new, "way": old["way"] + jnp.where(verdict.accepted, way, 0)},
+        lagrangian={**new, "way": old["way"] + jnp.where(verdict.accepted, delta, 0)},
         offsets=jnp.where(verdict.again & (probes == 0), _offsets(form, trial, verdict.missed), 0),
         radius=jnp.clip(radius, epsilon() ** 2, epsilon() ** -2),
         probes=probes.astype(jnp.int32),
         failures=failures,
         crawls=model["crawls"] + (crawls | strays).astype(jnp.int32),
         smooth=jnp.where(fails, fits, model["smooth"] & ~crawls),
-        last_move=jnp.where(verdict.accepted, way, model["last_move"]),
+        last_move=jnp.where(verdict.accepted, delta, model["last_move"]),
         turns=jnp.where(
             noisy & verdict.lost, model["turns"] + turned.astype(float), model["turns"] / 2
         ),
@@ -384,18 +400,23 @@ def _after_trial(
 
 
 def judged(
-    form: Form, model: Model, place: Place, row: Array, trial: TrialStep, found: Array
-) -> _Verdict:
+    form: Form,
+    model: TrustRegionMemory,
+    place: Surroundings,
+    row: Array,
+    trial: TrialStep,
+    found: Array,
+) -> _TrialOutcome:
     terms, known, penalty = row[:-1], model["known"], Penalty(form, trial.weights)
     error = penalty.error(terms, expected_errors(known, place, terms))
     expected, gain = penalty.gain(terms, trial.change), penalty.gain(terms, found - terms)
     ratio = (gain + _SLACK * error) / (jnp.maximum(expected, 0) + _SLACK * error)
     lost = expected <= _SLACK * error
-    missed = found - terms - product(known["slopes"], trial.way)
+    missed = found - terms - product(known["slopes"], trial.delta)
     missed = jnp.where(jnp.isfinite(missed).all(), missed, 0)
 
     first = ~model["lagrangian"]["way"].any() & ~model["offsets"].any()
-    poor, length = ~(ratio >= _SHRINK_BELOW), jnp.linalg.norm(trial.way / entry_sizes(place))
+    poor, length = ~(ratio >= _SHRINK_BELOW), jnp.linalg.norm(trial.delta / entry_sizes(place))
     if_straight = penalty.gain(terms, found - terms - _offsets(form, trial, missed))
     again = poor & first & ~lost & (if_straight > _MATTERS * expected)
     accepted = (ratio > _ACCEPT_ABOVE) & ~again
@@ -409,7 +430,7 @@ def judged(
     # A trial step that only the slack has let pass would be repeated for ever.
     in_vain = (expected <= error) | ((gain <= error) & ~poor & ~(ratio > _GROW_ABOVE))
     nothing = in_vain & (form.is_feasible(row) | ~restores)
-    return _Verdict(
+    return _TrialOutcome(
         accepted=accepted,
         poor=poor,
         good=ratio > _GROW_ABOVE,
@@ -430,17 +451,19 @@ def _offsets(form: Form, trial: TrialStep, missed: Array) -> Array:
     return jnp.concatenate([of_value[None], jnp.zeros(form.residuals), bends])
 
 
-def _errors(known: Jacobian, verdict: _Verdict, wrong: Array, way: Array, ratios: Array) -> Array:
+def _errors(
+    known: Jacobian, verdict: _TrialOutcome, wrong: Array, delta: Array, ratios: Array
+) -> Array:
     """The errors of an objective that shows no noise. They fall with the terms, as digits do."""
-    seen = jnp.abs(verdict.missed - product(known["curvatures"], way**2) / 2) / 2
+    seen = jnp.abs(verdict.missed - product(known["curvatures"], delta**2) / 2) / 2
     faded = jnp.where(verdict.clear, jnp.fmin(jnp.abs(ratios), 1), 1)
     return jnp.where(wrong, jnp.maximum(known["errors"], seen), faded * known["errors"])
 
 
-def _secant(model: Model, place: Place, way: Array, changes: Array) -> Array:
-    """Broyden's update for these changes of the slopes along `way`. Across it, the Hessian's."""
-    scaled = way / place.scales
+def _secant(model: TrustRegionMemory, place: Surroundings, delta: Array, changes: Array) -> Array:
+    """Broyden's update for these changes of the slopes along `delta`. Across it, the Hessian's."""
+    scaled = delta / place.scales
     dual = scaled / place.scales / jnp.sum(scaled**2)
     pushed = product(model["lagrangian"]["hessian"], scaled) / place.scales
-    update = jnp.outer(changes, dual).at[0].add(pushed - jnp.sum(pushed * way) * dual)
+    update = jnp.outer(changes, dual).at[0].add(pushed - jnp.sum(pushed * delta) * dual)
     return jnp.where(jnp.isfinite(update).all(), update, 0)

@@ -19,15 +19,15 @@ from stp_jax._evaluation.points import Evaluation
 from stp_jax._methods.adaptive.strategies import trust_region
 from stp_jax._methods.adaptive.strategies.derivatives import (
     entry_sizes,
-    place_of,
+    probe_deltas,
     probe_lengths,
-    probe_ways,
+    surroundings_of,
 )
 from stp_jax._methods.adaptive.strategies.stencils import (
-    Choice,
-    Division,
-    Found,
-    Points,
+    CallLayout,
+    CandidateChoice,
+    EvaluatedPoints,
+    ProposedPoints,
     StencilSearch,
 )
 from stp_jax._methods.adaptive.strategies.subproblem import Penalty
@@ -43,9 +43,9 @@ from stp_jax._step.method import Memory
 from stp_jax._transforms.chains import blank_unless, select
 
 # The most radii of a step. Each takes a quadratic program.
-_MOST_RADII = 8
+_MAX_RADII = 8
 # A base point is preferred to a better candidate if it has this share of that one's gain.
-_SITE_SHARE = 0.5
+_BASE_SHARE = 0.5
 # A step crawls if it gains less than this share of both the model's promise and the best gain.
 _CRAWL = 0.003
 # The crawling steps after which a run's first search is done, and after which a later one is.
@@ -63,8 +63,8 @@ class WideTrustRegion(StencilSearch):
     name, folds = "wide_model", False
 
     @functools.cached_property
-    def division(self) -> Division:
-        return Division.of(self.tau, self.n, 0, 2 * self.n)
+    def division(self) -> CallLayout:
+        return CallLayout.of(self.tau, self.n, 0, 2 * self.n)
 
     @property
     def advance(self) -> int:
@@ -89,9 +89,9 @@ class WideTrustRegion(StencilSearch):
     def leeway(self, context: Context, memory: Memory, best: Evaluation) -> Any:
         return self._method.leeway(context, memory["model"], best)
 
-    def candidates(self, context: Context, memory: Memory) -> Points:
+    def candidates(self, context: Context, memory: Memory) -> ProposedPoints:
         """The trial steps. While the model wants probes, the first one is their base point."""
-        model, place, count = memory["model"], place_of(context), self._radii
+        model, place, count = memory["model"], surroundings_of(context), self._radii
         row, (factors, shares) = context.step.centre.evaluation.terms, self.spiral()
         radii = model["radius"] * factors[np.arange(count) * (len(shares) // count)]
         radii = radii.at[-1].max(1.0)  # The last shows how much the model promises.
@@ -105,24 +105,24 @@ class WideTrustRegion(StencilSearch):
         trials = blank_unless(wanted, lambda: jax.vmap(solved)(radii))
         trials = jax.tree.map(lambda field: field[which], trials)
         trials = jax.vmap(trust_region.scaled_step, (0, None, 0))(trials, model, shares)
-        ways = jnp.where(wanted, trials.way, model["start"][None] + self.scattered(context))
-        ways = jnp.clip(ways, (place.lower - place.x)[None], (place.upper - place.x)[None])
-        return Points(ways, (trials, radii[which], probing))
+        deltas = jnp.where(wanted, trials.delta, model["start"][None] + self.scattered(context))
+        deltas = jnp.clip(deltas, (place.lower - place.x)[None], (place.upper - place.x)[None])
+        return ProposedPoints(deltas, (trials, radii[which], probing))
 
-    def stencil(self, context: Context, memory: Memory, site: Array, probes: Array) -> Array:
-        place, lengths = self._around(context, memory, site)
-        first, second = probe_ways(place, lengths, jnp.ones(self.n))
+    def stencil(self, context: Context, memory: Memory, base: Array, probes: Array) -> Array:
+        place, lengths = self._around(context, memory, base)
+        first, second = probe_deltas(place, lengths, jnp.ones(self.n))
         axes = self.axis_of(memory, probes)
-        ways = jnp.where(probes < self.n, first[axes], second[axes])
+        deltas = jnp.where(probes < self.n, first[axes], second[axes])
         on_the_axis = axes[:, None] == jnp.arange(self.n, dtype=jnp.int32)[None]
-        return jnp.where(on_the_axis, ways[:, None], 0)
+        return jnp.where(on_the_axis, deltas[:, None], 0)
 
     def choose(
-        self, context: Context, memory: Memory, found: Found, notes: Any
-    ) -> tuple[Memory, Choice]:
-        (trials, radii, probing), sites = notes, self.division.sites
+        self, context: Context, memory: Memory, found: EvaluatedPoints, notes: Any
+    ) -> tuple[Memory, CandidateChoice]:
+        (trials, radii, probing), num_bases = notes, self.division.num_bases
         model: Any = self._method.under_noise(context, memory["model"])
-        trials = trials._replace(way=found.ways)
+        trials = trials._replace(delta=found.deltas)
         chosen = self._to_judge(context, model, trials, found.evaluation)
         trial, evaluation = jax.tree.map(lambda v: v[chosen], (trials, found.evaluation))
         judged = self._judged(context, {**model, "radius": radii[chosen]}, trial, evaluation)
@@ -132,33 +132,41 @@ class WideTrustRegion(StencilSearch):
         begun = {**model, "start": jnp.zeros(self.n), "probes": jnp.int32(2), "failures": failures}
         model = select(probing, begun, judged)
         taken = jnp.where(probing, first, jnp.where(judged["accepted"], chosen, -1))
-        if sites:
-            measures = (taken >= 0) & (taken < sites)
+        if num_bases:
+            measures = (taken >= 0) & (taken < num_bases)
         else:
             measures = jnp.where(probing, taken >= 0, model["probes"] > 0)
-        site = taken.clip(0, max(sites - 1, 0))
-        lengths = self._around(context, memory, found.ways[site] if sites else jnp.zeros(self.n))[1]
+        base = taken.clip(0, max(num_bases - 1, 0))
+        lengths = self._around(
+            context, memory, found.deltas[base] if num_bases else jnp.zeros(self.n)
+        )[1]
         pace = self._paced(context, memory, trials, evaluation)
         counts = ~probing & ~jnp.asarray(context.noise.present) & ~judged["offsets"].any()
         pace = select(counts, pace, {name: memory[name] for name in pace})
-        return memory | pace | {"model": model, "lengths": lengths}, Choice(taken, site, measures)
+        return memory | pace | {"model": model, "lengths": lengths}, CandidateChoice(
+            taken, base, measures
+        )
 
-    def readings(self, site: Found, probes: Found) -> Array:
+    def readings(self, base: EvaluatedPoints, probes: EvaluatedPoints) -> Array:
         """Each term's change, and in place of the tolerance the displacement along the axis."""
-        changes = probes.evaluation.terms - site.evaluation.terms[None]
+        changes = probes.evaluation.terms - base.evaluation.terms[None]
         changes = jnp.where((probes.evaluation.value < jnp.inf)[:, None], changes, jnp.nan)
-        return changes.at[:, -1].set((probes.ways - site.ways[None]).sum(axis=1))
+        return changes.at[:, -1].set((probes.deltas - base.deltas[None]).sum(axis=1))
 
-    def measured(self, context: Context, memory: Memory, site: Found, readings: Array) -> Memory:
+    def measured(
+        self, context: Context, memory: Memory, base: EvaluatedPoints, readings: Array
+    ) -> Memory:
         rows = jnp.stack([self.in_axis_order(memory, v).T for v in jnp.split(readings, [self.n])])
         lengths = memory["lengths"]
-        if not self.division.sites:
-            lengths = self._around(context, memory, site.ways)[1]
+        if not self.division.num_bases:
+            lengths = self._around(context, memory, base.deltas)[1]
         probed = Differences(Stencil(rows[:, -1], jnp.int32(2), lengths), rows[:, :-1])
         model = self._method.remodelled(context, memory["model"], probed)
         return memory | {"model": {**model, "probes": jnp.int32(0)}}
 
-    def learn(self, context: Context, memory: Memory, feedback: tuple[Found, Any]) -> Memory:
+    def learn(
+        self, context: Context, memory: Memory, feedback: tuple[EvaluatedPoints, Any]
+    ) -> Memory:
         """When noise begins, the search starts over with probes that are long enough for it."""
         model = {**self._method.under_noise(context, memory["model"]), "probes": jnp.int32(2)}
         over = self._with(model, _FIRST_PATIENCE)
@@ -170,7 +178,7 @@ class WideTrustRegion(StencilSearch):
 
     @property
     def _radii(self) -> int:
-        return min(self.division.candidates, _MOST_RADII)
+        return min(self.division.candidates, _MAX_RADII)
 
     def _with(self, model: Any, patience: float) -> Memory:
         cycle = self.first_cycle(2 * self.n, self.form.size + 1)
@@ -182,7 +190,7 @@ class WideTrustRegion(StencilSearch):
         model = self._method.learn(context, model, (trial, found))
         if self.form.constraints:  # Their steps are often short for a while.
             return model
-        length = jnp.linalg.norm(trial.way / entry_sizes(place_of(context)))
+        length = jnp.linalg.norm(trial.delta / entry_sizes(surroundings_of(context)))
         shrinks = model["accepted"] & (length > 0) & ~jnp.asarray(context.noise.present)
         radius = jnp.where(shrinks, model["radius"].clip(max=length), model["radius"])
         return {**model, "radius": radius}
@@ -204,10 +212,10 @@ class WideTrustRegion(StencilSearch):
     def _is_probing(self, context: Context, memory: Memory) -> Array:
         return (memory["model"]["probes"] > 0) | trust_region.begins(context, memory["model"])
 
-    def _around(self, context: Context, memory: Memory, site: Array) -> tuple[Any, Array]:
+    def _around(self, context: Context, memory: Memory, base: Array) -> tuple[Any, Array]:
         """The surroundings of a base point, and the lengths of the probes there."""
-        place, terms = place_of(context), context.step.centre.evaluation.terms[:-1]
-        place = place._replace(x=jnp.clip(place.x + site, place.lower, place.upper))
+        place, terms = surroundings_of(context), context.step.centre.evaluation.terms[:-1]
+        place = place._replace(x=jnp.clip(place.x + base, place.lower, place.upper))
         return place, probe_lengths(memory["model"]["known"], place, terms)
 
     def _to_judge(
@@ -219,14 +227,14 @@ class WideTrustRegion(StencilSearch):
         to gain, if it has failed only for the constraints' curvature, and under noise, where the
         greatest gain is mostly luck.
         """
-        row, place = context.step.centre.evaluation.terms, place_of(context)
+        row, place = context.step.centre.evaluation.terms, surroundings_of(context)
         terms = jnp.where((found.value < jnp.inf)[:, None], found.terms[:, :-1], jnp.nan)
         judge = functools.partial(trust_region.judged, self.form, model, place, row)
         verdicts, penalty = jax.vmap(judge)(trials, terms), Penalty(self.form, trials.weights[0])
         gains = jax.vmap(lambda after: penalty.gain(row[:-1], after - row[:-1]))(terms)
-        is_site = np.arange(len(gains)) < self.division.sites
-        gains = jnp.where(verdicts.accepted, gains / jnp.where(is_site, _SITE_SHARE, 1), -jnp.inf)
-        lengths = jnp.linalg.norm(trials.way / place.scales[None], axis=1)
+        is_base = np.arange(len(gains)) < self.division.num_bases
+        gains = jnp.where(verdicts.accepted, gains / jnp.where(is_base, _BASE_SHARE, 1), -jnp.inf)
+        lengths = jnp.linalg.norm(trials.delta / place.scales[None], axis=1)
         if self.form.constraints:  # The penalty favours short steps, and they would never grow.
             gains = jnp.where(verdicts.accepted[0] & (lengths < lengths[0]), -jnp.inf, gains)
         best = jnp.where(verdicts.accepted.any(), jnp.argmax(gains), jnp.argmin(lengths))

@@ -20,7 +20,7 @@ from stp_jax._step.method import Memory
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class PopulationTry(Restarts):
+class PopulationTurn(Restarts):
     """The population's turn begins once short lines have shown whether the objective is rough."""
 
     last_step: float  # On a rough objective, the step of the run at which the turn ends.
@@ -30,7 +30,7 @@ class PopulationTry(Restarts):
     ) -> Array:
         readings = memory["strategies"][Pursuit.name]["roughness"]
         begins = (memory["schedule"]["size"] == 0) & ~roughness.is_unknown(readings)
-        ends = (self.stored_role(memory) == POPULATION) & roughness.has_flips(readings)
+        ends = (self.stored_role(memory) == POPULATION) & roughness.has_jumps(readings)
         ends &= context.step.count.astype(float) >= self.last_step
         due = jnp.asarray(context.noise.present) & (begins | ends) & self.alternates
         return super()._is_done(context, portfolio, memory, best) | due

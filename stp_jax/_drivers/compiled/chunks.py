@@ -54,7 +54,7 @@ def _run(bound: Callable[..., Any], run: Run, x0: Any, state: State | None, watc
             with jax.disable_jit():  # JAX does the same, to raise at the line that made the NaN.
                 bound(loop.begin, state)
         placed = start if mesh is None else replicated(start, mesh)
-        runner = _Stretches(bound, x0, placed, small=verdict.small)
+        runner = _Chunks(bound, x0, placed, small=verdict.small)
         try:
             in_stretches = runner.prepare(run)
         except KeyboardInterrupt as error:
@@ -101,7 +101,7 @@ def _ctrl_c_deferred() -> Iterator[None]:
             raise KeyboardInterrupt
 
 
-class _Stretches(Runner[Result]):
+class _Chunks(Runner[Result]):
     """Calls the loop for a fraction of a second at a time, so that little is ever under way."""
 
     def __init__(self, bound: Callable[..., Any], x0: Any, start: Result, *, small: bool) -> None:

@@ -17,8 +17,8 @@ from stp_jax._tuning.evidence import Evidence, evidence_of
 from stp_jax._tuning.journal import Journal
 from stp_jax._tuning.objectives import Objectives
 from stp_jax._tuning.result import Tuning, tuning_of
-from stp_jax._tuning.run import Crew, Run
-from stp_jax._tuning.search import Proposal, Search
+from stp_jax._tuning.run import ActiveTrial, WorkerPool
+from stp_jax._tuning.search import Search, Suggestion
 from stp_jax._tuning.space import Trial
 
 # While lanes run, one trial is chosen ahead for so many of them. It cannot learn from those.
@@ -26,25 +26,25 @@ _LANES_A_SPARE = 4
 _by_number = operator.attrgetter("number")
 
 
-class Schedule(Runner[Tuning]):
+class Scheduler(Runner[Tuning]):
     """A search under way. Its target is a loss."""
 
     def __init__(
         self,
         search: Search,
-        crew: Crew,
+        pool: WorkerPool,
         journal: Journal | None,
         limits: Limits,
         objectives: Objectives,
         num_stages: int | None,
     ) -> None:
-        self._search, self._crew, self._journal, self.limits = search, crew, journal, limits
+        self._search, self._pool, self._journal, self.limits = search, pool, journal, limits
         self._objectives, self._num_stages, self._used_up = objectives, num_stages, False
         self._trials = [] if journal is None else sorted(journal.trials, key=_by_number)
         self._again = [] if journal is None else list(journal.interrupted)
         self._next_number = 0 if journal is None else journal.next_number
-        self._waiting: list[Run] = []
-        self._running: dict[int, Run] = {}
+        self._waiting: list[ActiveTrial] = []
+        self._running: dict[int, ActiveTrial] = {}
         self.how_to_go_on = (
             "With journal=, a second call would go on from there."
             if journal is None
@@ -56,22 +56,22 @@ class Schedule(Runner[Tuning]):
         return np.asarray(not self._is_decided() and (can_begin or bool(self._under_way())))
 
     def advance(self, seconds: float) -> None:
-        size = self._crew.size
+        size = self._pool.size
         self._prepare(size)
         room = size - len(self._running)
         runs, self._waiting = self._waiting[:room], self._waiting[room:]
         self._running |= {run.number: run for run in runs}
         if self._running:
-            self._crew.work(runs, self._end, lambda: self._prepare(size + size // _LANES_A_SPARE))
+            self._pool.work(runs, self._end, lambda: self._prepare(size + size // _LANES_A_SPARE))
 
     def finish(self) -> None:
         while self._running and not self._is_decided():
-            self._crew.work([], self._end, lambda: self._prepare(0))
+            self._pool.work([], self._end, lambda: self._prepare(0))
         self.halt()
         self._warn()
 
     def halt(self) -> None:
-        self._crew.halt()
+        self._pool.halt()
 
     def result(self) -> Tuning:
         return tuning_of(self._search.space, self._ledger, self._status())
@@ -97,29 +97,31 @@ class Schedule(Runner[Tuning]):
         runs, budget = self._under_way(), self._budget()
         allowances = budget.allowances(count - len(runs), [run.allowance for run in runs])
         again, self._again = self._again[: len(allowances)], self._again[len(allowances) :]
-        chosen = [(number, Proposal(setting, {})) for number, setting in again]
-        scouts, scouts_limits = self._scouts(budget)
+        chosen = [(number, Suggestion(setting, {})) for number, setting in again]
+        screened, screening_limits = self._screening_trials(budget)
         if not self._used_up and (wanted := len(allowances) - len(chosen)):
             others = [run.setting for run in runs] + [setting for _, setting in again]
-            scouting = self._next_number in scouts
-            new = self._search.propose(self._evidence, others, wanted, scouting=scouting)
+            screening = self._next_number in screened
+            new = self._search.propose(self._evidence, others, wanted, screening=screening)
             chosen += enumerate(new, self._next_number)
             self._next_number += len(new)
             self._used_up = len(new) < wanted
         for (number, (setting, limits)), allowance in zip(chosen, allowances, strict=False):
-            if number in scouts and setting not in self._search.starts:
-                limits = scouts_limits
+            if number in screened and setting not in self._search.starts:
+                limits = screening_limits
             signs = self._objectives.signs
-            self._waiting.append(Run(number, setting, allowance, signs, limits, self.deadline))
+            self._waiting.append(
+                ActiveTrial(number, setting, allowance, signs, limits, self.deadline)
+            )
         for run in self._under_way():
             run.limits = budget.usable(run.limits)
 
-    def _scouts(self, budget: Budget) -> tuple[range, Any]:
+    def _screening_trials(self, budget: Budget) -> tuple[range, Any]:
         """The numbers of the screening trials, and their limits.
 
         A finite space has none, since no setting as good as a screened one may be left to try.
         """
-        first, (count, limits) = max(len(self._search.starts), 1), budget.scouting()
+        first, (count, limits) = max(len(self._search.starts), 1), budget.screening()
         return range(first, first + count * (self._search.space.count() == math.inf)), limits
 
     def _end(self, number: int, trial: Trial | None) -> None:
@@ -139,11 +141,11 @@ class Schedule(Runner[Tuning]):
             others = [] if trial.curve is None else self._under_way()
             self._journal.write(trial, [(run.number, run.setting) for run in others])
 
-    def _under_way(self) -> list[Run]:
+    def _under_way(self) -> list[ActiveTrial]:
         return [*self._running.values(), *self._waiting]
 
     def _budget(self) -> Budget:
-        return Budget(self._ledger, self.limits.max_evals - self._ledger.spent, self._crew.size)
+        return Budget(self._ledger, self.limits.max_evals - self._ledger.spent, self._pool.size)
 
     def _is_decided(self) -> bool:
         return self._status() in (Status.TARGET_REACHED, Status.DIVERGED)

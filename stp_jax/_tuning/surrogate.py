@@ -20,7 +20,7 @@ from stp_jax._tuning import process
 from stp_jax._tuning.evidence import Evidence, with_failures
 
 # The most trials that the kernel is fitted to, and that the process is then conditioned on.
-_MOST_FITTED, _MOST_ROWS = 96, 192
+_MAX_FITTED, _MAX_ROWS = 96, 192
 # Candidates lie around so many of the best trials.
 _CENTRES = 4
 # Each trial that ties with the best raises the gain worth looking for by this, to leave a plateau.
@@ -30,7 +30,7 @@ _TIE = 0.05
 _SURPRISES, _GREATEST = 161, 4.0
 
 
-class Model:
+class Surrogate:
     """One process for the losses, and one for the inequalities if any trial has broken them.
 
     With curves, the stage is one more knob of the first, whose length says how far an early score
@@ -46,7 +46,7 @@ class Model:
         ordered: np.ndarray,
         rng: np.random.Generator,
         *,
-        scouting: bool = False,
+        screening: bool = False,
         front: Sequence[int] | None = None,
     ) -> None:
         """As one of several objectives, it takes the `front`'s trials first, and no failures."""
@@ -55,17 +55,17 @@ class Model:
         # A failed trial has said nothing of the inequalities, and is no rival once they matter.
         feasible = ~(excess > 0) & ((losses < np.inf) | self._all_feasible)
         feasible &= evidence.rivals | ~(feasible & evidence.rivals).any()
-        ranking, self._curves, self._aim = evidence.ranking, evidence.curves, 0
+        ranking, self._curves, self._target_stage = evidence.ranking, evidence.curves, 0
         if curves := evidence.curves:
-            self._aim = curves.rungs[0] if scouting else curves.length
-            there = feasible & (losses < np.inf) & (curves.reached == self._aim)
+            self._target_stage = curves.rungs[0] if screening else curves.length
+            there = feasible & (losses < np.inf) & (curves.reached == self._target_stage)
             ranking = _once_each([*ranking[there[ranking]][:1], *ranking])
         self.centres = evidence.places[ranking[:_CENTRES]]
         order = _by_worth(_once_each([*(front or ()), *ranking]), rng)
         self._failures = evidence.places[order], losses[order] == np.inf, ordered
         if front is not None:
             order, losses = order[losses[order] < np.inf], losses[losses < np.inf]
-        self._losses: _Fit | None = None
+        self._losses: _FittedProcess | None = None
         self._rows = evidence, order[~np.isnan(excess[order])], feasible, ordered
         self._latest: tuple[np.ndarray, process.Posterior] | None = None
         # With no feasible trial so far, the first goal is to find one.
@@ -78,10 +78,10 @@ class Model:
         return self._losses is not None
 
     @functools.cached_property
-    def _excess(self) -> "_Fit":
+    def _excess(self) -> "_FittedProcess":
         evidence, rows, feasible, ordered = self._rows
         scores = np.arcsinh(evidence.excess[rows])
-        return _Fit(evidence.places[rows], scores, feasible[rows], ordered)
+        return _FittedProcess(evidence.places[rows], scores, feasible[rows], ordered)
 
     def _fit_losses(
         self, evidence: Evidence, order: np.ndarray, feasible: np.ndarray, ordered: np.ndarray
@@ -94,10 +94,12 @@ class Model:
             readings = [each for row in order for each in self._curves.readings(row, last[row])]
             rows, stages, scores = map(np.array, zip(*readings, strict=True))
             ordered = np.append(ordered, True)
-        rivals = feasible[rows] & (stages == self._aim)
+        rivals = feasible[rows] & (stages == self._target_stage)
         self._has_a_result = rivals.any()
         rivals = rivals if self._has_a_result else feasible[rows]
-        self._losses = _Fit(self._at(evidence.places[rows], stages), scores, rivals, ordered)
+        self._losses = _FittedProcess(
+            self._at(evidence.places[rows], stages), scores, rivals, ordered
+        )
         self._margin = np.float64(_TIE * (np.sum(scores == scores[rivals].min()) - 1))
 
     def promise(self, under_way: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
@@ -109,7 +111,9 @@ class Model:
             if losses is None:
                 return feasibility(places)
             with _in_float64():
-                gain = process.log_improvement(losses, self._at(places, self._aim), self._margin)
+                gain = process.log_improvement(
+                    losses, self._at(places, self._target_stage), self._margin
+                )
             return np.asarray(gain) + feasibility(places)
 
         return at
@@ -123,7 +127,9 @@ class Model:
         places, failed, ordered = self._failures
         if not failed.any():
             return _certain
-        return _Fit(places, failed - 0.5, ~failed, ordered).log_chance_below_zero(under_way)
+        return _FittedProcess(places, failed - 0.5, ~failed, ordered).log_chance_below_zero(
+            under_way
+        )
 
     def forecast(self, under_way: np.ndarray) -> Callable[[np.ndarray], list[np.ndarray]]:
         """Maps places to the mean and standard deviation of their scores at the target stage."""
@@ -133,7 +139,9 @@ class Model:
 
         def at(places: np.ndarray) -> list[np.ndarray]:
             # Padding keeps the shapes few, and so the compilations.
-            padded = np.pad(self._at(places, self._aim), [(0, -len(places) % _MOST_ROWS), (0, 0)])
+            padded = np.pad(
+                self._at(places, self._target_stage), [(0, -len(places) % _MAX_ROWS), (0, 0)]
+            )
             with _in_float64():
                 mean, deviation = np.asarray(process.predict(posterior, padded))[:, : len(places)]
             return [fit.mean + fit.spread * mean, fit.spread * deviation]
@@ -146,7 +154,7 @@ class Model:
         Nothing is cut unless some other trial has given a result, or is about to.
         """
         curves, fit = self._curves, self._losses
-        if curves is None or fit is None or self._aim != curves.length:
+        if curves is None or fit is None or self._target_stage != curves.length:
             return {}
         if not (self._has_a_result or (len(under_way) and self._all_feasible)):
             return {}
@@ -157,11 +165,11 @@ class Model:
         scores = zip(curves.rungs, fit.mean + fit.spread * np.asarray(bars), strict=True)
         return {rung: curves.loss_of(rung, score) for rung, score in scores if score < np.inf}
 
-    def _given(self, fit: "_Fit", under_way: np.ndarray) -> process.Posterior:
+    def _given(self, fit: "_FittedProcess", under_way: np.ndarray) -> process.Posterior:
         """The posterior. It is cached, as a trial's worth and its limits need the same one."""
         if self._latest is None or not np.array_equal(self._latest[0], under_way):
             # A trial under way is a rival only where no inequality has been seen to fail.
-            aimed = self._at(under_way, self._aim)
+            aimed = self._at(under_way, self._target_stage)
             self._latest = under_way, fit.given(aimed, rivals=self._all_feasible)
         return self._latest[1]
 
@@ -173,7 +181,7 @@ class Model:
         return np.column_stack([places, np.broadcast_to(column, len(places))])
 
 
-class _Fit:
+class _FittedProcess:
     """A process fitted to the first of these rows. The `rivals` have scores to beat.
 
     It sees the scores less their `mean`, and over their `spread`.
@@ -185,12 +193,12 @@ class _Fit:
         self.mean, self.spread = scores.mean(), scores.std() or 1.0
         self._columns, self._ordered = (places, (scores - self.mean) / self.spread, rivals), ordered
         with _in_float64():
-            self._kernel = process.fit(self._rows(_MOST_FITTED, places[:0], rivals=False))
+            self._kernel = process.fit(self._rows(_MAX_FITTED, places[:0], rivals=False))
 
     def given(self, under_way: np.ndarray, *, rivals: bool) -> process.Posterior:
         """The process, with these places as having scored as expected, and as `rivals` or not."""
         with _in_float64():
-            rows = self._rows(_MOST_ROWS, under_way[-_MOST_ROWS // 2 :], rivals=rivals)
+            rows = self._rows(_MAX_ROWS, under_way[-_MAX_ROWS // 2 :], rivals=rivals)
             return process.condition(self._kernel, rows)
 
     def log_chance_below_zero(self, under_way: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
@@ -203,12 +211,12 @@ class _Fit:
 
         return at
 
-    def _rows(self, size: int, under_way: np.ndarray, *, rivals: bool) -> process.Rows:
+    def _rows(self, size: int, under_way: np.ndarray, *, rivals: bool) -> process.TrainingSet:
         places, scores, flags = (c[: size - len(under_way)] for c in self._columns)
         places, flags = np.concatenate([places, under_way]), [*flags, *[rivals] * len(under_way)]
         columns = places, scores, np.ones(len(scores)), np.ones(len(places)), np.array(flags)
         padded = [np.concatenate([c, np.zeros((size - len(c), *c.shape[1:]))]) for c in columns]
-        return process.Rows._make([*padded[:4], self._ordered, padded[4]])
+        return process.TrainingSet._make([*padded[:4], self._ordered, padded[4]])
 
 
 def _certain(places: np.ndarray) -> np.ndarray:
