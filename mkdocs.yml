@@ -12,7 +12,7 @@ plugins:
           options: {show_root_heading: true, show_source: false, heading_level: 3, members_order: source}
 nav:
   - index.md
-  - Guides: [training.md, sweeps.md, tuning.md, stages.md, black_box.md, width.md, control.md, terms.md, troubleshooting.md, extending.md, migrating.md]
-  - Reference: [adaptive.md, behaviour.md, checkpoints.md, devices.md, theory.md, api.md]
-  - Measurements: [comparison.md, performance.md, paper.md]
-  - architecture.md
+  - tutorial.md
+  - Guides: [black_box.md, terms.md, training.md, sweeps.md, width.md, tuning.md, stages.md, control.md, devices.md, extending.md, migrating.md]
+  - Reference: [api.md, behaviour.md, troubleshooting.md, checkpoints.md]
+  - Background: [adaptive.md, tune.md, theory.md, comparison.md, performance.md, paper.md, architecture.md]

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from matplotlib.figure import Figure
 
 import stp_jax
-from examples.benchmarks.simulators import bouncing
+from examples.models.simulators import bouncing
 
 
 def main(balls: int = 10, picture: Path = Path("results/contacts.png")) -> float:

@@ -17,8 +17,8 @@ from matplotlib.figure import Figure
 from tqdm import tqdm
 
 import stp_jax
-from examples import digits, spiking
-from examples.spiking import CHECKS, SEEDS, TRAIN
+from examples.models import digits, spiking
+from examples.models.spiking import CHECKS, SEEDS, TRAIN
 from stp_jax import directions
 
 STEPSIZES = (0.1, 0.3, 1.0, 3.0)

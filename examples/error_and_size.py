@@ -11,17 +11,17 @@ import jax.numpy as jnp
 import optax
 
 import stp_jax
-from examples import digits
+from examples.models import digits
 from stp_jax import knobs
 
 TRAIN, VALID, _ = digits.load()
-EPOCHS, STEPS_AN_EPOCH, MOST_UNITS, MOST_PIXELS = 25, 16, 64, 64
+EPOCHS, STEPS_AN_EPOCH, MAX_UNITS, MAX_PIXELS = 25, 16, 64, 64
 # The pixels' ranks, from the one that varies most to the one that varies least.
 RANKS = (-TRAIN[0].std(axis=0)).argsort().argsort()
 
 SPACE = {
-    "units": knobs.integer(2, MOST_UNITS, log=True),
-    "pixels": knobs.integer(4, MOST_PIXELS, log=True),
+    "units": knobs.integer(2, MAX_UNITS, log=True),
+    "pixels": knobs.integer(4, MAX_PIXELS, log=True),
     "rate": knobs.log_uniform(1e-3, 1.0),
     "decay": knobs.log_uniform(1e-4, 1.0),
 }
@@ -32,12 +32,12 @@ Settings = dict[str, Any]
 def pruned(params: Any, s: Settings) -> Any:
     """A traced knob cannot set a shape, so the pixels and units that are left out are masked."""
     weights, biases = params["hidden"]
-    has_pixel, has_unit = s["pixels"] > RANKS, jnp.arange(MOST_UNITS) < s["units"]
+    has_pixel, has_unit = s["pixels"] > RANKS, jnp.arange(MAX_UNITS) < s["units"]
     return params | {"hidden": (weights * jnp.outer(has_pixel, has_unit), biases * has_unit)}
 
 
 def init(s: Settings) -> Any:
-    params = digits.init(jax.random.key(0), MOST_PIXELS, MOST_UNITS)
+    params = digits.init(jax.random.key(0), MAX_PIXELS, MAX_UNITS)
     return params, optax.adamw(s["rate"]).init(params), jax.random.key(1)
 
 

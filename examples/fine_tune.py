@@ -10,9 +10,9 @@ import numpy as np
 from tqdm import tqdm
 
 import stp_jax
-from examples import gpt2, reviews
-from examples.gpt2 import Model, Weights
-from examples.reviews import Reviews
+from examples.models import gpt2, reviews
+from examples.models.gpt2 import Model, Weights
+from examples.models.reviews import Reviews
 
 MODEL, MAX_EVALS, CHECKS = "distilbert/distilgpt2", 1200, 3
 

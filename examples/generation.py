@@ -16,8 +16,8 @@ import numpy as np
 from tqdm import tqdm
 
 import stp_jax
-from examples import gpt2, reviews
-from examples.gpt2 import Model, Weights
+from examples.models import gpt2, reviews
+from examples.models.gpt2 import Model, Weights
 
 MODEL, MAX_EVALS, WIDTH = "distilbert/distilgpt2", 1200, 17
 # The tokens of a prompt, and those that the model adds.

@@ -3,16 +3,33 @@
 Run it with `python -m examples.pendulum`.
 """
 
+import functools
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 from matplotlib.figure import Figure
 
-from examples.policies import BUDGET, SEARCHES, Task
+import stp_jax
+from examples.models.policies import BUDGET, TAU, Task, evosax
 
 # A run either learns to swing up or gets stuck, so a median needs many.
 SEEDS = 15
+
+
+def adaptive(task: Task, key: jax.Array, budget: int) -> tuple[Any, Any, Any]:
+    """The weights, and for each step the evaluations so far and the cost."""
+    options = {"optimizer": stp_jax.adaptive(tau=TAU), "stochastic": True, "history": True}
+    result = stp_jax.minimize(task.cost, task.init(key), key=key, max_evals=budget, **options)
+    return result.params, result.history.num_evals, result.history.value
+
+
+SEARCHES = {
+    "adaptive": adaptive,
+    "Sep_CMA_ES": functools.partial(evosax, "Sep_CMA_ES"),
+    "Open_ES": functools.partial(evosax, "Open_ES"),
+}
 
 
 def main(seeds: int = SEEDS, plot: Path = Path("results/pendulum.png")) -> dict[str, float]:

@@ -13,7 +13,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import stp_jax
-from examples.plants import cart_pole
+from examples.models.plants import cart_pole
 
 HORIZON, TICKS, SECONDS_A_TICK = 40, 150, 0.03
 

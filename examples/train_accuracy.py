@@ -13,7 +13,7 @@ import orbax.checkpoint as ocp
 from flax import nnx
 
 import stp_jax
-from examples import digits
+from examples.models import digits
 
 
 class Net(nnx.Module):

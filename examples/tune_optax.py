@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import optax
 
 import stp_jax
-from examples import digits
+from examples.models import digits
 from stp_jax import knobs
 
 TRAIN, VALID, TEST = digits.load()

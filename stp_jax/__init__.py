@@ -17,7 +17,7 @@ from stp_jax._tuning.result import Tuning
 from stp_jax._tuning.staged import staged
 from stp_jax._tuning.tune import tune
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AskTell",

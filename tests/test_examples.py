@@ -95,10 +95,11 @@ def test_the_pendulum_swings_up(tmp_path, lenient, optimized):
 
 @pytest.mark.slow
 def test_a_wide_policy_leaves_the_plateau_of_mountain_car(lenient, optimized):
-    from examples import policies
+    from examples import pendulum
+    from examples.models import policies
 
     task, keys = policies.Task("MountainCar-v0", 64), jax.vmap(jax.random.key)(np.arange(11, 18))
-    ends = jax.vmap(lambda key: policies.adaptive(task, key, policies.BUDGET)[0])(keys)
+    ends = jax.vmap(lambda key: pendulum.adaptive(task, key, policies.BUDGET)[0])(keys)
     returns = jax.vmap(task.score)(ends)
     assert np.median(returns) > -160, returns  # A car that never reaches the flag gets −200.
 

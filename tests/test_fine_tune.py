@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 from safetensors.numpy import save_file
 
-from examples import fine_tune, generation, gpt2, reviews
+from examples import fine_tune, generation
 from examples.benchmarks import language
 from examples.benchmarks.generation import PlainEs
+from examples.models import gpt2, reviews
 from stp_jax import adaptive
 
 WIDTH, HEADS = 32, 2

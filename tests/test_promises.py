@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import stp_jax
-from examples.stepped import rounded_product
+from examples.models.stepped import rounded_product
 from stp_jax import Status, directions, stepsizes
 from tests.support import (
     FIRST_ORDER,

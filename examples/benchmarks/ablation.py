@@ -14,8 +14,8 @@ import numpy as np
 
 import stp_jax
 from examples.benchmarks import mnist, rounding, stepped
-from examples.stepped import NETWORKS
-from examples.tasks import run_saved, table
+from examples.benchmarks.tasks import run_saved, table
+from examples.models.stepped import NETWORKS
 from stp_jax._methods.adaptive.strategies import population
 
 

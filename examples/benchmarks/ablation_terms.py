@@ -14,7 +14,7 @@ import numpy as np
 
 import stp_jax
 from examples.benchmarks.ablation import replaced, ripples, valley, weights
-from examples.tasks import run_saved, table
+from examples.benchmarks.tasks import run_saved, table
 from stp_jax import Terms
 
 TOLERANCES = np.logspace(-1, -6, 6)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from examples.benchmarks import calls
 from examples.benchmarks.ablation import replaced
-from examples.tasks import run_saved, table
+from examples.benchmarks.tasks import run_saved, table
 
 NEWTON, REGION = "strategies.newton.", "strategies.wide_trust_region."
 # What to replace, and the problem with its n, width and form.

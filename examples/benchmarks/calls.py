@@ -14,8 +14,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import stp_jax
-from examples.benchmarks import simulators
-from examples.tasks import run_saved, table
+from examples.benchmarks.tasks import run_saved, table
+from examples.models import simulators
 
 WIDTH, SEEDS, MOST_CALLS = 1024, (11, 12, 13), 400
 SMOOTH = [

@@ -7,7 +7,7 @@ import numpy as np
 
 from examples.benchmarks.beds import MULTIMODAL, Counted, bbob_case
 from examples.benchmarks.solvers import answer
-from examples.tasks import run_saved, table
+from examples.benchmarks.tasks import run_saved, table
 
 SOLVERS = ("compiled adaptive", "pycma")
 SIZES = (5, 10)

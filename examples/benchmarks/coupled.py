@@ -12,7 +12,7 @@ import numpy as np
 import scipy.optimize
 
 import stp_jax
-from examples.tasks import run_saved, table
+from examples.benchmarks.tasks import run_saved, table
 
 SIZES = (300, 1000, 2000)
 BUDGETS = (5, 20, 50, 200)  # In evaluations a parameter.

@@ -12,7 +12,7 @@ from optiprofiler.problem_libs.s2mpj import s2mpj_load
 
 from examples.benchmarks.beds import Case, Counted
 from examples.benchmarks.solvers import answer
-from examples.tasks import Task, run_saved, table
+from examples.benchmarks.tasks import Task, run_saved, table
 
 SOLVERS = ("compiled adaptive", "pycma", "Nelder-Mead", "COBYQA", "Py-BOBYQA")
 FLAWS = {

@@ -18,8 +18,8 @@ import optuna
 
 import stp_jax
 from examples.benchmarks import curves
+from examples.benchmarks.tasks import run_saved, table
 from examples.benchmarks.tuning import suggest
-from examples.tasks import run_saved, table
 
 # In whole trainings.
 BUDGETS = (5, 10, 25)

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from examples.benchmarks.beds import BEDS, Counted, make_case
 from examples.benchmarks.solvers import answer
-from examples.tasks import run_saved, table
+from examples.benchmarks.tasks import run_saved, table
 from stp_jax import profiles
 
 # The constants of `adaptive` were chosen with seeds, and so BBOB instances, 1 to 3.

@@ -20,8 +20,8 @@ import optuna
 import stp_jax
 from examples.benchmarks import curves, cutting
 from examples.benchmarks.front_tasks import TASKS
+from examples.benchmarks.tasks import run_saved, table
 from examples.benchmarks.tuning import suggest
-from examples.tasks import run_saved, table
 
 TRIALS, SEEDS = 60, range(100, 110)
 # On LCBench, in whole trainings.

@@ -13,7 +13,7 @@ import optax
 import stp_jax
 from examples import generation
 from examples.benchmarks.language import State
-from examples.tasks import run_saved, table
+from examples.benchmarks.tasks import run_saved, table
 
 LINES = generation.WIDTH // 2
 # The ES's probe length σ for an entry, and its rate.

@@ -10,10 +10,10 @@ from typing import Any
 
 import jax
 
+from examples.benchmarks.tasks import table
 from examples.gpu import cases, command, compiler, loops, timing
 from examples.gpu.cases import Program
 from examples.gpu.cost import Cost, cost_of, one_turn_each
-from examples.tasks import table
 
 
 def modelled(program: Program, stand_in: Program | None = None) -> Cost:

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 import stp_jax
 from examples.benchmarks.speed import Timed, race
-from examples.tasks import table
+from examples.benchmarks.tasks import table
 from stp_jax import directions
 
 KEY = jax.random.key(0)

@@ -11,11 +11,12 @@ import numpy as np
 import optax
 
 import stp_jax
-from examples import digits, mnist, tune_optax
+from examples import tune_optax
+from examples.benchmarks.tasks import run_saved, table
 from examples.benchmarks.trainings import Trained, adamw
 from examples.benchmarks.tuning import mean_ranks
 from examples.benchmarks.tuning_tasks import ADAMW, TASKS
-from examples.tasks import run_saved, table
+from examples.models import digits, mnist
 
 LANES, STAGES = 8, tune_optax.EPOCHS
 SEEDS, TIMED_SEEDS = range(100, 120), range(100, 107)

@@ -11,7 +11,7 @@ import optax
 import stp_jax
 from examples import fine_tune
 from examples.benchmarks.memory import peak_megabytes
-from examples.tasks import run_saved, table
+from examples.benchmarks.tasks import run_saved, table
 
 RUNS = [("adaptive", 0), ("Adam", 3e-5), *(("MeZO", rate) for rate in (3e-7, 1e-6, 3e-6))]
 # Adam sees as many batches as `adaptive` does.

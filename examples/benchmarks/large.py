@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import stp_jax
-from examples import digits
-from examples.tasks import table
+from examples.benchmarks.tasks import table
+from examples.models import digits
 from stp_jax import stepsizes
 
 KEYS = jax.random.split(jax.random.key(11), 5)

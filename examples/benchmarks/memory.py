@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import optax
 
 import stp_jax
-from examples.tasks import table
+from examples.benchmarks.tasks import table
 
 OPTIMIZERS = {
     "stp, sphere": stp_jax.stp(),

@@ -10,8 +10,8 @@ import numpy as np
 import optax
 
 import stp_jax
-from examples import mnist, stepped
-from examples.tasks import run_saved, table
+from examples.benchmarks.tasks import run_saved, table
+from examples.models import mnist, stepped
 
 NETWORK = stepped.Network()
 TAU, SEEDS = 32, range(11, 16)

@@ -7,7 +7,7 @@ import numpy as np
 
 from examples.benchmarks.beds import Case, Counted
 from examples.benchmarks.solvers import answer
-from examples.tasks import run_saved, table
+from examples.benchmarks.tasks import run_saved, table
 
 SOLVERS = ("compiled adaptive", "pycma")
 N, BUDGET, SEEDS = 8, 4000, (11, 12, 13, 14, 15)

@@ -18,7 +18,7 @@ from evosax.algorithms import CMA_ES
 import stp_jax
 from examples.benchmarks.speed import STEPSIZE, Timed, build, evosax, quadratic, race
 from examples.benchmarks.speed import through_minimize as run
-from examples.tasks import table
+from examples.benchmarks.tasks import table
 from stp_jax import directions
 from stp_jax._methods.adaptive.strategy import POPULATION
 

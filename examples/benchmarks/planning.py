@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from examples.plants import PLANTS, Plant
-from examples.tasks import run_saved, table
+from examples.benchmarks.tasks import run_saved, table
+from examples.models.plants import PLANTS, Plant
 
 ROLLOUTS, TUNING_SEEDS, SEEDS = 129, range(8), range(100, 164)
 SIGMAS = (0.06, 0.12, 0.25, 0.5, 1.0, 2.0)

@@ -13,8 +13,8 @@ import optax
 from jax.flatten_util import ravel_pytree
 
 import stp_jax
-from examples import digits, sorting, stepped
-from examples.tasks import run_saved, table
+from examples.benchmarks.tasks import run_saved, table
+from examples.models import digits, sorting, stepped
 
 LINES, SEEDS = 16, range(11, 16)
 OURS = {"tau=16": stp_jax.adaptive(tau=LINES), "width=33": stp_jax.adaptive(width=2 * LINES + 1)}

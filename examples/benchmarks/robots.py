@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 import stp_jax
-from examples import robots
-from examples.robots import LINES, Robot
-from examples.tasks import run_saved, table
+from examples.benchmarks.tasks import run_saved, table
+from examples.models import robots
+from examples.models.robots import LINES, Robot
 
 # For each robot, the ticks of an episode and the episodes of a run.
 ROBOTS = {"HalfCheetah-v5": (300, 1600), "Hopper-v5": (500, 2400), "Swimmer-v5": (300, 800)}

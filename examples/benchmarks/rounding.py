@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import stp_jax
-from examples.stepped import rounded_product
-from examples.tasks import run_saved, table
+from examples.benchmarks.tasks import run_saved, table
+from examples.models.stepped import rounded_product
 
 # The widths of a network, and the rows of its data.
 FITS = [("96-96-4", 16), ("96-96-4", 64), ("64-64-64-4", 32), ("32-48-4", 16), ("32-48-4", 64)]

@@ -13,7 +13,7 @@ from evosax.algorithms import ARS, HillClimbing, Open_ES
 from matplotlib.figure import Figure
 
 import stp_jax
-from examples.tasks import table
+from examples.benchmarks.tasks import table
 from stp_jax import directions, stepsizes
 
 Chain = Callable[[jax.Array, jax.Array], Any]

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import stp_jax
-from examples import mnist
-from examples.stepped import NETWORKS, Layer, Network, init
-from examples.tasks import run_saved, table
+from examples.benchmarks.tasks import run_saved, table
+from examples.models import mnist
+from examples.models.stepped import NETWORKS, Layer, Network, init
 
 WIDTHS, TAU, EVALS = (784, 96, 48, 10), 32, 32_000
 SEEDS, TUNING_SEEDS = range(11, 16), (1, 2)

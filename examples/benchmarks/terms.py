@@ -9,8 +9,8 @@ import numpy as np
 from optiprofiler.problem_libs.s2mpj import s2mpj_load
 
 from examples.benchmarks.beds import Finished
+from examples.benchmarks.tasks import run_saved, table
 from examples.benchmarks.term_solvers import Task, solve
-from examples.tasks import run_saved, table
 from stp_jax import Terms
 
 # S2MPJ's problems with 3 to 9 free variables, up to 16 inequalities and 8 equalities, that evaluate

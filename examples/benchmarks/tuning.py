@@ -15,9 +15,9 @@ import numpy as np
 import optuna
 
 import stp_jax
+from examples.benchmarks.tasks import run_saved, table
 from examples.benchmarks.trainings import Trained
 from examples.benchmarks.tuning_tasks import DEVELOPMENT, HELD_OUT, TASKS
-from examples.tasks import run_saved, table
 
 BUDGETS, SEEDS = (25, 100), range(100, 120)
 Objective = Callable[[dict[str, Any]], float]

@@ -7,10 +7,11 @@ import jax
 import numpy as np
 
 import stp_jax
-from examples import digits, tune_optax
+from examples import tune_optax
+from examples.benchmarks.tasks import table
 from examples.benchmarks.tuning import SEARCHES
 from examples.benchmarks.tuning_tasks import TASKS
-from examples.tasks import table
+from examples.models import digits
 
 TEN_KNOBS = TASKS["AdamW, autoencoder, loss"].space
 # The lengths of each search, by the last 20 trials of which it is timed.

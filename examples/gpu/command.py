@@ -43,7 +43,7 @@ def spiking_network(quick: bool) -> Finding:
     """The demo's three chains of `adaptive`. The best on the validation set is scored."""
     if importlib.util.find_spec("sklearn") is None:
         return Finding("The digits come with scikit-learn, which is missing.", status="skipped")
-    from examples import spiking
+    from examples.models import spiking
 
     (evals, on_a_cpu, least), began = _QUICK_SPIKING if quick else _SPIKING, time.perf_counter()
     *_, last = spiking.training(spiking.untuned, jax.numpy.zeros(1), evals)

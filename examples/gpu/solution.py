@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import stp_jax
-from examples.benchmarks import simulators
-from examples.benchmarks.simulators import Problem
 from examples.gpu.cases import STEPS
 from examples.gpu.runner import Finding, Timing
 from examples.gpu.timing import race
+from examples.models import simulators
+from examples.models.simulators import Problem
 
 # The simulators, of which the second has contacts.
 NAMES = ("ring", "balls")

@@ -4,10 +4,10 @@ import argparse
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from examples.benchmarks.tasks import run_saved
 from examples.paper.measure import measure
 from examples.paper.methods import CURVES, PROFILES, SIZES
 from examples.paper.report import report_curves, report_profiles
-from examples.tasks import run_saved
 
 
 class Scale(NamedTuple):

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from examples.benchmarks.tasks import table
 from examples.paper.methods import METHODS, TOLERANCES
-from examples.tasks import table
 from stp_jax import profiles
 
 STYLES = {name: {"color": m.color, "linestyle": m.linestyle} for name, m in METHODS.items()}

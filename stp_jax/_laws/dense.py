@@ -41,7 +41,7 @@ def _draw_few(seed: Seed, n: int, convert: Callable[[Array], Array]) -> Array:
     return few(seed)
 
 
-@functools.partial(jax.jit, static_argnames=("convert", "unit", "lean"))
+@functools.partial(jax.jit, static_argnames=("convert", "unit", "low_memory"))
 def dense_direction(
     seed: Seed,
     like: Vector,

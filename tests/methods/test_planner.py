@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from examples.benchmarks.planning import sampled
-from examples.plants import PLANTS
+from examples.models.plants import PLANTS
 from stp_jax import AskTell, planner
 from tests.support import KEY, bowl
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import strategies as st
 
-from examples.benchmarks import simulators
+from examples.models import simulators
 from stp_jax import Terms, adaptive, minimize
 from stp_jax._methods.adaptive.metrics import Full
 from stp_jax._methods.adaptive.strategies.newton import Newton

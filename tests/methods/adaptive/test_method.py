@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import stp_jax
-from examples import digits
+from examples.models import digits
 from examples.paper.beds import load
 from stp_jax import Status, adaptive, minimize, problems, stepsizes
 from tests.support import KEY, Menu, Recorder, bowl, orthonormal, trajectory

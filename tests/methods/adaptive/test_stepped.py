@@ -9,8 +9,8 @@ import optax
 import pytest
 from jax.flatten_util import ravel_pytree
 
-from examples import digits, stepped
 from examples.benchmarks import rounding
+from examples.models import digits, stepped
 from stp_jax import adaptive, minimize
 from stp_jax._methods.adaptive.strategies import roughness
 from tests.support import KEY, assert_same_bits, slow

@@ -201,7 +201,7 @@ class Draw(LineRecipe):
             return [length * scale.astype(length.dtype) for length, scale in pairs]
 
         def dense(line: Array, seed: Seed) -> Scaled:
-            options = {"unit": False, "lean": source.low_memory}
+            options = {"unit": False, "low_memory": source.low_memory}
             signs = dense_direction(seed, x, space.layout, random_bits.to_sign, **options)
             pairs = zip(signs.leaves, lengths(line % size), strict=True)
             parts = [part * length.astype(part.dtype) for part, length in pairs]

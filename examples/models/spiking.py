@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import stp_jax
-from examples import digits, stepped
+from examples.models import digits, stepped
 
 EVALS, SEEDS, CHECKS = 30_000, 3, 40
 NETWORK, WIDTHS = stepped.NETWORKS["Spiking"], (64, 32, 10)

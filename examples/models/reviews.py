@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from examples.gpt2 import Model, Weights
+from examples.models.gpt2 import Model, Weights
 
 PROMPT, ANSWERS = " It was", {"rotten": " terrible", "fresh": " great"}
 TOKENS, BATCH_SIZE = 16, 8

@@ -1,4 +1,4 @@
-"""A small network as the policy of a gymnax task, and searches for its weights."""
+"""A small network as the policy of a gymnax task, and evosax's searches for its weights."""
 
 import dataclasses
 import functools
@@ -9,8 +9,6 @@ import jax
 import jax.numpy as jnp
 import optax
 from evosax.algorithms import Open_ES, Sep_CMA_ES
-
-import stp_jax
 
 TAU, BUDGET, EPISODES = 16, 4800, 4
 
@@ -63,16 +61,9 @@ class Task:
         return -self.cost(weights, jax.random.key(2**31), episodes=100)
 
 
-def adaptive(task: Task, key: jax.Array, budget: int) -> tuple[Any, Any, Any]:
-    """The weights, and for each step the evaluations so far and the cost."""
-    options = {"optimizer": stp_jax.adaptive(tau=TAU), "stochastic": True, "history": True}
-    result = stp_jax.minimize(task.cost, task.init(key), key=key, max_evals=budget, **options)
-    return result.params, result.history.num_evals, result.history.value
-
-
 @functools.partial(jax.jit, static_argnums=(0, 1, 3))
 def evosax(name: str, task: Task, key: jax.Array, budget: int) -> tuple[Any, Any, Any]:
-    """The same for a strategy of evosax, with as many points a step and settings that suit it."""
+    """A strategy's weights, and for each step of 2τ points the evaluations so far and the cost."""
     start = task.init(key)
     if name == "Sep_CMA_ES":
         strategy = Sep_CMA_ES(2 * TAU, start)
@@ -92,10 +83,3 @@ def evosax(name: str, task: Task, key: jax.Array, budget: int) -> tuple[Any, Any
     keys = jax.random.split(key, budget // (2 * TAU))
     state, costs = jax.lax.scan(generation, strategy.init(key, start, settings), keys)
     return strategy.get_mean(state), 2 * TAU * jnp.arange(1, len(keys) + 1), costs
-
-
-SEARCHES = {
-    "adaptive": adaptive,
-    "Sep_CMA_ES": functools.partial(evosax, "Sep_CMA_ES"),
-    "Open_ES": functools.partial(evosax, "Open_ES"),
-}
