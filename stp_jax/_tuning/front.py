@@ -61,20 +61,22 @@ class FrontSurrogate:
         self._varying = [k for k, model in enumerate(self._models) if model.has_losses]
         self._reached = np.isfinite(losses[:, 0])
 
-    def promise(self, under_way: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    def acquisition(self, under_way: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """The acquisition function, which maps places to their worth beside those `under_way`."""
         # A failure is modelled on its own. As a bad score, it would blur every objective's model.
         success = self._models[0].success(under_way)
         if not (len(self._front) and self._varying):
-            promise = self._models[min(self._varying, default=0)].promise(under_way)
-            return lambda places: promise(places) + success(places)
+            acquisition = self._models[min(self._varying, default=0)].acquisition(under_way)
+            return lambda places: acquisition(places) + success(places)
         scores = np.column_stack(
             [self._evidence[k].scores_at(self._target_stage) for k in self._varying]
         )
         forecasts = [self._models[k].forecast(under_way) for k in self._varying]
         anywhere = self._rng.random((_ANYWHERE, self.centres.shape[1]))
         worst = np.array([forecast(anywhere)[0].max() for forecast in forecasts])
-        points, volumes = _beyond(scores[self._front], scores[self._reached], worst, self._rng)
+        points, volumes = _samples_beyond(
+            scores[self._front], scores[self._reached], worst, self._rng
+        )
         feasibility = self._models[0].feasibility(under_way)
         if len(under_way):  # What they are expected to dominate is no gain any more.
             means = np.column_stack([forecast(under_way)[0] for forecast in forecasts])
@@ -114,7 +116,7 @@ class FrontSurrogate:
         return early[self._front] + slack
 
 
-def _beyond(
+def _samples_beyond(
     front: np.ndarray, scores: np.ndarray, worst: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Points that the front does not dominate, and the weight of each in the integral.

@@ -73,7 +73,7 @@ class Search:
         trials = [Trial(n, self.space.middle, n, others=((n, None),) * others) for n in range(2)]
         model = self._model(evidence_of(self.space, trials, objectives, length))
         places = np.zeros((_CANDIDATES, len(self._ordered)))
-        model.promise(places[:0])(places)
+        model.acquisition(places[:0])(places)
         model.limits(places[0], places[:0])
 
     def propose(
@@ -163,7 +163,7 @@ class Search:
         chosen: list[Setting],
     ) -> np.ndarray:
         """Candidates near the best trials and anywhere, with the most promising first."""
-        promise, best = model.promise(self.space.places_of(chosen)), model.centres
+        acquisition, best = model.acquisition(self.space.places_of(chosen)), model.centres
         is_front = isinstance(model, FrontSurrogate)
         starts = rng.choice(best, _CANDIDATES) if is_front else _mostly_the_first(rng, best)
         places = _candidates_around(rng, starts, self._ordered, _RADII)
@@ -178,7 +178,7 @@ class Search:
         def judged(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             places = self.space.places_of(self.space.settings_at(places))
             stays = np.abs(places[:, column] - best[0, column]) <= _DETOUR * self._ordered[column]
-            return places, np.where(detours & stays, -np.inf, promise(places))
+            return places, np.where(detours & stays, -np.inf, acquisition(places))
 
         places, worth = judged(places)
         starts = _mostly_the_first(rng, places[np.argsort(-worth)[:_SECOND_CENTRES]])

@@ -102,7 +102,7 @@ class Surrogate:
         )
         self._margin = np.float64(_TIE * (np.sum(scores == scores[rivals].min()) - 1))
 
-    def promise(self, under_way: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    def acquisition(self, under_way: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """The acquisition function, which maps places to their worth beside those `under_way`."""
         losses = self._losses and self._given(self._losses, under_way)
         feasibility = self.feasibility(under_way)

@@ -170,7 +170,7 @@ class Restarts(Schedule):
         role = self._next_role(context.noise, old, new, outcome)
         # While no value is finite, a population would have no ranks.
         active = jnp.where(best.value < jnp.inf, role, LOCAL)
-        local, checks = portfolio.local, jnp.bool_(False)
+        local = portfolio.local
         if "units" in memory:
             doubts = self._check_reasons(context, local, Transition(memory, new, outcome, best))
             new["units"], delta = units.after_search(context, memory["units"], best.x, doubts)

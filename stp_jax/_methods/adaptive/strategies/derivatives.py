@@ -58,38 +58,38 @@ def surroundings_of(context: Context) -> Surroundings:
     return Surroundings(context.as_flat(x), scales, *map(context.as_flat, (*box, roundings)))
 
 
-def entry_sizes(place: Surroundings) -> Array:
+def entry_sizes(here: Surroundings) -> Array:
     """The size of each entry, in which the trust region and the probes are measured."""
-    return jnp.maximum(jnp.abs(place.x), place.scales)
+    return jnp.maximum(jnp.abs(here.x), here.scales)
 
 
 # The Jacobian.
 
 
-def expected_errors(known: Jacobian, place: Surroundings, terms: Array) -> Array:
+def expected_errors(known: Jacobian, here: Surroundings, terms: Array) -> Array:
     """The error to expect in each term, with its own rounding and that of the point."""
-    moved = product(jnp.abs(known["slopes"]), place.roundings * jnp.abs(place.x))
-    return known["errors"] + place.roundings.min() * jnp.abs(terms) + moved
+    moved = product(jnp.abs(known["slopes"]), here.roundings * jnp.abs(here.x))
+    return known["errors"] + here.roundings.min() * jnp.abs(terms) + moved
 
 
-def probe_lengths(known: Jacobian, place: Surroundings, terms: Array) -> Array:
+def probe_lengths(known: Jacobian, here: Surroundings, terms: Array) -> Array:
     """The lengths at which truncation and errors spoil a central difference about equally."""
-    errors, sizes = expected_errors(known, place, terms), entry_sizes(place)
+    errors, sizes = expected_errors(known, here, terms), entry_sizes(here)
     spans = jnp.abs(terms) + product(jnp.abs(known["slopes"]), sizes)
-    relative = jnp.fmax(known["errors"].sum() / spans.sum(), place.roundings)
+    relative = jnp.fmax(known["errors"].sum() / spans.sum(), here.roundings)
     share = jnp.minimum(relative ** (1 / 3), _MAX_SHARE)
     bends = jnp.where(errors[:, None] > 0, known["curvatures"] / errors[:, None], 0)
     return jnp.fmin(share * sizes, (share * jnp.abs(bends).mean(axis=0)) ** -0.5)
 
 
-def one_sided_lengths(known: Jacobian, place: Surroundings, lengths: Array) -> Array:
+def one_sided_lengths(known: Jacobian, here: Surroundings, lengths: Array) -> Array:
     """The lengths of single probes. The curvatures may be old, so on exact terms they are short."""
-    return jnp.where(known["errors"].any(), lengths, lengths * place.roundings ** (1 / 2 - 1 / 3))
+    return jnp.where(known["errors"].any(), lengths, lengths * here.roundings ** (1 / 2 - 1 / 3))
 
 
-def probe_deltas(place: Surroundings, lengths: Array, signs: Array) -> tuple[Array, Array]:
+def probe_deltas(here: Surroundings, lengths: Array, signs: Array) -> tuple[Array, Array]:
     """The displacement along each axis to two probes. Near a bound both go inward."""
-    above, below = place.upper - place.x, place.x - place.lower
+    above, below = here.upper - here.x, here.x - here.lower
     signs = jnp.where(jnp.minimum(above, below) < lengths, jnp.where(above > below, 1, -1), signs)
     ahead, behind = jnp.where(signs > 0, above, below), jnp.where(signs > 0, below, above)
     first = signs * jnp.minimum(lengths, ahead)

@@ -163,13 +163,13 @@ class TrustRegion(LocalSearch[TrustRegionMemory]):
         return self._first_model()
 
     def propose(self, context: Context, memory: TrustRegionMemory) -> Stencil:
-        centre, place = context.step.centre, surroundings_of(context)
+        centre, here = context.step.centre, surroundings_of(context)
         known = self.under_noise(context, memory)["known"]
         count = jnp.where(centre.value < jnp.inf, memory["probes"], 0)
-        lengths = probe_lengths(known, place, centre.evaluation.terms[:-1])
-        reach = jnp.where(count == 1, one_sided_lengths(known, place, lengths), lengths)
+        lengths = probe_lengths(known, here, centre.evaluation.terms[:-1])
+        reach = jnp.where(count == 1, one_sided_lengths(known, here, lengths), lengths)
         words = random_bits.bits(context.seed, jnp.arange(self.n, dtype=jnp.uint32))
-        deltas = probe_deltas(place, reach, random_bits.to_sign(words).astype(float))
+        deltas = probe_deltas(here, reach, random_bits.to_sign(words).astype(float))
         return Stencil(jnp.stack(deltas), count, lengths)
 
     def move(
@@ -202,14 +202,14 @@ class TrustRegion(LocalSearch[TrustRegionMemory]):
         """Accepts or rejects the trial step, and says what the next step is to probe."""
         (trial, found), row = feedback, context.step.centre.evaluation.terms
         terms = jnp.where(found.value < jnp.inf, found.terms[:-1], jnp.nan)
-        place, noisy = surroundings_of(context), context.noise.present
+        here, noisy = surroundings_of(context), context.noise.present
         begun: Any = {
             "start": jnp.zeros(self.n),
             "probes": jnp.int32(2),
             "failures": jnp.where(found.value < jnp.inf, memory["failures"], _MAX_FAILURES),
             "accepted": jnp.array(True),
         }
-        new = _after_trial(self.form, memory, place, row, trial, terms, noisy)
+        new = _after_trial(self.form, memory, here, row, trial, terms, noisy)
         return select(begins(context, memory), memory | begun, new)
 
     def is_done(self, context: Context, memory: TrustRegionMemory, record: Array) -> Array:
@@ -234,14 +234,14 @@ class TrustRegion(LocalSearch[TrustRegionMemory]):
         return memory["smooth"]
 
     def unseen(self, context: Context, memory: TrustRegionMemory, share: float = 0.0) -> Array:
-        place, known = surroundings_of(context), memory["known"]
-        roundings = place.roundings.min() * jnp.abs(context.step.centre.evaluation.terms[:-1])
-        linear = jnp.abs(known["slopes"]) * entry_sizes(place)[None]
-        changes = linear + jnp.abs(known["curvatures"]) * entry_sizes(place)[None] ** 2
+        here, known = surroundings_of(context), memory["known"]
+        roundings = here.roundings.min() * jnp.abs(context.step.centre.evaluation.terms[:-1])
+        linear = jnp.abs(known["slopes"]) * entry_sizes(here)[None]
+        changes = linear + jnp.abs(known["curvatures"]) * entry_sizes(here)[None] ** 2
         hidden = changes <= _CLEAR * roundings[:, None]
         if share and self.form.residuals:  # At a minimum, only residuals keep their slopes.
             hidden |= linear <= share * linear.max(axis=1, keepdims=True)
-        return hidden.all(axis=0) & (place.lower < place.upper)
+        return hidden.all(axis=0) & (here.lower < here.upper)
 
     def leeway(self, context: Context, memory: TrustRegionMemory, best: Evaluation) -> Array:
         """What the best point may gain from rounding and from the constraints' tolerance."""
@@ -296,16 +296,16 @@ def begins(context: Context, model: TrustRegionMemory) -> Array:
     return model["start"].any() | ~(context.step.centre.value < jnp.inf)
 
 
-def trial_step(form: Form, model: TrustRegionMemory, place: Surroundings, row: Array) -> TrialStep:
+def trial_step(form: Form, model: TrustRegionMemory, here: Surroundings, row: Array) -> TrialStep:
     """The minimum of the model within the trust region, from a point with this row of terms."""
-    terms, unit, known = row[:-1], model["radius"] * entry_sizes(place), model["known"]["slopes"]
+    terms, unit, known = row[:-1], model["radius"] * entry_sizes(here), model["known"]["slopes"]
     # A constraint that holds wherever a step leads has only rounding errors for slopes.
-    reach = jnp.abs(terms) + product(jnp.abs(known), place.scales)
+    reach = jnp.abs(terms) + product(jnp.abs(known), here.scales)
     flat = (jnp.arange(form.size) > form.residuals) & (reach <= row[-1])
-    root = hessian_root(model["lagrangian"]) * (unit / place.scales)[None]
-    held = place.lower == place.upper
-    lower = jnp.where(held, -jnp.inf, (place.lower - place.x) / unit)
-    upper = jnp.where(held, jnp.inf, (place.upper - place.x) / unit)
+    root = hessian_root(model["lagrangian"]) * (unit / here.scales)[None]
+    held = here.lower == here.upper
+    lower = jnp.where(held, -jnp.inf, (here.lower - here.x) / unit)
+    upper = jnp.where(held, jnp.inf, (here.upper - here.x) / unit)
     scaled = jnp.where(flat[:, None], 0, known * unit[None])
     region = Subproblem(terms + model["offsets"], scaled, root, lower, upper)
     d, multipliers, weights = best_step(form, region, _caution(model))
@@ -327,7 +327,7 @@ def _caution(model: TrustRegionMemory) -> Array:
 def _after_trial(
     form: Form,
     model: TrustRegionMemory,
-    place: Surroundings,
+    here: Surroundings,
     row: Array,
     trial: TrialStep,
     found: Array,
@@ -335,20 +335,20 @@ def _after_trial(
 ) -> TrustRegionMemory:
     """The model after a trial step that has `found` these terms."""
     verdict, known, delta = (
-        judged(form, model, place, row, trial, found),
+        judged(form, model, here, row, trial, found),
         model["known"],
         trial.delta,
     )
-    fresh, length = ~model["lagrangian"]["way"].any(), jnp.linalg.norm(delta / entry_sizes(place))
+    fresh, length = ~model["lagrangian"]["way"].any(), jnp.linalg.norm(delta / entry_sizes(here))
     # A model that fails within its own probes shows the errors in the terms.
     near = jnp.linalg.norm(delta / known["lengths"]) <= 1
     wrong = fresh & near & ~verdict.accepted & ~verdict.again
     errors = _errors(known, verdict, wrong, delta, found / row[:-1])
     # Probes that have changed nothing may have been too short for values with few digits.
-    unmoved = (~known["slopes"].any(axis=0) & (place.lower < place.upper)).any()
+    unmoved = (~known["slopes"].any(axis=0) & (here.lower < here.upper)).any()
     blind = verdict.idle & (unmoved | ~known["slopes"][: 1 + form.residuals].any())
     errors = jnp.where(blind, _FEW_DIGITS * jnp.abs(row[:-1]), errors)
-    secant = _secant(model, place, delta, jnp.where(fresh, 2, 1) * verdict.missed)
+    secant = _secant(model, here, delta, jnp.where(fresh, 2, 1) * verdict.missed)
     known = {
         **known,
         "slopes": known["slopes"] + jnp.where(verdict.accepted & ~near, secant, 0),
@@ -359,12 +359,12 @@ def _after_trial(
     radius = jnp.where(shrinks, _SHRINK * jnp.minimum(length, model["radius"]), model["radius"])
     radius = jnp.where(verdict.good, jnp.maximum(radius, _GROW * length), radius)
     radius = jnp.where(
-        wrong, _GROW**2 * jnp.linalg.norm(known["lengths"] / entry_sizes(place)), radius
+        wrong, _GROW**2 * jnp.linalg.norm(known["lengths"] / entry_sizes(here)), radius
     )
 
     fails = wrong | verdict.idle
     failures = jnp.where(verdict.clear | noisy, 0, model["failures"] + fails.astype(jnp.int32))
-    wanted = probe_lengths(known, place, row[:-1]) / known["lengths"]
+    wanted = probe_lengths(known, here, row[:-1]) / known["lengths"]
     unfit = (
         ~verdict.accepted & (model["probes"] > 0) & (jnp.maximum(wanted, 1 / wanted).max() > _UNFIT)
     )
@@ -373,7 +373,7 @@ def _after_trial(
 
     old = model["lagrangian"]
     new = select(fresh, anchored(form, old, model["known"], trial.multipliers), old)
-    turned = verdict.accepted & (jnp.sum(delta * model["last_move"] / place.scales**2) < 0)
+    turned = verdict.accepted & (jnp.sum(delta * model["last_move"] / here.scales**2) < 0)
     fits = ~wrong & ~errors.any() & ~blind
     crawls = (length > (1 - _SHRINK_BELOW) * model["radius"]) & (model["radius"] < _TINY)
     crawls &= verdict.accepted & ~verdict.good & ~jnp.asarray(noisy)
@@ -402,13 +402,13 @@ def _after_trial(
 def judged(
     form: Form,
     model: TrustRegionMemory,
-    place: Surroundings,
+    here: Surroundings,
     row: Array,
     trial: TrialStep,
     found: Array,
 ) -> _TrialOutcome:
     terms, known, penalty = row[:-1], model["known"], Penalty(form, trial.weights)
-    error = penalty.error(terms, expected_errors(known, place, terms))
+    error = penalty.error(terms, expected_errors(known, here, terms))
     expected, gain = penalty.gain(terms, trial.change), penalty.gain(terms, found - terms)
     ratio = (gain + _SLACK * error) / (jnp.maximum(expected, 0) + _SLACK * error)
     lost = expected <= _SLACK * error
@@ -416,7 +416,7 @@ def judged(
     missed = jnp.where(jnp.isfinite(missed).all(), missed, 0)
 
     first = ~model["lagrangian"]["way"].any() & ~model["offsets"].any()
-    poor, length = ~(ratio >= _SHRINK_BELOW), jnp.linalg.norm(trial.delta / entry_sizes(place))
+    poor, length = ~(ratio >= _SHRINK_BELOW), jnp.linalg.norm(trial.delta / entry_sizes(here))
     if_straight = penalty.gain(terms, found - terms - _offsets(form, trial, missed))
     again = poor & first & ~lost & (if_straight > _MATTERS * expected)
     accepted = (ratio > _ACCEPT_ABOVE) & ~again
@@ -460,10 +460,10 @@ def _errors(
     return jnp.where(wrong, jnp.maximum(known["errors"], seen), faded * known["errors"])
 
 
-def _secant(model: TrustRegionMemory, place: Surroundings, delta: Array, changes: Array) -> Array:
+def _secant(model: TrustRegionMemory, here: Surroundings, delta: Array, changes: Array) -> Array:
     """Broyden's update for these changes of the slopes along `delta`. Across it, the Hessian's."""
-    scaled = delta / place.scales
-    dual = scaled / place.scales / jnp.sum(scaled**2)
-    pushed = product(model["lagrangian"]["hessian"], scaled) / place.scales
+    scaled = delta / here.scales
+    dual = scaled / here.scales / jnp.sum(scaled**2)
+    pushed = product(model["lagrangian"]["hessian"], scaled) / here.scales
     update = jnp.outer(changes, dual).at[0].add(pushed - jnp.sum(pushed * delta) * dual)
     return jnp.where(jnp.isfinite(update).all(), update, 0)

@@ -91,14 +91,14 @@ class WideTrustRegion(StencilSearch):
 
     def candidates(self, context: Context, memory: Memory) -> ProposedPoints:
         """The trial steps. While the model wants probes, the first one is their base point."""
-        model, place, count = memory["model"], surroundings_of(context), self._radii
+        model, here, count = memory["model"], surroundings_of(context), self._radii
         row, (factors, shares) = context.step.centre.evaluation.terms, self.spiral()
         radii = model["radius"] * factors[np.arange(count) * (len(shares) // count)]
         radii = radii.at[-1].max(1.0)  # The last shows how much the model promises.
 
         def solved(radius: Array) -> TrialStep:
             own: Any = {**model, "radius": radius}
-            return trust_region.trial_step(self.form, own, place, row)
+            return trust_region.trial_step(self.form, own, here, row)
 
         probing, which = self._is_probing(context, memory), np.arange(len(shares)) % count
         wanted = ~probing & ~self.is_done(context, memory, row) & (memory["cycle"]["probed"] < 0)
@@ -106,12 +106,12 @@ class WideTrustRegion(StencilSearch):
         trials = jax.tree.map(lambda field: field[which], trials)
         trials = jax.vmap(trust_region.scaled_step, (0, None, 0))(trials, model, shares)
         deltas = jnp.where(wanted, trials.delta, model["start"][None] + self.scattered(context))
-        deltas = jnp.clip(deltas, (place.lower - place.x)[None], (place.upper - place.x)[None])
+        deltas = jnp.clip(deltas, (here.lower - here.x)[None], (here.upper - here.x)[None])
         return ProposedPoints(deltas, (trials, radii[which], probing))
 
     def stencil(self, context: Context, memory: Memory, base: Array, probes: Array) -> Array:
-        place, lengths = self._around(context, memory, base)
-        first, second = probe_deltas(place, lengths, jnp.ones(self.n))
+        here, lengths = self._around(context, memory, base)
+        first, second = probe_deltas(here, lengths, jnp.ones(self.n))
         axes = self.axis_of(memory, probes)
         deltas = jnp.where(probes < self.n, first[axes], second[axes])
         on_the_axis = axes[:, None] == jnp.arange(self.n, dtype=jnp.int32)[None]
@@ -214,9 +214,9 @@ class WideTrustRegion(StencilSearch):
 
     def _around(self, context: Context, memory: Memory, base: Array) -> tuple[Any, Array]:
         """The surroundings of a base point, and the lengths of the probes there."""
-        place, terms = surroundings_of(context), context.step.centre.evaluation.terms[:-1]
-        place = place._replace(x=jnp.clip(place.x + base, place.lower, place.upper))
-        return place, probe_lengths(memory["model"]["known"], place, terms)
+        here, terms = surroundings_of(context), context.step.centre.evaluation.terms[:-1]
+        here = here._replace(x=jnp.clip(here.x + base, here.lower, here.upper))
+        return here, probe_lengths(memory["model"]["known"], here, terms)
 
     def _to_judge(
         self, context: Context, model: Any, trials: TrialStep, found: Evaluation
@@ -227,14 +227,14 @@ class WideTrustRegion(StencilSearch):
         to gain, if it has failed only for the constraints' curvature, and under noise, where the
         greatest gain is mostly luck.
         """
-        row, place = context.step.centre.evaluation.terms, surroundings_of(context)
+        row, here = context.step.centre.evaluation.terms, surroundings_of(context)
         terms = jnp.where((found.value < jnp.inf)[:, None], found.terms[:, :-1], jnp.nan)
-        judge = functools.partial(trust_region.judged, self.form, model, place, row)
+        judge = functools.partial(trust_region.judged, self.form, model, here, row)
         verdicts, penalty = jax.vmap(judge)(trials, terms), Penalty(self.form, trials.weights[0])
         gains = jax.vmap(lambda after: penalty.gain(row[:-1], after - row[:-1]))(terms)
         is_base = np.arange(len(gains)) < self.division.num_bases
         gains = jnp.where(verdicts.accepted, gains / jnp.where(is_base, _BASE_SHARE, 1), -jnp.inf)
-        lengths = jnp.linalg.norm(trials.delta / place.scales[None], axis=1)
+        lengths = jnp.linalg.norm(trials.delta / here.scales[None], axis=1)
         if self.form.constraints:  # The penalty favours short steps, and they would never grow.
             gains = jnp.where(verdicts.accepted[0] & (lengths < lengths[0]), -jnp.inf, gains)
         best = jnp.where(verdicts.accepted.any(), jnp.argmax(gains), jnp.argmin(lengths))
