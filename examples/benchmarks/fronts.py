@@ -110,7 +110,7 @@ def lcbench_front(task: int, times: int, seed: int, budget: int) -> list[Any]:
     result = stp_jax.tune(
         stp_jax.host((lambda settings: list(train(settings))[-1]) if times else train),
         bed.space,
-        key=jax.random.key(seed),
+        key=jax.random.key(100 * seed + task),  # With one key, all tasks would open alike.
         max_evals=budget * (times or 52),
         objectives={"error": "minimize", "size": "minimize"},
     )

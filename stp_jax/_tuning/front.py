@@ -94,26 +94,21 @@ class FrontSurrogate:
         return at
 
     def limits(self, place: np.ndarray, under_way: np.ndarray) -> dict[int, np.ndarray]:
-        """By stage, the losses that the front's trials had. A trial that one dominates is cut."""
+        """By stage, a row of losses for each trial of the front. A trial that one dominates is cut.
+
+        It is then behind that trial in every objective, and is expected to end behind it too.
+        """
         curves = self._evidence[0].curves
         if curves is None or self._target_stage != curves.length:
             return {}
-        return {
-            rung: np.column_stack([self._lenient(each, rung) for each in self._evidence])
-            for rung in curves.rungs
-        }
-
-    def _lenient(self, evidence: Evidence, rung: int) -> np.ndarray:
-        """The front's losses at a rung, plus the median by which such a loss has misled.
-
-        A whole trial's early loss has misled by its distance from the early loss whose rank is the
-        one that this trial had at the end.
-        """
-        early, last = evidence.losses_at(rung), evidence.losses_at(self._target_stage)
-        whole = np.isfinite(early) & np.isfinite(last)
-        deserved = np.sort(early[whole])[np.lexsort((early[whole], last[whole])).argsort()]
-        slack = np.median(np.abs(deserved - early[whole])) if whole.any() else 0.0
-        return early[self._front] + slack
+        columns = []
+        for evidence, model in zip(self._evidence, self._models, strict=True):
+            bars = np.array([evidence.losses_at(rung)[self._front] for rung in curves.rungs])
+            if model.has_losses:
+                ends = evidence.scores_at(curves.length)[self._front]
+                bars = np.maximum(bars, model.losses_foretelling(ends, place, under_way))
+            columns.append(bars)
+        return dict(zip(curves.rungs, np.stack(columns, axis=-1), strict=True))
 
 
 def _samples_beyond(

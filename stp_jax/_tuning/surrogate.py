@@ -165,6 +165,25 @@ class Surrogate:
         scores = zip(curves.rungs, fit.mean + fit.spread * np.asarray(bars), strict=True)
         return {rung: curves.loss_of(rung, score) for rung, score in scores if score < np.inf}
 
+    def losses_foretelling(
+        self, scores: np.ndarray, place: np.ndarray, under_way: np.ndarray
+    ) -> np.ndarray:
+        """For each rung, the losses after which a trial at `place` should end with these scores."""
+        curves, fit = self._curves, self._losses
+        assert curves is not None
+        assert fit is not None
+        stages = np.array([*curves.rungs, curves.length])
+        places = self._at(np.tile(place, (len(stages), 1)), stages)
+        with _in_float64():
+            means, deviations, slopes, _ = map(
+                np.asarray, _early_evidence(self._given(fit, under_way), places)
+            )
+        gaps = (scores - fit.mean) / fit.spread - means[-1]
+        surprises = np.clip(gaps[None] / slopes.clip(min=1e-9)[:, None], -_GREATEST, _GREATEST)
+        early = fit.mean + fit.spread * (means[:-1, None] + deviations[:, None] * surprises)
+        rows = zip(curves.rungs, early, strict=True)
+        return np.array([[curves.loss_of(rung, score) for score in row] for rung, row in rows])
+
     def _given(self, fit: "_FittedProcess", under_way: np.ndarray) -> process.Posterior:
         """The posterior. It is cached, as a trial's worth and its limits need the same one."""
         if self._latest is None or not np.array_equal(self._latest[0], under_way):
@@ -241,6 +260,19 @@ def _in_float64() -> Iterator[None]:
 
 
 @jax.jit
+def _early_evidence(posterior: process.Posterior, places: Array) -> tuple[Array, ...]:
+    """What a trial's early scores say of its last, given its `places` at each rung and at the end.
+
+    Returns:
+        The mean score at each place, the standard deviation at each rung, the change of the last
+        mean after a surprise of one such deviation, and the variance of the last score.
+    """
+    means, covariance = process.jointly(posterior, places)
+    deviations = jnp.sqrt(jnp.diag(covariance)[:-1] + jnp.exp(posterior.kernel.noise))
+    return means, deviations, jnp.maximum(covariance[:-1, -1] / deviations, 0), covariance[-1, -1]
+
+
+@jax.jit
 def cutting_bars(
     posterior: process.Posterior, places: Array, shares: Array, margin: Array
 ) -> Array:
@@ -250,11 +282,8 @@ def cutting_bars(
     win, or if it promises as much gain for each further stage as it did when it was chosen. A
     stage that says little of the end changes neither, so its bar is +inf.
     """
-    means, covariance = process.jointly(posterior, places)
-    gap, variance = posterior.best - margin - means[-1], covariance[-1, -1]
-    deviations = jnp.sqrt(jnp.diag(covariance)[:-1] + jnp.exp(posterior.kernel.noise))
-    # A surprise of one deviation at a stage moves the score that is expected at the end by this.
-    slopes = jnp.maximum(covariance[:-1, -1] / deviations, 0)[None]
+    means, deviations, slopes, variance = _early_evidence(posterior, places)
+    gap, slopes = posterior.best - margin - means[-1], slopes[None]
     surprises = jnp.linspace(-_GREATEST, _GREATEST, _SURPRISES)[:, None]
     gaps = gap - slopes * surprises
     gains = process.log_gain(gaps, process.deviation_of(variance - slopes**2))

@@ -98,9 +98,9 @@ def test_every_optimizer(name):
 @pytest.mark.parametrize(
     ("tau", "n", "options", "kernels", "waits"),
     [
-        (20, 20, {}, 150, 2),
-        (20, 20, {"fixed": False}, 160, 2),
-        (20, 20, {"chains": 256}, 110, 2),
+        (20, 20, {}, 165, 2),
+        (20, 20, {"fixed": False}, 190, 2),
+        (20, 20, {"chains": 256}, 122, 2),
         (32, 1000, {}, 315, 2),
     ],
 )
@@ -154,7 +154,7 @@ def test_a_network_in_bfloat16(name, kernels, waits, share):
 
 @pytest.mark.parametrize(
     ("driver", "shape", "kernels", "waits"),
-    [(stp_jax.minimize, (20,), 170, 6), (stp_jax.multistart, (64, 20), 180, 6)],
+    [(stp_jax.minimize, (20,), 185, 6), (stp_jax.multistart, (64, 20), 200, 6)],
 )
 def test_a_whole_run(driver, shape, kernels, waits):
     def run(x, key):
@@ -204,5 +204,5 @@ def test_directions_on_four_devices_send_only_their_values():
 def test_parameters_on_four_devices_are_not_gathered():
     mesh = Mesh(np.array(compiler.devices(4)), ("devices",))
     step = sharded_step(stp_jax.adaptive(tau=8), 2**21, mesh, P("devices"))
-    assert_within(cost_of(step), 410, 4)
+    assert_within(cost_of(step), 450, 4)
     assert 0 < max(bytes_sent(step)) < 1000

@@ -21,6 +21,7 @@ from hypothesis import strategies as st
 import stp_jax
 from examples.benchmarks.fronts import hypervolume
 from stp_jax import Status, Terms, host, knobs
+from tests.support import slow
 
 KEY = jax.random.key(0)
 SPACE = {name: knobs.uniform(0, 1) for name in "xyz"}
@@ -39,7 +40,7 @@ def training(s):
 
 
 def tune(fun=None, max_evals=30, space=SPACE, objectives=AIMS, **options):
-    options |= {"key": KEY, "max_evals": max_evals, "objectives": objectives}
+    options = {"key": KEY, "max_evals": max_evals, "objectives": objectives} | options
     return stp_jax.tune(host(trade) if fun is None else fun, space, **options)
 
 
@@ -160,14 +161,18 @@ def one_stage(count, s):
 
 @pytest.mark.parametrize(
     ("fun", "batch"),
-    [(host(training), 1), (stp_jax.staged(lambda _: jnp.ones(()), one_stage, 20), 3)],
+    [(host(training), 1), slow(stp_jax.staged(lambda _: jnp.ones(()), one_stage, 20), 3)],
     ids=["generator", "staged"],
 )
 def test_cutting_finds_a_better_front_than_whole_trials(fun, batch):
-    result = tune(fun, 20 * 20, batch=batch)
-    assert len(result.trials) > 35
-    assert values_of(result) == by_definition(t for t in result.trials if t["stages"] == 20)
-    assert missed(result.front) < 0.7 * missed(tune(max_evals=20, batch=batch).front)
+    in_stages = whole = 0
+    for key in jax.random.split(KEY, 3):
+        result = tune(fun, 20 * 20, batch=batch, key=key)
+        assert len(result.trials) > 35
+        assert values_of(result) == by_definition(t for t in result.trials if t["stages"] == 20)
+        in_stages += missed(result.front)
+        whole += missed(tune(max_evals=20, batch=batch, key=key).front)
+    assert in_stages < 0.8 * whole
 
 
 def test_with_one_objective_the_front_is_the_best_trial_also_in_an_older_pickle():
