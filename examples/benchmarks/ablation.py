@@ -158,7 +158,7 @@ BEDS = {
         "no shape from ranks": {"strategies.population.rates_of": unranked},
         "populations of one size": {"restarts._GROWTH": 1.0},
         "any minimum's shape handed on": {"strategies.sweep._GLOBAL_SHARE": 0.6},
-        "no step uphill": {"schedule.Scheduler.start": at_the_centre},
+        "no step uphill": {"schedule.Schedule.start": at_the_centre},
         "no scan": {"strategies.scan.Scan.is_done": lambda *_: jnp.array(True)},
     }),
     "plateaus": Bed({"stairs": lambda x, z: stairs(z)}, 20, 20, {

@@ -174,8 +174,11 @@ class Bed(NamedTuple):
     budgets: tuple[int, int] = (20, 200)  # In evaluations for each parameter.
 
 
-def in_the_region(**replacements: Any) -> dict[str, Any]:
-    return {f"strategies.trust_region.{name}": new for name, new in replacements.items()}
+def in_the_region(module: str = "trust_region", **replacements: Any) -> dict[str, Any]:
+    return {f"strategies.{module}.{name}": new for name, new in replacements.items()}
+
+
+UNSIZED = {"entry_sizes": lambda here: here.scales}
 
 
 SMOOTH = {"Constraints": CONSTRAINTS, "Fits": FITS}
@@ -185,18 +188,20 @@ BEDS = {
         "all on": {},
         "one threshold to accept and shrink": in_the_region(_ACCEPT_ABOVE=0.1),
         "no errors in the ratio": in_the_region(_SLACK=0.0),
-        "region not sized by the entries": in_the_region(units=lambda place: place.scales),
+        "region not sized by the entries": (
+            in_the_region(**UNSIZED) | in_the_region("derivatives", **UNSIZED)
+        ),
         "no second-order correction": in_the_region(_offsets=lambda _, __, missed: 0 * missed),
         "any part of the penalty matters": in_the_region(_MATTERS=0.0),
         "done after one failure": in_the_region(_MAX_FAILURES=1),
         "no gain is clear": in_the_region(_CLEAR=np.inf),
         "flat values believed": in_the_region(_FEW_DIGITS=0.0),
         "unfit probes not repeated": in_the_region(_UNFIT=np.inf),
-        "whole radius for the constraints": in_the_region(_NORMAL_SHARE=1.0),
-        "no margin on the penalty": in_the_region(_MARGIN=1.0),
-        "no damping of BFGS": in_the_region(_KEPT=0.0),
+        "whole radius for the constraints": in_the_region("subproblem", _NORMAL_SHARE=1.0),
+        "no margin on the penalty": in_the_region("subproblem", _MARGIN=1.0),
+        "no damping of BFGS": in_the_region("derivatives", _KEPT=0.0),
         "no Broyden update": in_the_region(_secant=lambda *_: 0.0),
-        "long single probes": in_the_region(_one_sided=lambda _, __, lengths: lengths),
+        "long single probes": in_the_region(one_sided_lengths=lambda _, __, lengths: lengths),
         "a population at once": {"model_restarts._FIRST_CREDIT": 0.0},
     }),
     "few, to the end": Bed(FEW, 5, 6, {
@@ -207,7 +212,7 @@ BEDS = {
     }, budgets=(500, 2000)),
     "few, noisy": Bed(SMOOTH, 5, 20, {
         "all on": {},
-        "no longest probe": in_the_region(_MAX_SHARE=np.inf),
+        "no longest probe": in_the_region("derivatives", _MAX_SHARE=np.inf),
         "no shrinking on turns": in_the_region(_caution=lambda _: 1.0),
     }, noise=0.03),
     "many": Bed({"Constraints": MANY}, 250, 3, {

@@ -35,7 +35,7 @@ VARIANTS = {
         ("friction", 20, 1024, "float64"),
     ),
     "a stencil does not favour its candidate": (
-        {REGION + "_SITE_SHARE": 1.0},
+        {REGION + "_BASE_SHARE": 1.0},
         ("lorenz", 30, 1024, "Terms"),
     ),
     "no end to a crawl": ({REGION + "_CRAWL": 0.0}, ("balls", 30, 1024, "Terms")),

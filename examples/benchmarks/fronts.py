@@ -25,7 +25,7 @@ from examples.benchmarks.tuning import suggest
 
 TRIALS, SEEDS = 60, range(100, 110)
 # On LCBench, in whole trainings.
-BUDGETS, LCBENCH_SEEDS = (10, 25), range(100, 102)
+BUDGETS, LCBENCH_SEEDS = (25,), (100,)
 Objective = Callable[[dict[str, Any]], Any]
 
 

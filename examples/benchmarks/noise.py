@@ -11,7 +11,7 @@ from examples.benchmarks.tasks import run_saved, table
 
 SOLVERS = ("compiled adaptive", "pycma")
 N, BUDGET, SEEDS = 8, 4000, (11, 12, 13, 14, 15)
-MOST_DIGITS = 8
+MAX_DIGITS = 8
 WEIGHTS = np.logspace(0, 1, N)
 # Functions of the rotated and shifted point. The least value of each is 0.
 FUNCTIONS = {
@@ -37,7 +37,7 @@ def digits(solver: str, name: str, kind: str, level: float, seed: int) -> float:
 
     first = exact(np.zeros(N))
     x = answer(solver, Counted(Case(noisy, np.zeros(N), -np.inf, BUDGET, 1.0, flaw="noisy")), seed)
-    return -np.log10(max(exact(x) / first, 10.0**-MOST_DIGITS))
+    return -np.log10(max(exact(x) / first, 10.0**-MAX_DIGITS))
 
 
 def main(folder: Path = Path("results/noise")) -> None:

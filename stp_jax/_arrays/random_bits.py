@@ -3,6 +3,9 @@
 There are two stages. Threefry turns (key, step, stream) into a 64-bit seed, once a direction. A
 keyed two-round hash then turns (seed, position) into 32 bits, once an entry. An entry depends on
 its position in the whole vector alone, so a run does not depend on how leaves are split or sharded.
+
+The tests look for correlation between seeds, steps, entries and leaves, at every shift. The second
+stage has not been through BigCrush, and is not for cryptography.
 """
 
 import functools

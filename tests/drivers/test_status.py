@@ -112,7 +112,7 @@ def test_failures_of_the_centre_do_not_hide_what_was_found(name):
 
     options = {"optimizer": OPTIMIZERS[name](2), "stochastic": True, "max_steps": 400}
     results = multistart(fun, jnp.full((50, 2), 3.0), key=KEY, **options)
-    assert np.all(results.status == Status.BUDGET_SPENT)
+    assert np.all((results.status == Status.BUDGET_SPENT) | (results.status == Status.CONVERGED))
     np.testing.assert_allclose(results.value, jax.vmap(bowl)(results.params), rtol=1e-4, atol=1e-9)
     assert results.value.max() < 0.05
 

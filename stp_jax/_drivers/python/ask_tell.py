@@ -115,7 +115,9 @@ class AskTell:
     def converged(self) -> bool:
         """Whether going on is useless, at a feasible minimum. Only `adaptive` can tell."""
         at = self._rounds.at
-        if at.num_told < 0 or not self._rounds.sizes.plan.converged(at.state.memory):
+        if at.num_told < 0:
+            return False
+        if not (self._rounds.sizes.plan.converged(at.state.memory) or at.state.value == -np.inf):
             return False
         if self._rounds.result_at(at.x, at.state).status != Status.DIVERGED:
             return True

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from stp_jax._arrays.vectors import Vector
 from stp_jax._evaluation.points import Point
 from stp_jax._methods.adaptive.strategy import (
     GENERATIONS,
@@ -52,9 +51,9 @@ class Portfolio:
         context = self._context._replace(step=self._context.step._replace(centre=centre))
         return Portfolio(self._strategies, context, self._active)
 
-    def in_stepsizes(self, scales: Vector) -> "Portfolio":
-        """This portfolio, with other initial stepsizes."""
-        return Portfolio(self._strategies, self._context._replace(scales=scales), self._active)
+    def in_units(self, units: Array) -> "Portfolio":
+        """This portfolio, with each entry's initial stepsize multiplied by its unit."""
+        return Portfolio(self._strategies, self._context.in_units(units), self._active)
 
     def has_role(self, role: int) -> Any:
         """Whether the active strategy has this role. It is False if none of the run has."""

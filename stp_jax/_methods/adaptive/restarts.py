@@ -186,9 +186,7 @@ class Restarts(Schedule):
         restart = self._restart(context, local, Transition(memory, new, outcome, best))
         if "units" in memory:
             change = new["units"]["now"] / memory["units"]["now"]
-            portfolio = portfolio.in_stepsizes(
-                units.scaled(context.step.space, context.scales, change)
-            )
+            portfolio = portfolio.in_units(change)
             restart = restart._replace(
                 inherits=restart.inherits & (jnp.abs(jnp.log(change)) < 1).all()
             )

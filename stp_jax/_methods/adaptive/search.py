@@ -8,7 +8,6 @@ import jax.numpy as jnp
 
 from stp_jax._arrays.vectors import Vector
 from stp_jax._evaluation.points import Evaluation, Point
-from stp_jax._methods.adaptive import units
 from stp_jax._methods.adaptive.merit import Merit
 from stp_jax._methods.adaptive.noise import Monitor
 from stp_jax._methods.adaptive.portfolio import Portfolio
@@ -96,8 +95,6 @@ class AdaptivePlan(Plan, abc.ABC):
             step = step._replace(
                 overflow=step.overflow - self._steps_aside(memory).astype(jnp.uint32)
             )
-        if "units" in memory:
-            scales = units.scaled(step.space, scales, memory["units"]["now"])
         noise = self.monitor.sense(step, memory)
         role, local = self.schedule.stored_role(memory), self.local
         stand_in = local.stand_in(step, memory["strategies"][local.name], noise)
@@ -105,6 +102,8 @@ class AdaptivePlan(Plan, abc.ABC):
         start, leaving = self.schedule.start(step, memory, noise)
         centre = Point(start.x, self.merit.of_point(memory, noise, start.evaluation))
         context = Context(step._replace(centre=centre), scales, noise, step.seed(0), is_guess)
+        if "units" in memory:
+            context = context.in_units(memory["units"]["now"])
         portfolio = Portfolio(self.strategies, context, active)
         to_beat = select(leaving, centre.evaluation.failed(), centre.evaluation)
         return StepInputs(context, portfolio, memory, step.centre, start, to_beat, mesh)

@@ -56,10 +56,20 @@ class Context(NamedTuple):
     noise: Noise  # What is known of the noise.
     seed: Seed  # The seed of the step's first stream of random numbers.
     is_guess: bool = False  # Whether the user has given no initial stepsize.
+    # The same stepsizes as a flat vector, if each entry has its own. Joining them would gather
+    # shards.
+    flat: Array | None = None
 
     def flat_scales(self) -> Array:
         """The initial stepsize of each entry."""
-        return flat_scales(self.step.space, self.scales)
+        return flat_scales(self.step.space, self.scales) if self.flat is None else self.flat
+
+    def in_units(self, units: Array) -> "Context":
+        """This context, with each entry's initial stepsize multiplied by its unit."""
+        space = self.step.space
+        flat = self.flat_scales() * units
+        parts = space.layout.from_flat(flat, [part.astype(float) for part in space.x])
+        return self._replace(scales=parts, flat=flat)
 
     def as_vector(self, flat: Array) -> Vector:
         """Splits a flat vector of n numbers into the parts of the space."""

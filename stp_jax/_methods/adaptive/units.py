@@ -11,6 +11,7 @@ best point, in other units.
 
 from typing import Any, NamedTuple, TypedDict
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -56,17 +57,15 @@ class CheckReasons(NamedTuple):
 
 def first_units(space: Space, scales: Vector, *, believes_small: bool) -> Units:
     """The units at the start."""
-    start = _in_stepsizes(space, space.clip(space.x), scales)
+    start = _flat(space, space.clip(space.x)) / unsharded(flat_scales(space, scales)).astype(float)
     now = _suggested(start, _SMALL * believes_small)
     return Units(start=start, now=now, check=jnp.int32(NO_CHECK))
 
 
 def scaled(space: Space, scales: Vector, units: Array) -> Vector:
     """The initial stepsizes times the units."""
-    factors = space.layout.from_flat(units, [part.astype(float) for part in space.x])
-    return [
-        jnp.broadcast_to(s, f.shape) * unsharded(f) for s, f in zip(scales, factors, strict=True)
-    ]
+    factors = _in_parts(space, units)
+    return [jnp.broadcast_to(s, f.shape) * f for s, f in zip(scales, factors, strict=True)]
 
 
 def after_search(
@@ -75,14 +74,14 @@ def after_search(
     """The units of the next search, and for a check the offset of its start from `best`."""
     space, start, now = context.step.space, old["start"], old["now"]
     stepsizes = unsharded(context.flat_scales()).astype(float) / now
-    x, largest = _in_stepsizes(space, best, context.scales) * now, jnp.full_like(now, _LARGEST)
+    x, largest = _flat(space, best) / context.flat_scales() * now, jnp.full_like(now, _LARGEST)
     if space.box is not None:
         largest = (unsharded(flat_spans(space)) / stepsizes / 4).clip(1, _LARGEST)
     usual = _for_exploring(start, x, context.is_guess)
     grows = (doubts.unseen & (now < 0.99 * largest)) | (doubts.is_first & (now < 1))
     rewinds = doubts.faint & (jnp.abs(x - start) > 1) & (old["check"] != REWOUND)
     reasons = [grows.any(), rewinds.any(), doubts.wants_fresh]
-    check = jnp.select(reasons, [ENLARGED, REWOUND, FRESH], NO_CHECK).astype(jnp.int32)
+    check = _by_reason(reasons, [ENLARGED, REWOUND, FRESH], NO_CHECK).astype(jnp.int32)
 
     # What is left of an entry whose minimum is at zero says nothing of its size.
     sizes = jnp.where(jnp.abs(x) > _half_the_digits(x) * jnp.fmin(usual, now), x, 0)
@@ -91,11 +90,18 @@ def after_search(
         jnp.where(rewinds, _suggested(start, _SMALL * context.is_guess), usual),
         _suggested(sizes, _SMALL_IN_A_CHECK * context.is_guess),
     ]
-    new = jnp.minimum(jnp.select(reasons, choices, usual), jnp.where(grows, largest, jnp.inf))
+    new = jnp.minimum(_by_reason(reasons, choices, usual), jnp.where(grows, largest, jnp.inf))
     if space.box is not None:
         new = jnp.minimum(new, largest)
     delta = jnp.where((check == REWOUND) & rewinds, (start - x) * stepsizes, 0)
     return Units(start=start, now=new, check=check), delta
+
+
+def _by_reason(reasons: list[Array], choices: list[Any], default: Any) -> Any:
+    """`jnp.select`, whose own `vmap` fails where the chains are explicitly sharded."""
+    for reason, choice in zip(reasons[::-1], choices[::-1], strict=True):
+        default = jnp.where(reason, choice, default)
+    return default
 
 
 def _for_exploring(start: Array, x: Array, is_guess: bool) -> Array:
@@ -121,6 +127,15 @@ def _half_the_digits(x: Array) -> Any:
     return float(jnp.finfo(x.dtype).eps) ** 0.5
 
 
-def _in_stepsizes(space: Space, x: Vector, scales: Vector) -> Array:
-    flat = space.layout.to_flat([unsharded(part).astype(float) for part in x])
-    return flat / unsharded(flat_scales(space, scales)).astype(float)
+def _in_parts(space: Space, flat: Array) -> Vector:
+    """A flat vector in the shapes of the space's parts, but not sharded as they may be."""
+    return space.layout.from_flat(flat, [jnp.zeros(part.shape) for part in space.x])
+
+
+def _flat(space: Space, x: Vector) -> Array:
+    """A point as a flat vector. Each entry is picked out by a sum, so no shard is gathered."""
+    picks = jax.vmap(lambda row: _in_parts(space, row))(jnp.eye(space.size))
+    return sum(  # type: ignore[return-value]
+        jnp.where(pick > 0, part.astype(float)[None], 0).sum(axis=tuple(range(1, pick.ndim)))
+        for pick, part in zip(picks, x, strict=True)
+    )

@@ -110,7 +110,7 @@ def test_an_initial_stepsize_that_is_far_off(n, stepsize):
 @both_metrics
 @pytest.mark.parametrize("start", [0.0, 3.0])
 def test_parameters_of_very_different_sizes(n, start):
-    x0, keys = start * sizes_like(range(n)), jax.random.split(KEY, 50) if n == 4 else [KEY]
+    x0, keys = start * sizes_like(range(n)), jax.random.split(KEY, 200) if n == 4 else [KEY]
     runs = [HARD.minimize("sizes", x0, key=key, target=1e-5) for key in keys]
     assert np.mean([run.status == Status.TARGET_REACHED for run in runs]) >= 0.9
 

@@ -169,13 +169,13 @@ def test_a_new_strategy_needs_only_a_place_in_the_plan_and_a_turn(monkeypatch):
 class Bare(AdaptivePlan):
     """Evaluates all points of its one strategy, a population, in one batch."""
 
-    def search(self, setting):
-        portfolio, step = setting.portfolio, setting.context.step
-        learned = setting.memory["strategies"]
+    def search(self, inputs):
+        portfolio, step = inputs.portfolio, inputs.context.step
+        learned = inputs.memory["strategies"]
         generation, _ = portfolio.propose(learned, lambda points, _: points)
 
         def point(index):
-            return step.space.shift(step.centre.x, generation.way_to(step.space, index))
+            return step.space.shift(step.centre.x, generation.delta_to(step.space, index))
 
         points = jax.vmap(point)(jnp.arange(2 * self.local.tau + 1, dtype=jnp.int32))
         found = step.evaluate.batch(Batch(points, jnp.array(True), low_memory=False, mesh=None))
