@@ -115,7 +115,9 @@ class Layout:
             elif isinstance(array, np.ndarray):
                 found.update(zip(part, _split(array, [self.shapes[i] for i in part]), strict=True))
             else:
-                found.update(zip(part, _cut(array, starts, [like[i] for i in part]), strict=True))
+                found.update(
+                    zip(part, _unpacked(array, starts, [like[i] for i in part]), strict=True)
+                )
         return [found[index] for index in range(len(self.shapes))]
 
     def spread(self, entries: Sequence[Any]) -> Vector:
@@ -131,14 +133,17 @@ class Layout:
 
     def repeated(self, numbers: Array) -> Vector:
         """A number for each leaf, in shapes that broadcast to the parts."""
-        return [numbers[part[0] if len(part) == 1 else self._owners(part)] for part in self.parts]
+        return [
+            numbers[part[0] if len(part) == 1 else self._leaf_of_each_entry(part)]
+            for part in self.parts
+        ]
 
     def positions(self, x: Vector, start: Any = 0) -> Vector:
         """`start` plus the position of each entry in the whole vector, modulo 2³²."""
         return [
             positions(array, self.starts[part[0]], start)
-            if _is_run(part)
-            else start + jnp.asarray(self._table(part).astype(np.uint32))
+            if _is_contiguous(part)
+            else start + jnp.asarray(self._entry_positions(part).astype(np.uint32))
             for part, array in zip(self.parts, x, strict=True)
         ]
 
@@ -157,8 +162,8 @@ class Layout:
         """n numbers in their positions' order, as parts in the working dtypes of `like`."""
 
         def piece(part: tuple[int, ...], array: Array) -> Array:
-            first = self.starts[part[0]]
-            taken = flat[first : first + array.size] if _is_run(part) else flat[self._table(part)]
+            span = slice(self.starts[part[0]], self.starts[part[0]] + array.size)
+            taken = flat[span if _is_contiguous(part) else self._entry_positions(part)]
             return sharded_like(taken.reshape(array.shape).astype(working_dtype(array)), array)
 
         return list(map(piece, self.parts, like))
@@ -166,14 +171,14 @@ class Layout:
     def to_flat(self, x: Vector) -> Array:
         """The reverse of `from_flat`."""
         flat = jnp.concatenate([array.ravel() for array in x])
-        if all(map(_is_run, self.parts)):
+        if all(map(_is_contiguous, self.parts)):
             return flat
-        return flat[np.argsort(np.concatenate(list(map(self._table, self.parts))))]
+        return flat[np.argsort(np.concatenate(list(map(self._entry_positions, self.parts))))]
 
-    def _owners(self, part: tuple[int, ...]) -> np.ndarray:
+    def _leaf_of_each_entry(self, part: tuple[int, ...]) -> np.ndarray:
         return np.repeat(part, [self.sizes[index] for index in part])
 
-    def _table(self, part: tuple[int, ...]) -> np.ndarray:
+    def _entry_positions(self, part: tuple[int, ...]) -> np.ndarray:
         return np.concatenate([self.starts[i] + np.arange(self.sizes[i]) for i in part])
 
 
@@ -190,7 +195,7 @@ def positions(leaf: Array, offset: int, start: Any = 0) -> Array:
     return position
 
 
-def _is_run(part: tuple[int, ...]) -> bool:
+def _is_contiguous(part: tuple[int, ...]) -> bool:
     return part[-1] - part[0] == len(part) - 1
 
 
@@ -206,7 +211,7 @@ def _split(flat: Any, shapes: Sequence[tuple[int, ...]]) -> list[Any]:
 
 
 @jax.jit
-def _cut(flat: Array, starts: list[Array], like: list[Array]) -> list[Array]:
+def _unpacked(flat: Array, starts: list[Array], like: list[Array]) -> list[Array]:
     pieces = _sliced(tuple(leaf.shape for leaf in like), flat, starts)
     return list(map(placed_as, pieces, like))
 

@@ -169,11 +169,11 @@ def draw(
 
     def entries(part: tuple[int, ...], array: Array, position: Array) -> Array:
         # Positions wrap at 2³², so what lies beyond changes the seed.
-        lap = _word(layout.starts[part[0]] >> 32)
+        wraps = _word(layout.starts[part[0]] >> 32)
         if array.size > 2**32:
             longest = array.shape.index(max(array.shape))
-            lap += lax.broadcasted_iota(jnp.uint32, array.shape, longest)
-        words = bits(branch((_word(0), seed[1]), lap), position)
+            wraps += lax.broadcasted_iota(jnp.uint32, array.shape, longest)
+        words = bits(branch((_word(0), seed[1]), wraps), position)
         return convert(words).astype(vectors.working_dtype(array))
 
     return list(map(entries, layout.parts, like, layout.positions(like, start=seed[0])))

@@ -24,10 +24,10 @@ from stp_jax._transforms.debugging import own_arithmetic
 from stp_jax._transforms.devices import on_mesh_of
 
 
-def with_aux(run: Run, words: Array, result: Result) -> tuple[Result, Any]:
+def with_aux(run: Run, key_data: Array, result: Result) -> tuple[Result, Any]:
     """The result with that evaluation counted, and its `aux`."""
     try:
-        ends = result.params, words, result.num_steps
+        ends = result.params, key_data, result.num_steps
         aux = _in_python(run, ends) if isinstance(run.fun, Host) else _traced(run, ends)
     except BaseException as error:
         attach(error, result, "Only its aux is missing.")
@@ -36,9 +36,9 @@ def with_aux(run: Run, words: Array, result: Result) -> tuple[Result, Any]:
     return result._replace(num_evals=saturating_add(result.num_evals, 1), state=state), aux
 
 
-def _last_key(words: Array, steps: Array) -> Array:
+def _last_key(key_data: Array, steps: Array) -> Array:
     """The key on which the result's value was found, as raw words."""
-    last, first = objective_key(words, steps - 1), objective_key(words)
+    last, first = objective_key(key_data, steps - 1), objective_key(key_data)
     return jnp.where(steps > 0, jax.random.key_data(last), jax.random.key_data(first))
 
 
@@ -47,8 +47,8 @@ def _aux_in(output: Any) -> Any:
 
 
 def _traced(run: Run, ends: tuple[Any, Array, Array]) -> Any:
-    def aux(params: Any, words: Array, steps: Array) -> Any:
-        key = jax.random.wrap_key_data(_last_key(words, steps), impl="threefry2x32")
+    def aux(params: Any, key_data: Array, steps: Array) -> Any:
+        key = jax.random.wrap_key_data(_last_key(key_data, steps), impl="threefry2x32")
         args = *[key] * run.stochastic, *nnx_objects.copied(run.args)
         return _aux_in(call_objective("fun", run.fun, params, *args))
 
@@ -69,9 +69,9 @@ def _traced(run: Run, ends: tuple[Any, Array, Array]) -> Any:
 
 
 def _in_python(run: Run, ends: tuple[Any, Array, Array]) -> Any:
-    def call(params: Any, words: Array, steps: Array) -> tuple[Any, ...]:
+    def call(params: Any, key_data: Array, steps: Array) -> tuple[Any, ...]:
         with own_arithmetic():
-            key = random_bits.raw_key(np.asarray(_last_key(words, steps)))
+            key = random_bits.raw_key(np.asarray(_last_key(key_data, steps)))
         return as_numpy(params), *[key] * run.stochastic, *nnx_objects.copied(run.args)
 
     chains = [ends] if run.chains is None else [row_of(ends, i) for i in range(run.chains)]

@@ -121,21 +121,20 @@ def multistart(
         >>> print(results.params[results.value.argmin()].round(1))
         [-1.]
     """
-    given = inspect.signature(minimize).bind(fun, starts, key=key, **options)
-    given.apply_defaults()
-    o = types.SimpleNamespace(**given.arguments)
-    limits = read_limits(o.max_evals, o.max_steps, o.target, static=bool(o.history))
-    run = _read_run(
-        fun, o.optimizer, o.args, limits, o.stochastic, o.history, o.progress, o.has_aux
-    )
-    watch = read_watch(o.callback, o.max_seconds, run.progress)
+    bound = inspect.signature(minimize).bind(fun, starts, key=key, **options)
+    bound.apply_defaults()
+    given = types.SimpleNamespace(**bound.arguments)
+    limits = read_limits(given.max_evals, given.max_steps, given.target, static=bool(given.history))
+    flags = given.stochastic, given.history, given.progress, given.has_aux
+    run = _read_run(fun, given.optimizer, given.args, limits, *flags)
+    watch = read_watch(given.callback, given.max_seconds, run.progress)
     check_mesh(mesh)
     if isinstance(fun, Host) and mesh is not None:
         raise ValueError("A host objective runs in Python, not on mesh. Give host an executor.")
     random_bits.key_words(key)
     starts, chains = read_starts(starts)
-    words = random_bits.split_words(key, chains)
-    return _start(dataclasses.replace(run, chains=chains, mesh=mesh), starts, words, o.state, watch)
+    run = dataclasses.replace(run, chains=chains, mesh=mesh)
+    return _start(run, starts, random_bits.split_words(key, chains), given.state, watch)
 
 
 def _read_run(fun: Any, optimizer: Any, args: Any, limits: Limits, *flags: Any) -> Run:
@@ -152,7 +151,7 @@ def _read_run(fun: Any, optimizer: Any, args: Any, limits: Limits, *flags: Any) 
     return Run(fun, stepper, args, limits, stochastic, history, progress, has_aux=has_aux)
 
 
-def _start(run: Run, x0: Any, words: Array, state: State | None, watch: Watch) -> Any:
+def _start(run: Run, x0: Any, key_data: Array, state: State | None, watch: Watch) -> Any:
     run.stepper.check_start(x0, stacked=run.chains is not None)
     warn_of_rounded_start(run.stepper, x0)
     if state is not None:
@@ -165,8 +164,8 @@ def _start(run: Run, x0: Any, words: Array, state: State | None, watch: Watch) -
             )
     if isinstance(run.fun, Host):
         check_not_traced(watch.max_seconds)
-        result = supervise(HostRun(run, x0, words, state), watch)
+        result = supervise(HostRun(run, x0, key_data, state), watch)
     else:
-        result = run_compiled(run, x0, words, state, watch)
+        result = run_compiled(run, x0, key_data, state, watch)
     warn_of_no_finite_value(result)
-    return with_aux(run, words, result) if run.has_aux else result
+    return with_aux(run, key_data, result) if run.has_aux else result

@@ -59,11 +59,11 @@ class Limits:
         most = steps if self.max_steps is None else jnp.minimum(steps, self.max_steps)
         return dataclasses.replace(self, max_steps=most)
 
-    def in_steps(self, state: State, sizes: StepCost) -> "Limits":
+    def in_steps(self, state: State, cost: StepCost) -> "Limits":
         """Equivalent limits from `state` on, with one less to check if all steps cost alike."""
-        if self.max_evals is None or sizes.least_evals != sizes.most_evals:
+        if self.max_evals is None or cost.least_evals != cost.most_evals:
             return self
-        steps = jnp.maximum(self.evals_left(state), 0) // sizes.most_evals
+        steps = jnp.maximum(self.evals_left(state), 0) // cost.most_evals
         return Limits(None, self.max_steps, self.target).within(saturating_add(state.count, steps))
 
     def on_target(self, value: Any) -> Any:
@@ -76,33 +76,33 @@ class Limits:
             None if self.max_evals is None else self.max_evals - 1 - self.reserved - state.num_evals
         )
 
-    def allow_step(self, state: State, sizes: StepCost) -> Any:
+    def allow_step(self, state: State, cost: StepCost) -> Any:
         """Whether the run goes on."""
-        stop = sizes.plan.converged(state.memory) | (
+        stop = cost.plan.converged(state.memory) | (
             self.on_target(state.value) & is_feasible(state)
         )
         if self.max_steps is not None:
             stop |= state.count >= self.max_steps
         if self.max_evals is not None:
-            stop |= ~self._has_room(state, sizes)
+            stop |= ~self._has_room(state, cost)
         return stop ^ True
 
-    def _has_room(self, state: State, sizes: StepCost) -> Any:
+    def _has_room(self, state: State, cost: StepCost) -> Any:
         left = self.evals_left(state)
-        spare = sizes.plan.spare_evals(state.count, state.memory)
-        sure = left >= sizes.most_evals - spare
-        if not sizes.plan.may_cut_short():
-            return sure
+        spare = cost.plan.spare_evals(state.count, state.memory)
+        fits_for_certain = left >= cost.most_evals - spare
+        if not cost.plan.may_cut_short():
+            return fits_for_certain
         # A search that the budget cuts short leaves the path of a longer run. So a step takes that
         # risk only where the budget would otherwise go largely unused.
         small = (state.count < 2) | (left > self.max_evals // 2)
-        return sure | (small & (left >= sizes.least_evals))
+        return fits_for_certain | (small & (left >= cost.least_evals))
 
-    def warn_if_no_step_fits(self, sizes: StepCost) -> None:
+    def warn_if_no_step_fits(self, cost: StepCost) -> None:
         """Warns before a run returns its start for want of evaluations."""
         if self.max_evals is None or is_traced(self.max_evals):
             return
-        least = max(sizes.least_evals, sizes.plan.first_evals()) + self.reserved
+        least = max(cost.least_evals, cost.plan.first_evals()) + self.reserved
         if self.max_evals <= least:
             warn(
                 f"No step fits in max_evals={self.max_evals}: the start takes 1 evaluation, and a "
@@ -145,7 +145,7 @@ class Run:
     has_aux: bool = False
 
 
-def opening(
+def first_state(
     stepper: Stepper, space: Space, state: State | None, given: Form, *, fixed: bool
 ) -> tuple[Vector, State, Array]:
     """The first centre, the state there, and whether the centre's value is still to be found.
@@ -158,9 +158,9 @@ def opening(
         return x, stepper.init(space, form, fixed=fixed), jnp.bool_(True)
     state = stepper.resumed(space, state, fixed=fixed)
     # The evaluation at the start is counted already. One at a centre that has moved in is not.
-    blank, moved = (state.count == 0) & (state.value == jnp.inf), space.is_outside()
-    num_evals = saturating_add(state.num_evals, (moved & ~blank).astype(jnp.int32))
-    return x, state._replace(num_evals=num_evals), moved | blank
+    unevaluated, moved = (state.count == 0) & (state.value == jnp.inf), space.is_outside()
+    num_evals = saturating_add(state.num_evals, (moved & ~unevaluated).astype(jnp.int32))
+    return x, state._replace(num_evals=num_evals), moved | unevaluated
 
 
 def result_at(stepper: Stepper, limits: Limits, space: Space, x: Vector, state: State) -> Result:
@@ -222,8 +222,8 @@ def total_evals(state: State) -> Array:
     return saturating_add(state.num_evals, 1)
 
 
-def objective_key(words: Array, count: Any = None) -> Array:
+def objective_key(key_data: Array, count: Any = None) -> Array:
     """The key that a stochastic objective gets on step `count`, or at the start."""
     if count is None:
-        return random_bits.as_key(random_bits.step_seed(words, 0, random_bits.START_STREAM))
-    return random_bits.as_key(random_bits.step_seed(words, count, random_bits.OBJECTIVE_STREAM))
+        return random_bits.as_key(random_bits.step_seed(key_data, 0, random_bits.START_STREAM))
+    return random_bits.as_key(random_bits.step_seed(key_data, count, random_bits.OBJECTIVE_STREAM))

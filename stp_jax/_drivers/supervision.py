@@ -47,7 +47,7 @@ class Runner(abc.ABC, Generic[ResultT]):
         """The result, if the budget were spent now."""
 
     @abc.abstractmethod
-    def standing(self) -> tuple[Any, Any, Any]:
+    def counts_and_values(self) -> tuple[Any, Any, Any]:
         """The steps, evaluations and value of each chain, at less cost than a `result`."""
 
     def begin(self) -> None:
@@ -101,7 +101,7 @@ def supervise(runner: Runner[ResultT], watch: Watch) -> ResultT:
 
     def report() -> None:
         if bar is not None:
-            steps, num_evals, values = map(np.asarray, runner.standing())
+            steps, num_evals, values = map(np.asarray, runner.counts_and_values())
             best = np.fmin.reduce(values.ravel(), initial=np.inf)
             bar.show(int(steps.max()), int(num_evals.max()), float(best))
 

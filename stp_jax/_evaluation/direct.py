@@ -18,8 +18,8 @@ from stp_jax._evaluation.evaluator import (
     Pairs,
     Rows,
     Singles,
+    made_finite,
     needs_low_memory,
-    presentable,
     usable,
     usable_if,
 )
@@ -66,7 +66,7 @@ class Direct(Evaluator):
         super().__init__()
         self._objective, self._space, self.aux = objective, space, None
         self._args, self._args_at_start = args, nnx_objects.copied(args)
-        self._lean = needs_low_memory(space.size)
+        self._low_memory = needs_low_memory(space.size)
         # This is computed once here, or each loop would read the weights.
         self._largest = largest_entries(space)
         self.shared: SharedWeights | None = None
@@ -104,9 +104,9 @@ class Direct(Evaluator):
 
     def _trial(self, point: Callable[[], Vector], low_memory: bool) -> Evaluation:
         x = computed_once(point) if low_memory else shared_by(self._space.x, point)
-        return usable(x, self._call(x if self._lean else presentable(x, self._space.x)))
+        return usable(x, self._call(x if self._low_memory else made_finite(x, self._space.x)))
 
-    def _shared(
+    def _with_shared_weights(
         self, point: Callable[..., Vector], kept: bool, *example: Any, largest: Any = None
     ) -> SharedWeights | None:
         """The `usable` evaluation as a function of `point`'s arguments, if that is of low rank."""
@@ -130,31 +130,32 @@ class Direct(Evaluator):
         """Whether the value from factors will not do for a point that may be kept."""
         return self.exact or (self.shared or shared).skips_a_rounding
 
-    def _alone(self, point: Callable[[], Vector], kept: bool = True) -> Evaluation:
+    def _single(self, point: Callable[[], Vector], kept: bool = True) -> Evaluation:
         """The `usable` evaluation of a point that may be `kept`. Outside jit it is made in full."""
-        shared = self._shared(point, kept) if is_under_jit() else None
+        shared = self._with_shared_weights(point, kept) if is_under_jit() else None
         if shared is None:
-            return self._trial(point, self._lean)
+            return self._trial(point, self._low_memory)
         return shared.exact() if kept and self._needs_exact(shared) else shared()
 
     def trial(self, point: Callable[[], Vector]) -> Evaluation:
         if not self._space.layout.factored:
             return super().trial(point)
         self.spend(1)
-        return self._alone(point)
+        return self._single(point)
 
     def pairs(self, pairs: Pairs) -> tuple[Evaluation, Evaluation]:
         self.spend(2 * pairs.size)
         signs = np.array([1, -1], jnp.result_type(float))
-        traced = pairs.size > 1 or is_under_jit()
-        shared = self._shared(pairs.point, pairs.kept, np.int32(0), signs[0]) if traced else None
+        shared = None
+        if pairs.size > 1 or is_under_jit():
+            shared = self._with_shared_weights(pairs.point, pairs.kept, np.int32(0), signs[0])
         if shared is None:
-            return self._made_in_full(pairs, signs)
+            return self._materialized_pairs(pairs, signs)
         self.shared = self.shared or shared
         checked = pairs.kept and self._needs_exact(shared)
         if checked and shared.calls_back:
             self.obstacle = "dense: the objective calls back, so no point can be evaluated twice"
-            return self._made_in_full(pairs, signs)
+            return self._materialized_pairs(pairs, signs)
 
         def each_line(lines: Array) -> Evaluation:
             return self._batched(
@@ -162,7 +163,7 @@ class Direct(Evaluator):
                 lambda: shared.in_turn(lines, signs),
             )
 
-        found = _shared_out(pairs.size, pairs.mesh, each_line)
+        found = _over_mesh(pairs.size, pairs.mesh, each_line)
         if checked:
             found = with_exact_least(
                 found, lambda line, side: shared.exact(line, jnp.where(side == 0, *signs))
@@ -177,7 +178,7 @@ class Direct(Evaluator):
             self.obstacle = f"point by point, as JAX cannot batch the objective: {reason}"
         return values
 
-    def _made_in_full(self, pairs: Pairs, signs: np.ndarray) -> tuple[Evaluation, Evaluation]:
+    def _materialized_pairs(self, pairs: Pairs, signs: np.ndarray) -> tuple[Evaluation, Evaluation]:
         def trial(index: Any, sign: Any) -> Evaluation:
             return self._trial(lambda: pairs.point(index, sign), pairs.low_memory)
 
@@ -197,24 +198,24 @@ class Direct(Evaluator):
 
         if pairs.size == 1:
             return jax.tree.map(lambda field: field[None], both_ways(0))
-        return _shared_out(pairs.size, pairs.mesh, each_line)
+        return _over_mesh(pairs.size, pairs.mesh, each_line)
 
     def batch(self, batch: Batch) -> Evaluation:
         def one(index: Array) -> Evaluation:
             x = [row(part, index) for part in batch.points]
-            return usable(x, self._call(presentable(x, self._space.x)))
+            return usable(x, self._call(made_finite(x, self._space.x)))
 
         each = functools.partial(self._mapped, one, batch.low_memory)
         self.spend_if(batch.wanted, batch.size)
         failed = jax.vmap(self._objective.form.unknown, axis_size=batch.size)()
-        return when(batch.wanted, lambda _: _shared_out(batch.size, batch.mesh, each), failed)
+        return when(batch.wanted, lambda _: _over_mesh(batch.size, batch.mesh, each), failed)
 
     def with_centre(self, points: Vector, mesh: Any) -> Evaluation:
         static: list[Any] = []
-        shown = presentable(points, self._space.x)
-        one = functools.partial(self._with_aux, static, lambda i: [row(p, i) for p in shown])
+        finite = made_finite(points, self._space.x)
+        one = functools.partial(self._with_aux, static, lambda i: [row(p, i) for p in finite])
         self.spend(size := len(points[0]))
-        found, others = _shared_out(size, mesh, functools.partial(self._mapped, one, False))
+        found, others = _over_mesh(size, mesh, functools.partial(self._mapped, one, False))
         self._take_from_the_first(others, static)
         return jax.vmap(usable)(points, found)
 
@@ -224,7 +225,7 @@ class Direct(Evaluator):
         if not jit_is_disabled():
             one = self.shared = SharedWeights(one, np.int32(0))
         self.spend(rows.size)
-        found, others = _shared_out(rows.size, mesh, functools.partial(self._mapped, one, False))
+        found, others = _over_mesh(rows.size, mesh, functools.partial(self._mapped, one, False))
         if rows.has_centre:
             self._take_from_the_first(others, static)
         return usable_if(True, found)
@@ -235,7 +236,7 @@ class Direct(Evaluator):
             return self.trial(point)
         self.spend(1)
         largest = {i: v for i, v in self._largest.items() if is_narrow(self._space.x[i])}
-        shared = self._shared(point, True, largest=largest)
+        shared = self._with_shared_weights(point, True, largest=largest)
         assert shared is not None
         return shared()
 
@@ -268,7 +269,7 @@ class Direct(Evaluator):
 
         def try_next(loop: tuple[Array, Any]) -> tuple[Array, Any]:
             tried, carry = loop
-            found = self._alone(lambda: search.point(carry), search.kept)
+            found = self._single(lambda: search.point(carry), search.kept)
             return tried + 1, search.tell(carry, found)
 
         loop = (jnp.int32(0), carry)
@@ -278,7 +279,7 @@ class Direct(Evaluator):
         if is_traced(more):
             loop = while_loop(goes_on, try_next, loop)
         self.num_evals += loop[0]
-        self.max_evals += search.limit
+        self.most_evals += search.limit
         return loop[1]
 
 
@@ -292,7 +293,7 @@ def _sides(found: Evaluation) -> tuple[Evaluation, Evaluation]:
     return plus, minus
 
 
-def _shared_out(size: int, mesh: Any, each: Callable[[Array], Any]) -> Any:
+def _over_mesh(size: int, mesh: Any, each: Callable[[Array], Any]) -> Any:
     """`each` of all the indices up to `size`, which the devices of a mesh share out."""
     indices = jnp.arange(size, dtype=jnp.int32)
     if mesh is None or size == 1 or jit_is_disabled():

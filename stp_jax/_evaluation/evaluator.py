@@ -117,7 +117,7 @@ def usable(x: Vector, found: Evaluation) -> Evaluation:
     return usable_if(vectors.all_of([jnp.isfinite(leaf) for leaf in x]), found)
 
 
-def presentable(x: Vector, centre: Vector) -> Vector:
+def made_finite(x: Vector, centre: Vector) -> Vector:
     """A point for the objective to see: an entry that is not finite is the centre's instead.
 
     A simulator may hang or raise on such an entry. The value is not `usable` in any case.
@@ -137,15 +137,15 @@ class Evaluator(abc.ABC):
 
     Attributes:
         num_evals: The evaluations so far. A Python integer unless a search made it vary.
-        min_evals: The least that `num_evals` can be.
-        max_evals: The most that `num_evals` can be.
+        least_evals: The least that `num_evals` can be.
+        most_evals: The most that `num_evals` can be.
         budget: What is left of the run's evaluations, at which a search stops. None is no limit.
         exact: Whether a low-rank point that may be kept needs its value to the last rounding.
     """
 
     num_evals: Any = 0
-    min_evals: int = 0
-    max_evals: int = 0
+    least_evals: int = 0
+    most_evals: int = 0
     budget: Any = None
     exact: bool = False
 
@@ -162,8 +162,8 @@ class Evaluator(abc.ABC):
     def spend(self, count: int) -> None:
         """Counts evaluations that always happen."""
         self.num_evals += count
-        self.min_evals += count
-        self.max_evals += count
+        self.least_evals += count
+        self.most_evals += count
 
     @abc.abstractmethod
     def at(self, x: Vector) -> Evaluation:
@@ -209,7 +209,7 @@ class Evaluator(abc.ABC):
     def spend_if(self, wanted: Array, count: int) -> None:
         """Counts evaluations that may not happen."""
         self.num_evals += count * wanted.astype(jnp.int32)
-        self.max_evals += count
+        self.most_evals += count
 
 
 def evaluation_if(evaluate: Evaluator, needed: Array, x: Vector, known: Evaluation) -> Evaluation:

@@ -18,7 +18,7 @@ from stp_jax._transforms.chains import select
 from stp_jax._transforms.devices import row, unsharded
 
 # An inequality of −inf counts as this, so that it is met and has a slope of 0.
-_LEAST = -1e18
+_INACTIVE = -1e18
 
 
 @jax.tree_util.register_static
@@ -104,7 +104,7 @@ class Form:
         if not self:
             return value
         tolerance = tolerance if output.tolerance is None else output.tolerance
-        inequalities = xp.where(output.inequalities == -np.inf, _LEAST, output.inequalities)
+        inequalities = xp.where(output.inequalities == -np.inf, _INACTIVE, output.inequalities)
         kinds = output.residuals[: self.residuals], inequalities
         parts = [xp.atleast_1d(v) for v in (value, *kinds, output.equalities, tolerance)]
         return xp.concatenate(parts if xp is np else list(map(unsharded, parts)))
@@ -144,14 +144,15 @@ class Form:
         """0 if the point is feasible, +inf if it has failed, and else its violations' norm."""
         if not self:
             return jnp.where(found.value < jnp.inf, 0.0, jnp.inf)
-        off = self.violations(self.split(found.terms)[2])
-        norm = jnp.where(self.is_feasible(found.terms), 0, safe_norm(off, axis=0))
+        violations = self.violations(self.split(found.terms)[2])
+        norm = jnp.where(self.is_feasible(found.terms), 0, safe_norm(violations, axis=0))
         return jnp.where(found.value < jnp.inf, norm, jnp.inf)
 
     def best(self, best: Point, points: Point) -> Point:
         """The best of a point and a batch of others. The first wins a tie."""
-        off, values = jax.vmap(self.infeasibility)(points.evaluation), nan_as_worst(points.value)
-        index = jnp.argmin(jnp.where(off == off.min(), values, jnp.inf)).astype(jnp.int32)
+        violations = jax.vmap(self.infeasibility)(points.evaluation)
+        values = jnp.where(violations == violations.min(), nan_as_worst(points.value), jnp.inf)
+        index = jnp.argmin(values).astype(jnp.int32)
         return self.better(best, jax.tree.map(lambda leaf: row(leaf, index), points))
 
     def better(self, best: Point, other: Point) -> Point:

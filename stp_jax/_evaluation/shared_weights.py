@@ -17,10 +17,12 @@ from stp_jax._transforms.batching import calls_back
 from stp_jax._transforms.footprint import bytes_a_row
 from stp_jax._transforms.traces import in_basic_primitives
 
-# A batch of points may always take this many bytes, which fill a CPU's cache or an accelerator.
-_ROOM_ON_A_CPU, _ROOM_ELSEWHERE = 2**24, 2**31
+# On a CPU, a batch of points may always take this many bytes, which fill its cache.
+_BYTES_ON_A_CPU = 2**24
+# On an accelerator, a batch of points may always take this many bytes.
+_BYTES_ELSEWHERE = 2**31
 # A batch may also take this share of the parameters' bytes, if that is more.
-_SHARE = 0.25
+_SHARE_OF_THE_WEIGHTS = 0.25
 
 
 def is_low_rank(point: Callable[..., Vector], *example: Any) -> bool:
@@ -67,7 +69,7 @@ class SharedWeights:
     @property
     def skips_a_rounding(self) -> bool:
         """Whether the weights, or the objective, round the point to half precision."""
-        return self._rewritten[1].unrounded
+        return self._rewritten[1].skips_a_rounding
 
     @property
     def calls_back(self) -> bool:
@@ -76,7 +78,7 @@ class SharedWeights:
 
     def reasons(self) -> dict[int, str]:
         """For each factored leaf that costs a point an array of full size, the first cause."""
-        report, example = Report(thorough=True), [v[None] for v in self._example]
+        report, example = Report(for_the_user=True), [v[None] for v in self._example]
         run = jax.vmap(lambda *args: interpreter.run(report, self._traced, list(args)))
         jax.eval_shape(run, *example)
         return report.reasons
@@ -87,11 +89,11 @@ class SharedWeights:
 
     def on_lines(self, indices: Array, signs: Any, centre: Vector) -> Evaluation:
         """The evaluation for each line and sign, in as few batches as memory allows."""
-        share = int(_SHARE * sum(part.size * part.dtype.itemsize for part in centre))
+        share = int(_SHARE_OF_THE_WEIGHTS * sum(part.size * part.dtype.itemsize for part in centre))
         line = len(signs) * max(bytes_a_row(self._rewritten[0].jaxpr), 1)
         on_a_cpu, elsewhere = (
-            min(max(room, share) // line, len(indices))
-            for room in (_ROOM_ON_A_CPU, _ROOM_ELSEWHERE)
+            min(max(allowed, share) // line, len(indices))
+            for allowed in (_BYTES_ON_A_CPU, _BYTES_ELSEWHERE)
         )
         if on_a_cpu == elsewhere:
             return self._in_batches(on_a_cpu, indices, signs)

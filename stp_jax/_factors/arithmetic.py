@@ -26,8 +26,10 @@ from stp_jax._transforms.rounding import wide
 
 # Sums that cancel to within this many roundings add up to 0, so a sum of squares has a root.
 _CANCELLED = 64
-# Each product, and each term in one, is code to compile.
-_MAX_PRODUCTS, _MAX_TERMS = 32, 6
+# The most products in a factored array, since each is code to compile.
+_MAX_PRODUCTS = 32
+# The most terms in one product, since each is code to compile.
+_MAX_TERMS = 6
 
 
 def unchanged(op: Operation, x: Factored) -> Factored:
@@ -40,7 +42,7 @@ def cast(op: Operation, x: Factored) -> Factored | None:
     old, new = x.base.dtype, op.result.dtype
     if not jnp.issubdtype(new, jnp.floating) or jnp.dtype(new).itemsize < 2:
         return None
-    op.report.unrounded |= old != new and jnp.dtype(new).itemsize <= old.itemsize
+    op.report.skips_a_rounding |= old != new and jnp.dtype(new).itemsize <= old.itemsize
     wider = x.mapped(op.on_bases(x), lambda factor: factor.astype(wide(new)))
     return dataclasses.replace(wider, view=x.view)
 
@@ -50,7 +52,7 @@ def rounding(op: Operation, x: Factored) -> Factored | None:
     least_digits, least_range = jnp.finfo(jnp.bfloat16).nmant, jnp.finfo(jnp.float16).nexp
     if op.params["mantissa_bits"] < least_digits or op.params["exponent_bits"] < least_range:
         return None
-    op.report.unrounded = True
+    op.report.skips_a_rounding = True
     return x.rebased(op.on_bases(x))
 
 
@@ -59,7 +61,7 @@ def _as_factor(array: Any, like: Factored) -> Array | None:
     array = jnp.asarray(array).astype(wide(like.base.dtype))
     if array.size == 1:
         return array.reshape((1,) * (len(like.view) + 1))
-    if like.is_folded:
+    if like.is_reshaped:
         return array.reshape(1, *like.view) if array.shape == like.shape else None
     return array[None]
 
@@ -88,7 +90,7 @@ def _if_broadcast(op: Operation, *operands: Any) -> Array | None:
     """The plain result if it is larger than a factored operand, which then costs little to make."""
     if all(x.shape == op.result.shape for x in operands if isinstance(x, Factored)):
         return None
-    return op.on_bases(*map(op.made, operands))
+    return op.on_bases(*map(op.materialized, operands))
 
 
 def negate(op: Operation, x: Factored) -> Factored:
@@ -169,9 +171,9 @@ def _products(x: Any) -> tuple[Product, ...]:
 
 def reduce_sum(op: Operation, x: Factored) -> Array | None:
     """The sum over some axes."""
-    if x.is_folded and op.result.size > 1:
+    if x.is_reshaped and op.result.size > 1:
         return None
-    axes = range(len(x.view)) if x.is_folded else op.params["axes"]
+    axes = range(len(x.view)) if x.is_reshaped else op.params["axes"]
     return summed(op.on_bases(x), x, set(axes))
 
 

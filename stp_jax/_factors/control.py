@@ -9,7 +9,7 @@ from jax.extend.core import jaxprs_in_params
 
 from stp_jax._factors import shapes
 from stp_jax._factors.factored import Factored, Operation
-from stp_jax._transforms.chains import blank_unless, when
+from stp_jax._transforms.chains import when, zeros_unless
 
 # A function that maps a jaxpr and its arguments to its results.
 Interpret = Callable[[Any, list[Any]], list[Any]]
@@ -22,7 +22,7 @@ def call(op: Operation, run: Interpret, *args: Any) -> list[Any] | None:
 
 
 def _plain(op: Operation, values: Any, why: str) -> list[Any]:
-    return [op.given_up(value, why) for value in values]
+    return [op.fallen_back(value, why) for value in values]
 
 
 def scan(op: Operation, run: Interpret, *args: Any) -> list[Any] | None:
@@ -39,14 +39,14 @@ def scan(op: Operation, run: Interpret, *args: Any) -> list[Any] | None:
     carries = unstacked(body.outvars, equation.outvars)
     constants, why = list(args[: first_stacked - carries]), "the carry or output of a scan"
     stacks = [
-        op.given_up(x) if isinstance(x, Factored) and x.is_folded else x
+        op.fallen_back(x) if isinstance(x, Factored) and x.is_reshaped else x
         for x in args[first_stacked:]
     ]
 
     def turn(carry: list[Any], row: Any) -> tuple[list[Any], list[Any]]:
         index, plain = row
         layers = [
-            op.made_if_no_gain(shapes.layer(x, index)) if isinstance(x, Factored) else taken
+            op.materialized_if_no_gain(shapes.layer(x, index)) if isinstance(x, Factored) else taken
             for x, taken in zip(stacks, plain, strict=True)
         ]
         results = _plain(op, run(op.params["jaxpr"], constants + carry + layers), why)
@@ -82,7 +82,7 @@ def cond(op: Operation, run: Interpret, index: Any, *args: Any) -> list[Any] | N
     index = jnp.asarray(index)
     if op.equation.effects:
         return lax.switch(index, [first, *others])
-    results = blank_unless(index == 0, first)
+    results = zeros_unless(index == 0, first)
     for number, other in enumerate(others, 1):
         results = when(index == number, other, results)
     return results

@@ -81,7 +81,7 @@ def factors_of(product: Product) -> list[Array]:
     return [factor for term in product for factor in term]
 
 
-def changed(product: Product, change: Callable[[Array], Array]) -> Product:
+def map_factors(product: Product, change: Callable[[Array], Array]) -> Product:
     """The product with each factor changed."""
     return tuple(tuple(map(change, term)) for term in product)
 
@@ -115,8 +115,8 @@ class Factored:
         products: The part that differs from point to point.
         view: The shape that their factors have, which a reshape keeps if it would merge them.
         leaves: The numbers of the leaves that it comes from.
-        recipe: Computes the array as the function itself does, if arithmetic has led to it. Factors
-            would skip its roundings, and cannot hold a division by 0.
+        recompute: Computes the array as the function itself does, if arithmetic has led to it.
+            Factors would skip its roundings, and cannot hold a division by 0.
         scaled: The base as an earlier array times thin factors, if a scaling has led to it. The
             points may share that array even if the scales, and so the base, differ between them.
     """
@@ -125,7 +125,7 @@ class Factored:
     products: tuple[Product, ...]
     view: Shape
     leaves: frozenset[int]
-    recipe: Callable[[], Array] | None = None
+    recompute: Callable[[], Array] | None = None
     scaled: Product = ()
 
     @property
@@ -134,7 +134,7 @@ class Factored:
         return self.base.shape
 
     @property
-    def is_folded(self) -> bool:
+    def is_reshaped(self) -> bool:
         """Whether the factors have another shape than the array."""
         return self.view != self.shape
 
@@ -152,8 +152,10 @@ class Factored:
 
     def mapped(self, base: Array, change: Callable[[Array], Array]) -> "Factored":
         """The array with a new base, and each factor changed to match."""
-        products = tuple(changed(product, change) for product in self.products)
-        return Factored(base, products, base.shape, self.leaves, None, changed(self.scaled, change))
+        products = tuple(map_factors(product, change) for product in self.products)
+        return Factored(
+            base, products, base.shape, self.leaves, None, map_factors(self.scaled, change)
+        )
 
     def rebased(self, base: Array) -> "Factored":
         """The array with another base, of which nothing more is known."""
@@ -161,8 +163,8 @@ class Factored:
 
     def multiplied_out(self) -> Array:
         """The array, materialized."""
-        if self.recipe is not None:
-            return self.recipe()
+        if self.recompute is not None:
+            return self.recompute()
         each = (functools.reduce(jnp.multiply, map(entries, product)) for product in self.products)
         total = jnp.broadcast_to(functools.reduce(jnp.add, each), self.view)
         return (self.base.astype(total.dtype) + total.reshape(self.shape)).astype(self.base.dtype)
@@ -184,15 +186,15 @@ class Report:
 
     Attributes:
         reasons: For each leaf that costs a point an array of full size, the first cause.
-        unrounded: Whether it carried factors past a rounding to fewer digits.
-        thorough: Whether `reasons` is for the user, and so must also have the causes that only
+        skips_a_rounding: Whether it carried factors past a rounding to fewer digits.
+        for_the_user: Whether `reasons` is for the user, and so must also have the causes that only
             `vmap` shows, and the leaves that were made because factors would have saved nothing.
         sizes: The entries of each leaf.
     """
 
     reasons: dict[int, str] = dataclasses.field(default_factory=dict)
-    unrounded: bool = False
-    thorough: bool = False
+    skips_a_rounding: bool = False
+    for_the_user: bool = False
     sizes: dict[int, int] = dataclasses.field(default_factory=dict)
 
 
@@ -222,24 +224,30 @@ class Operation:
         params = primitive.get_bind_params(self.params | changes)
         return primitive.bind(*map(base_of, operands), **params)
 
-    def given_up(self, value: Any, why: str = "") -> Any:
+    def fallen_back(self, value: Any, why: str = "") -> Any:
         """The value as a plain array, with a note in the report if it was none."""
         if not isinstance(value, Factored):
             return value
-        self.note(value, why or self.equation.primitive.name + " after a reshape" * value.is_folded)
+        self.note(
+            value, why or self.equation.primitive.name + " after a reshape" * value.is_reshaped
+        )
         return value.multiplied_out()
 
-    def made(self, value: Any) -> Any:
+    def materialized(self, value: Any) -> Any:
         """The value as a plain array, where that costs no more than keeping its factors."""
-        if self.report.thorough and isinstance(value, Factored):
+        if self.report.for_the_user and isinstance(value, Factored):
             sizes = self.report.sizes
             whole = frozenset(leaf for leaf in value.leaves if value.base.size >= sizes[leaf])
             self.note(dataclasses.replace(value, leaves=whole), self.equation.primitive.name)
         return plain(value)
 
-    def made_if_no_gain(self, value: Any) -> Any:
+    def materialized_if_no_gain(self, value: Any) -> Any:
         """The value, multiplied out if it has shrunk so far that factors would save nothing."""
-        return self.made(value) if isinstance(value, Factored) and not value.is_compact() else value
+        return (
+            self.materialized(value)
+            if isinstance(value, Factored) and not value.is_compact()
+            else value
+        )
 
     def note(self, value: Factored, why: str) -> None:
         """Reports that the value costs each point an array of full size."""
@@ -247,9 +255,9 @@ class Operation:
         for leaf in value.leaves:
             self.report.reasons.setdefault(leaf, f"{why} at {place}" if place else why)
 
-    def watched(self, value: Factored) -> Factored:
+    def checked_for_sharing(self, value: Factored) -> Factored:
         """The value, with a note if `vmap` finds that the points do not share its base."""
-        if not self.report.thorough:
+        if not self.report.for_the_user:
             return value
         watch = custom_vmap(lambda base: base)
 

@@ -87,7 +87,7 @@ def run(report: Report, body: Any, args: list[Any]) -> list[Any]:
         op = Operation(equation, report)
         results = _applied(op, operands)
         results = results if equation.primitive.multiple_results else [results]
-        return list(map(op.made_if_no_gain, results))
+        return list(map(op.materialized_if_no_gain, results))
 
     return walk(applied, body, args)
 
@@ -121,20 +121,20 @@ def _applied(op: Operation, operands: list[Any]) -> Any:
     if name in _NESTED:
         result = _NESTED[name](op, functools.partial(run, op.report), *operands)
     elif rule := _IN_ANY_VIEW.get(name) or (
-        not any(x.is_folded for x in factored) and _IN_ITS_SHAPE.get(name)
+        not any(x.is_reshaped for x in factored) and _IN_ITS_SHAPE.get(name)
     ):
         arrays = [*map(base_of, operands), *(result.aval for result in op.equation.outvars)]
         if rule in _ON_A_MESH or not any(map(is_sharded, arrays)):
             result = rule(op, *operands)
             # A slice is cheaper to compute from its factors than from the whole array.
-            goes_on = any(x.recipe and x.base.size <= op.result.size for x in factored)
+            goes_on = any(x.recompute and x.base.size <= op.result.size for x in factored)
             if isinstance(result, Factored) and (goes_on or rule.__module__ == arithmetic.__name__):
                 result = dataclasses.replace(
-                    result, recipe=lambda: op.on_bases(*map(plain, operands))
+                    result, recompute=lambda: op.on_bases(*map(plain, operands))
                 )
     if result is None:
-        return op.on_bases(*map(op.given_up, operands))
-    return op.watched(result) if isinstance(result, Factored) else result
+        return op.on_bases(*map(op.fallen_back, operands))
+    return op.checked_for_sharing(result) if isinstance(result, Factored) else result
 
 
 def is_sharded(array: Any) -> bool:
@@ -156,7 +156,7 @@ def _deferred(op: Operation, operands: list[Any]) -> list[Any]:
             op.report.reasons[leaf] = "its sharding on an explicit mesh axis"
             return plus_low_rank_terms([base], [term])[0]
         op.report.sizes[leaf] = base.size
-        op.report.unrounded |= base.dtype != term[0].dtype
+        op.report.skips_a_rounding |= base.dtype != term[0].dtype
         return Factored(jnp.asarray(base), ((term,),), base.shape, frozenset([leaf]))
 
     return [point(leaf, *pair) for leaf, pair in enumerate(bases_and_terms(op.equation, operands))]

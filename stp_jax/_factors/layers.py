@@ -50,7 +50,7 @@ def _input_bits(op: Operation) -> int | None:
     return None
 
 
-def _widely(op: Operation, *operands: Any) -> Array:
+def _in_float32_or_wider(op: Operation, *operands: Any) -> Array:
     """The operation on the bases, in at least float32.
 
     A CPU has those digits anyway. An accelerator would have to write twice the bytes for them, to
@@ -72,7 +72,7 @@ def dot(op: Operation, left: Any, right: Any) -> Any:
     finer_than_factors = bits is not None and bits > 8 * wide(factored.base.dtype).itemsize
     if not jnp.issubdtype(op.result.dtype, jnp.floating) or bits == 8 or finer_than_factors:
         return None
-    op.report.unrounded |= bits == 16
+    op.report.skips_a_rounding |= bits == 16
     if op.result.ndim == 0 and list(inner_left) == list(inner_right):
         return _inner_product(op, left, right)
 
@@ -91,13 +91,13 @@ def dot(op: Operation, left: Any, right: Any) -> Any:
         smaller, larger = sorted([left, right], key=lambda x: x.base.size)
         if op.result.size >= larger.base.size:
             op.note(larger, "a product of two leaves")
-        made = op.given_up(smaller, "a product of two leaves")
-        left, right = (made, right) if smaller is left else (left, made)
+        materialized = op.fallen_back(smaller, "a product of two leaves")
+        left, right = (materialized, right) if smaller is left else (left, materialized)
 
     order = 1 if isinstance(left, Factored) else -1
     (weights, inputs), (own, others) = (left, right)[::order], sides[::order]
     cut = jax.typeof(inputs).sharding.spec
-    if weights.is_folded or any(c and v[0] == "inner" for c, v in zip(cut, others, strict=False)):
+    if weights.is_reshaped or any(c and v[0] == "inner" for c, v in zip(cut, others, strict=False)):
         return None
     return _Layer(op, weights, own, jnp.asarray(inputs), others, order).outputs()
 
@@ -122,7 +122,7 @@ class _Layer:
         """The products with the base and with each point's own part, added up in float32."""
         weights = self.weights
         for product in weights.products:
-            _, masks, _ = self._sorted(product)
+            _, masks, _ = self._factors_by_role(product)
             if masks and any(rank_of(term) > 1 for term in product):
                 self.op.note(weights, "a mask, and a direction of a rank above one")
                 return None
@@ -132,9 +132,11 @@ class _Layer:
         return (base + total).astype(self.op.result.dtype)
 
     def _dot(self, weights: Any, inputs: Array) -> Array:
-        return _widely(self.op, *(weights, inputs)[:: self.order])
+        return _in_float32_or_wider(self.op, *(weights, inputs)[:: self.order])
 
-    def _sorted(self, product: Product) -> tuple[list[Labelled], list[Array], list[Labelled]]:
+    def _factors_by_role(
+        self, product: Product
+    ) -> tuple[list[Labelled], list[Array], list[Labelled]]:
         """The factors that scale the inputs, the masks, and the factors that scale the outputs."""
         after, rest = _split(labelled(product, self.own), _kept(self.own, self.others))
         before, beyond_both = _split(rest, self.others)
@@ -144,7 +146,7 @@ class _Layer:
         """The inputs times one product. With a mask m, x·(m ∘ abᵀ) is ((x ∘ a)·m) ∘ b."""
         kept, dtype = _kept(self.own, self.others), wide(self.weights.base.dtype)
         inputs = self.inputs.astype(dtype), self.others
-        before, masks, after = self._sorted(product)
+        before, masks, after = self._factors_by_role(product)
         if not masks:
             return contracted([inputs, *labelled(product, self.own)], kept, _precision(self.op))
         mask = jnp.broadcast_to(functools.reduce(jnp.multiply, masks)[0], self.weights.shape)
@@ -177,7 +179,7 @@ def _of_two_leaves(op: Operation, left: Factored, right: Factored, sides: Any) -
     simple = len(terms) == len(left.products) + len(right.products)
     if not simple or any(len(spanned(factor)) > 1 for term in terms for factor in term):
         return None
-    if left.is_folded or right.is_folded or left.base.size + right.base.size > op.result.size:
+    if left.is_reshaped or right.is_reshaped or left.base.size + right.base.size > op.result.size:
         return None
     kept, dtype = _kept(*sides), wide(op.result.dtype)
 
@@ -230,7 +232,7 @@ def convolution(op: Operation, x: Any, kernel: Any) -> Array | None:
         mixing = (along(term, of_kernel[1]), ["rank", "in"])
         y = contracted([(inputs, [*places, "in"]), mixing], [*places, "rank"], _precision(op))
         for place, axis in enumerate(of_kernel[2:]):
-            y = _slid(op, y, along(term, axis), place)
+            y = _convolved_along(op, y, along(term, axis), place)
         rows = along(term, of_kernel[0]).reshape(rank_of(term), groups, -1)
         pair = [(y, [*places, "rank"]), (rows, ["rank", "group", "out"])]
         y = contracted(pair, [*places, "out"], _precision(op))
@@ -239,16 +241,16 @@ def convolution(op: Operation, x: Any, kernel: Any) -> Array | None:
 
     scales = tuple(factors_of(kernel.scaled[1:]))
     if scales and all(spanned(scale) <= {of_kernel[0]} for scale in scales):
-        base = _widely(op, x, kernel.scaled[0][0][0].astype(kernel.base.dtype))
+        base = _in_float32_or_wider(op, x, kernel.scaled[0][0][0].astype(kernel.base.dtype))
         others = [axis for axis in range(base.ndim) if axis != of_result[1]]
         base *= jnp.expand_dims(along(scales, of_kernel[0])[0], others).astype(base.dtype)
     else:
-        base = _widely(op, x, op.watched(kernel.rebased(kernel.base)))
+        base = _in_float32_or_wider(op, x, op.checked_for_sharing(kernel.rebased(kernel.base)))
     total = functools.reduce(jnp.add, map(correction, terms))
     return (base + total.astype(base.dtype)).astype(op.result.dtype)
 
 
-def _slid(op: Operation, y: Array, window: Array, place: int) -> Array:
+def _convolved_along(op: Operation, y: Array, window: Array, place: int) -> Array:
     """`y`, convolved along one spatial axis with a window for each rank, which is its last axis.
 
     Under `vmap` a convolution proper would be a grouped one, which a CPU runs slowly.

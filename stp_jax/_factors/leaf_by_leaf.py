@@ -20,11 +20,11 @@ class _Deferred:
     """An array that is computed when it is first needed."""
 
     def __init__(self, make: Callable[[], Any]) -> None:
-        self.made = functools.cache(make)
+        self.force = functools.cache(make)
 
 
-def _made(value: Any) -> Any:
-    return value.made() if isinstance(value, _Deferred) else value
+def _forced(value: Any) -> Any:
+    return value.force() if isinstance(value, _Deferred) else value
 
 
 def run(body: Any, args: list[Any]) -> list[Any]:
@@ -34,20 +34,20 @@ def run(body: Any, args: list[Any]) -> list[Any]:
     def leaf(base: Any, term: Term) -> Array:
         # A zero that the compiler cannot know to be one makes this leaf wait for that result.
         wait = 0 * jnp.isnan(latest[0].ravel()[0]).astype(term[0].dtype)
-        [made] = plus_low_rank_terms([base], [(term[0] + wait, *term[1:])])
-        return lax.optimization_barrier(made)  # So that no cast that follows undoes the rounding.
+        [point] = plus_low_rank_terms([base], [(term[0] + wait, *term[1:])])
+        return lax.optimization_barrier(point)  # So that no cast that follows undoes the rounding.
 
     def applied(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
         primitive, waiting = equation.primitive, [isinstance(v, _Deferred) for v in operands]
 
         def results() -> list[Any]:
             found = primitive.bind(
-                *map(_made, operands), **primitive.get_bind_params(equation.params)
+                *map(_forced, operands), **primitive.get_bind_params(equation.params)
             )
             return found if primitive.multiple_results else [found]
 
         if interpreter.adds_a_term(equation):
-            pairs = interpreter.bases_and_terms(equation, list(map(_made, operands)))
+            pairs = interpreter.bases_and_terms(equation, list(map(_forced, operands)))
             return [_Deferred(functools.partial(leaf, *pair)) for pair in pairs]
         if any(waiting) and primitive.name in interpreter.CALLS:
             inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
@@ -56,9 +56,8 @@ def run(body: Any, args: list[Any]) -> list[Any]:
             return [_Deferred(lambda: results()[0])]  # A cast or a transpose waits with its leaf.
         found = results()
         if any(waiting) and primitive.name in ("dot_general", "conv_general_dilated"):
-            latest[:] = [v for v in (*latest, *found) if v.size and not interpreter.is_sharded(v)][
-                -1:
-            ]
+            readable = [v for v in found if v.size and not interpreter.is_sharded(v)]
+            latest[:] = readable[-1:] or latest
         return found
 
-    return list(map(_made, interpreter.walk(applied, body, args)))
+    return list(map(_forced, interpreter.walk(applied, body, args)))

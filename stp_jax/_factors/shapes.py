@@ -16,8 +16,8 @@ from stp_jax._factors.factored import (
     Product,
     Shape,
     base_of,
-    changed,
     factors_of,
+    map_factors,
     spanned,
 )
 
@@ -80,7 +80,7 @@ def _matching_axes(old: Shape, new: Shape) -> list[tuple[list[int], list[int]]]:
     return [(between(old, *ends), between(new, *ends)) for ends in itertools.pairwise(cuts)]
 
 
-def _cut(factor: Array, axis: int, start: int, stop: int, stride: int = 1) -> Array:
+def _sliced(factor: Array, axis: int, start: int, stop: int, stride: int = 1) -> Array:
     is_spanned = axis in spanned(factor)
     return lax.slice_in_dim(factor, start, stop, stride, axis + 1) if is_spanned else factor
 
@@ -92,7 +92,7 @@ def static_slice(op: Operation, x: Factored) -> Factored:
 
     def sliced(factor: Array) -> Array:
         for axis, limits in enumerate(ranges):
-            factor = _cut(factor, axis, *limits)
+            factor = _sliced(factor, axis, *limits)
         return factor
 
     return x.mapped(op.on_bases(x), sliced)
@@ -124,7 +124,7 @@ def split(op: Operation, x: Factored) -> list[Factored]:
 
     def piece(base: Array, start: int, size: int) -> Factored:
         dropped = (axis + 1,) * (len(x.shape) - base.ndim)
-        return x.mapped(base, lambda v: _cut(v, axis, start, start + size).squeeze(dropped))
+        return x.mapped(base, lambda v: _sliced(v, axis, start, start + size).squeeze(dropped))
 
     return list(map(piece, pieces, itertools.accumulate(sizes, initial=0), sizes))
 
@@ -138,9 +138,9 @@ def concatenate(op: Operation, *pieces: Any) -> Factored:
     def placed(product: Product, start: int, size: int) -> Product:
         widths = [(0, 0)] * (base.ndim + 1)
         widths[axis + 1] = (start, base.shape[axis] - start - size)
-        product = changed(product, lambda v: jnp.expand_dims(v, axis + 1) if stacks else v)
+        product = map_factors(product, lambda v: jnp.expand_dims(v, axis + 1) if stacks else v)
         if any(axis in spanned(factor) for factor in factors_of(product)):
-            return changed(product, lambda v: jnp.pad(v, widths) if axis in spanned(v) else v)
+            return map_factors(product, lambda v: jnp.pad(v, widths) if axis in spanned(v) else v)
         inside = np.ones([size if i == axis + 1 else 1 for i in range(base.ndim + 1)])
         return (*product, (jnp.asarray(np.pad(inside, widths), product[0][0].dtype),))
 

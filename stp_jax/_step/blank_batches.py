@@ -36,6 +36,11 @@ def first_entries(*, fixed: bool) -> Memory:
     return {} if fixed else {"blanks": blanks}
 
 
+def num_skipped(memory: Memory) -> Any:
+    """The number of steps that have been skipped so far."""
+    return memory["blanks"]["skipped"].astype(jnp.int32) if "blanks" in memory else 0
+
+
 def after_step(step: Step, memory: Memory, *batches: Evaluation) -> tuple[Any, Memory]:
     """Whether a step that has found these batches is to be skipped, and the new entries."""
     if step.last_value is None:

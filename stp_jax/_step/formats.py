@@ -60,7 +60,7 @@ def upgraded(memory: Any, count: Any, value: Any) -> Any:
             memory["bounds"] = jnp.full_like(count, UNKNOWN_BOUNDS, jnp.uint32)
     if to_format_3.is_of_format_2(memory):
         memory = to_format_3.upgraded(memory, _size_in(name), jnp.shape(count))
-    if to_format_4.is_of_format_3(memory):
+    if to_format_4.is_of_format_3(memory, _size_in(name)):
         memory = to_format_4.upgraded(
             memory, _size_in(name), jnp.shape(count), jnp.result_type(value)
         )

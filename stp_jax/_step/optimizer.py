@@ -85,7 +85,7 @@ class Optimizer:
                 came in is then returned third. On a fixed objective, that takes one evaluation,
                 unless the optimizer has a `width`.
         """
-        words = random_bits.key_words(key)
+        key_data = random_bits.key_words(key)
         with own_arithmetic(), on_mesh_of(params):
             space = self._stepper.space(params)
             fixed = self._stepper.check_state(space, state)
@@ -107,7 +107,7 @@ class Optimizer:
                 and (alone or not self._stepper.plan(space, state).evaluates_the_parameters())
             ):
                 evaluate.for_its_aux(x)
-            x, state = self._stepper.step(words, space, x, state, evaluate)
+            x, state = self._stepper.step(key_data, space, x, state, evaluate)
             leaves, treedef = jax.tree.flatten(params)
             pairs = zip(space.among_fixed(x), leaves, strict=True)
             leaves = [old if new is None else vectors.typed_like(new, old) for new, old in pairs]
@@ -138,8 +138,8 @@ class Optimizer:
             space = self._stepper.space(params)
             self._stepper.check_state(space, state)
             evaluate = Direct(_objective(value_fn, state, has_aux), space, nnx_objects.copied(args))
-            words, arrays = jnp.zeros(2, jnp.uint32), jax.tree.map(jnp.asarray, state)
-            self._stepper.step(words, space, space.x, arrays, evaluate)
+            key_data, arrays = jnp.zeros(2, jnp.uint32), jax.tree.map(jnp.asarray, state)
+            self._stepper.step(key_data, space, space.x, arrays, evaluate)
             verdicts.update(explained(space, evaluate))
 
         check_callable("value_fn", value_fn)

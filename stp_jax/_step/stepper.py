@@ -77,16 +77,16 @@ class Stepper:
         return states.initial_state(space.signature(), value, learned, fixed=fixed)
 
     def step(
-        self, words: Array, space: Space, x: Vector, state: State, evaluate: Evaluator
+        self, key_data: Array, space: Space, x: Vector, state: State, evaluate: Evaluator
     ) -> tuple[Vector, State]:
-        """One step from `x`, which lies in the box, with the key whose words are `words`."""
+        """One step from `x`, which lies in the box, with the key whose words are `key_data`."""
         overflow, before = state.memory["overflow"], states.evaluation_in(state)
         step = Step(
             space=space,
             centre=Point(x, before),
             count=state.count,
             overflow=overflow[0],
-            seed=lambda stream: random_bits.step_seed(words, state.count, stream, overflow),
+            seed=lambda stream: random_bits.step_seed(key_data, state.count, stream, overflow),
             evaluate=evaluate,
             last_value=None,
             stale=False,

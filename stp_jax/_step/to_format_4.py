@@ -10,13 +10,13 @@ from stp_jax._step.to_format_2 import Maker
 _BEGINNING, _POPULATION = 1, 2
 
 
-def is_of_format_3(memory: dict[str, Any]) -> bool:
-    """Whether a memory is of a layout that format 4 has changed."""
+def is_of_format_3(memory: dict[str, Any], n: int) -> bool:
+    """Whether the memory of a run on n parameters is of a layout that format 4 has changed."""
     strategies = memory.get("strategies", {})
     pursues = "pursuit" in strategies and "evolution" not in strategies["pursuit"]
     has_terms = "first" in memory.get("iterate", {})
     is_old = pursues or has_terms or "training" in strategies or _lacks_a_scale_finder(memory)
-    return is_old or _lacks_blanks(memory) or _lacks_units(memory)
+    return is_old or _lacks_blanks(memory) or _lacks_units(memory, n)
 
 
 def _lacks_blanks(memory: dict[str, Any]) -> bool:
@@ -25,10 +25,9 @@ def _lacks_blanks(memory: dict[str, Any]) -> bool:
     return is_changing and "blanks" not in memory and not {"rule", "noise"}.isdisjoint(memory)
 
 
-def _lacks_units(memory: dict[str, Any]) -> bool:
+def _lacks_units(memory: dict[str, Any], n: int) -> bool:
     """Whether it is `adaptive`'s on up to 200 parameters, and yet has no units."""
-    label = next(name for name in memory if name.startswith(("fixed_n", "changing_n")))
-    return "strategies" in memory and "units" not in memory and int(label.split("_")[1][1:]) <= 200
+    return "strategies" in memory and "units" not in memory and n <= 200
 
 
 def _lacks_a_scale_finder(memory: dict[str, Any]) -> bool:
@@ -65,7 +64,7 @@ def upgraded(memory: dict[str, Any], n: int, chains: tuple[int, ...], dtype: Any
         return memory
     strategies = dict(memory["strategies"])
     memory = memory | {"strategies": strategies}
-    if _lacks_units(memory):
+    if _lacks_units(memory, n):
         new = Maker(chains, dtype)
         units = {"start": new.full(0, shape=(n,)), "now": new.full(1, shape=(n,))}
         memory["units"] = units | new.zeros("check", dtype=jnp.int32)

@@ -115,7 +115,7 @@ def when_or_select(condition: Any, change: Callable[[T], T], value: T, reads: in
     return lax.cond(any_chain(condition) | anyway, changed, lambda old: old, value)
 
 
-def blank_unless(condition: Any, make: Callable[[], T]) -> T:
+def zeros_unless(condition: Any, make: Callable[[], T]) -> T:
     """`make()`, or zeros at no cost where a traced `condition` holds for no chain."""
     if not is_traced(condition):
         return make()
@@ -124,5 +124,5 @@ def blank_unless(condition: Any, make: Callable[[], T]) -> T:
     def zeros(like: Any) -> Array:
         return varying_like(like, sharded_like(jnp.zeros(like.shape, like.dtype), like))
 
-    blank = on_the_set_mesh(jax.tree.map(zeros, make.eval_shape()))  # type: ignore[attr-defined]
-    return lax.cond(any_chain(condition), make, lambda: blank)
+    placeholder = on_the_set_mesh(jax.tree.map(zeros, make.eval_shape()))  # type: ignore[attr-defined]
+    return lax.cond(any_chain(condition), make, lambda: placeholder)

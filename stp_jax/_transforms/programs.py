@@ -88,7 +88,7 @@ class Bound:
         self._programs = self._find(args, key) if self._is_kept else _Programs()
 
     def __call__(self, function: Callable[..., Any], *arrays: Any, quick: bool = False) -> Any:
-        """`quick` asks for `quick_compiler`, which no call under another `jit` can have."""
+        """Calls `function`. `quick` asks for `quick_compiler`, which fails under another `jit`."""
         functions, calls_back = self._description.functions, self._description.calls_back
         if calls_back and not self._programs.slots.lock.acquire(blocking=False):
             self._programs = _Programs()  # Another thread's callbacks are in the slots.

@@ -35,7 +35,7 @@ class SizeVerdict:
     small: bool
 
 
-def judged(compute: Callable[[], T]) -> tuple[Callable[[], T], bool]:
+def traced_and_sized(compute: Callable[[], T]) -> tuple[Callable[[], T], bool]:
     """`compute`, traced once and for all, and whether it is simple work on small arrays."""
     if jit_is_disabled():
         return compute, False

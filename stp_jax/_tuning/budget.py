@@ -2,12 +2,11 @@
 
 import dataclasses
 import math
-import operator
 from collections.abc import Sequence
 
+from stp_jax._tuning.active_trial import CutLimits
 from stp_jax._tuning.evidence import rungs_of
 from stp_jax._tuning.objectives import Objectives
-from stp_jax._tuning.run import CutLimits
 from stp_jax._tuning.space import Trial
 
 # A search opens with *screening* trials, which are cut at the first rung however well they do:
@@ -17,9 +16,10 @@ _SCREENING = 2.5
 
 
 class Ledger:
-    """The trials that have ended. `num_stages` is None for a generator, whose length is learned.
+    """The trials that have ended, with their cost and the best of them.
 
     Attributes:
+        num_stages: The stages that the objective declares. None for a generator, which does not.
         length: The stages of a whole trial, or for a generator the most so far.
         knows_length: Whether that is given, or a generator has ended there by itself.
         trials: The trials. One that was closed at the stage where all others end does not count as
@@ -33,28 +33,26 @@ class Ledger:
     ) -> None:
         self.objectives, self.num_stages = objectives, num_stages
         self.length = num_stages or max((len(t.curve or ()) for t in trials), default=0)
-        ends = {len(t.curve) for t in trials if t.curve and self._has_ended_itself(t)}
+        losses = objectives.losses(list(trials)).tolist()
+        succeeded = [t for t, own in zip(trials, losses, strict=True) if own[0] < math.inf]
+        ends = {len(t.curve) for t in succeeded if t.curve and not t.cut}
         self.knows_length = num_stages is not None or self.length in ends
         last = num_stages or (self.length if ends == {self.length} else None)
         self.trials = [t._replace(cut=False) if len(t.curve or ()) == last else t for t in trials]
         self.spent = sum(max(len(trial.curve or ()), 1) for trial in trials)
-        self.best = min((t for t in self.trials if not t.cut), key=self._rank, default=None)
+        whole = [row for row, trial in enumerate(self.trials) if not trial.cut]
+        best = min(whole, key=lambda row: _rank(trials[row], losses[row]), default=None)
+        self.best = None if best is None else self.trials[best]
 
     def loss(self, trial: Trial | None) -> float:
         """A trial's loss in the first objective. It is +inf if the trial has failed, or is None."""
-        return math.inf if trial is None else self._losses(trial)[0]
+        return math.inf if trial is None else float(self.objectives.losses([trial])[0, 0])
 
-    def _losses(self, trial: Trial) -> list[float]:
-        losses = list(map(operator.mul, self.objectives.signs, trial.values()))
-        return losses if all(loss < math.inf for loss in losses) else [math.inf]
 
-    def _has_ended_itself(self, trial: Trial) -> bool:
-        return not trial.cut and self.loss(trial) < math.inf
-
-    def _rank(self, trial: Trial) -> tuple[bool, float, list[float], bool]:
-        losses = self._losses(trial)
-        has_failed = losses[0] == math.inf
-        return has_failed, 0 if has_failed else trial.violation(), losses, math.isnan(trial.value)
+def _rank(trial: Trial, losses: list[float]) -> tuple[bool, float, list[float], bool]:
+    """The key by which trials are sorted from best to worst."""
+    has_failed = losses[0] == math.inf
+    return has_failed, 0 if has_failed else trial.violation(), losses, math.isnan(trial.value)
 
 
 @dataclasses.dataclass(frozen=True)

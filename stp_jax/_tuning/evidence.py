@@ -19,23 +19,28 @@ _RUNG_SHARES = 0.08, 0.2, 0.45
 _DISTANCE = 0.6
 # The values at a rung hardly differ if their range is below this share of that at the end.
 _HARDLY = 0.25
-# The values at a rung are noise if so many trials show a rank correlation below this with the stage
-# next to it.
-_MIN_PAIRS, _STEADY = 8, 0.5
+# The fewest trials that can show a rung's values to be noise.
+_MIN_PAIRS = 8
+# A rung's values are noise if their rank correlation with the next stage's is below this.
+_NOISE_BELOW = 0.5
 
-# In units of the median's gap to the best: the gap below which scores grow linearly, and the gap
-# beyond which all losses are as bad.
-_LINEAR, _WORST = 0.5, 20.0
+# Scores grow about linearly up to this gap to the best loss, in units of the median gap.
+_LINEAR = 0.5
+# All losses score alike beyond this gap to the best, in units of the median gap.
+_WORST_GAP = 20.0
 # A front is as important far from an objective's best as near it, so its scores bend later.
 _LINEAR_ON_A_FRONT = 10.0
-# A failed trial scores this much above the worst of so many nearest trials.
-_FAILURE, _NEIGHBOURS = 0.2, 2
+# A failed trial scores this much above the worst of its neighbours.
+_FAILURE_PENALTY = 0.2
+# The number of nearest trials that count as a failed trial's neighbours.
+_NEIGHBOURS = 2
 
 
 class Evidence:
-    """`sign` times a value is a loss. A whole trial has `length` stages, if it has any.
+    """What the trials that have ended say of one objective.
 
-    It may be cut at the `rungs`. Scores are about straight for so many `linear` units.
+    `sign` times a value is a loss. A whole trial has `length` stages, if it has any, and may be cut
+    at the `rungs`. A score grows about linearly with the loss for the first `linear` units.
 
     Attributes:
         settings: One for each trial.
@@ -169,7 +174,9 @@ def _is_noise(trials: Sequence[Trial], rung: int) -> bool:
         [t.curve[k - 1] for k in stages] for t in trials if t.curve and t.curve[stages[1] - 1 :]
     ]
     one, other = _known(*np.reshape(pairs, (-1, 2)).T)
-    return len(one) >= _MIN_PAIRS and np.ptp(one) > 0 and _rank_correlation(one, other) < _STEADY
+    return (
+        len(one) >= _MIN_PAIRS and np.ptp(one) > 0 and _rank_correlation(one, other) < _NOISE_BELOW
+    )
 
 
 def _known(one: np.ndarray, other: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -188,14 +195,16 @@ def _rank_correlation(*columns: np.ndarray) -> float:
 
 
 class Curves:
-    """`sign` times a value is a loss. A whole trial has `length` stages, which are two or more.
+    """The trials' learning curves, as scores that can be compared across stages.
+
+    `sign` times a value is a loss.
 
     Attributes:
-        length: As given.
-        rungs: As given: the stages at which a trial may be cut.
+        length: The stages of a whole trial, which are two or more.
+        rungs: The stages at which a trial may be cut.
         ran: The stages that each trial ran.
-        reached: The same, but a failure counts as one at the end.
-        standings: Its score there, or +inf if it has failed.
+        reached: The stage at which each trial was cut, or `length` if it ended or failed.
+        standings: Each trial's score at the stage that it reached, or +inf if it has failed.
     """
 
     def __init__(
@@ -289,7 +298,7 @@ def with_failures(scores: np.ndarray, places: np.ndarray, stages: np.ndarray) ->
         nearest = order[(order != index) & (stages[order] >= stages[index])][:_NEIGHBOURS]
         return max(scores[nearest], default=scores[index])
 
-    scores[failed] = [worst_near(index) + _FAILURE for index in np.flatnonzero(failed)]
+    scores[failed] = [worst_near(index) + _FAILURE_PENALTY for index in np.flatnonzero(failed)]
     return scores
 
 
@@ -301,9 +310,9 @@ def _unit_of(gaps: np.ndarray) -> float:
 def _score_of(gaps: np.ndarray, unit: np.ndarray | float, linear: float) -> np.ndarray:
     """A logarithm of each gap to the best, which is about straight for so many `linear` units."""
     with np.errstate(over="ignore"):
-        return np.log(linear + np.minimum(gaps / unit, _WORST))
+        return np.log(linear + np.minimum(gaps / unit, _WORST_GAP))
 
 
 def _gap_of(score: float, unit: float, linear: float) -> float:
     """The inverse of `_score_of`."""
-    return float(unit) * (math.exp(min(score, math.log(linear + _WORST))) - linear)
+    return float(unit) * (math.exp(min(score, math.log(linear + _WORST_GAP))) - linear)

@@ -23,8 +23,10 @@ _MARGIN = 0.1
 # The reference point also lies behind the worst scores that the models expect at this many random
 # places.
 _ANYWHERE = 192
-# The samples of the integral, and the range of their distances beyond the front, in its extents.
-_RAYS, _BEYOND = 1024, (1e-3, 1.0)
+# The number of samples of the integral, each on a ray of its own.
+_RAYS = 1024
+# The range of the samples' distances beyond the front, in units of its extent.
+_BEYOND = (1e-3, 1.0)
 # A logistic function stands in for the normal distribution function, which a slope of 1.702 would
 # match. It is made steeper, since the doubts of several models add up to too much exploring.
 _LOGISTIC_SLOPE = 1.702 / 0.75

@@ -13,8 +13,10 @@ from stp_jax._tuning.knob import Choice, Knob
 from stp_jax._tuning.labels import is_same, label
 from stp_jax._tuning.space import KnobSpace, Setting
 
-# How far into an object a knob is looked for. Further off, it is likely another search's.
-_DEEPEST, _MAX_OBJECTS = 6, 10**5
+# How deep into an object a knob is looked for. Further off, it is likely another search's.
+_MAX_DEPTH = 6
+# The most objects that are searched for a knob.
+_MAX_OBJECTS = 10**5
 _CODE = (type, types.ModuleType, types.FunctionType, types.MethodType, types.FrameType)
 
 
@@ -69,7 +71,7 @@ def _static_fields(treedef: Any) -> list[Any]:
 def _hides_a_knob(value: Any, space: Any) -> bool:
     """Whether an object holds a knob, other than by way of the space itself."""
     level, seen = [value], {id(space)} - {id(value)}
-    for _ in range(_DEEPEST):
+    for _ in range(_MAX_DEPTH):
         new = [part for part in level[:_MAX_OBJECTS] if id(part) not in seen]
         seen.update(map(id, new))
         if any(isinstance(part, Knob) for part in new):

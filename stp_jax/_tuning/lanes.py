@@ -21,8 +21,15 @@ from stp_jax._transforms import programs
 from stp_jax._transforms.batching import batched_if_possible, calls_back, warn_of_unbatched
 from stp_jax._transforms.debugging import users_code
 from stp_jax._transforms.traces import traced
+from stp_jax._tuning.active_trial import (
+    ActiveTrial,
+    Ended,
+    ExpectedOutput,
+    Reading,
+    WorkerPool,
+    read,
+)
 from stp_jax._tuning.knob import Choice, Knob, Real
-from stp_jax._tuning.run import ActiveTrial, Ended, ExpectedOutput, Reading, WorkerPool, read
 from stp_jax._tuning.space import KnobSpace
 from stp_jax._tuning.staged import Staged, split_carry
 
@@ -45,7 +52,7 @@ class Lanes(WorkerPool):
     ) -> None:
         self._space, self._dtypes = space, _dtypes_of(space)
         self.size, self.dtype = size, jnp.result_type(float)
-        self._runs: dict[int, ActiveTrial] = {}
+        self._active: dict[int, ActiveTrial] = {}
         self._columns = [np.zeros(size, dtype) for dtype in self._dtypes]
         example = KnobSpace(space.tree), [column[:1].reshape(()) for column in self._columns], args
 
@@ -69,34 +76,36 @@ class Lanes(WorkerPool):
         jax.block_until_ready(self._step(_at_once, *self._inputs({})))
 
     def work(
-        self, runs: Sequence[ActiveTrial], ended: Ended, meanwhile: Callable[[], None]
+        self, trials: Sequence[ActiveTrial], ended: Ended, meanwhile: Callable[[], None]
     ) -> None:
-        free = (lane for lane in range(self.size) if lane not in self._runs)
-        self._begin(dict(zip(free, runs, strict=False)))
-        busy = len(self._runs)
-        while len(self._runs) == busy:
-            self._carries, readings = self._step(_at_once, *self._inputs(self._runs))
+        free = (lane for lane in range(self.size) if lane not in self._active)
+        self._begin(dict(zip(free, trials, strict=False)))
+        busy = len(self._active)
+        while len(self._active) == busy:
+            self._carries, readings = self._step(_at_once, *self._inputs(self._active))
             if self._init is not None:
                 meanwhile()  # The step has only been sent off, so this runs beside it.
             values, excess, aux = jax.device_get(readings)
-            for lane, run in sorted(self._runs.items()):
+            for lane, active in sorted(self._active.items()):
                 metrics = {name: column[lane].item() for name, column in aux.items()}
                 reading = Reading(tuple(column[lane] for column in values), excess[lane], metrics)
                 if self._init is None:
-                    run.last = reading
-                elif run.take(reading):
+                    active.last = reading
+                elif active.take(reading):
                     continue
-                ended(run.number, self._runs.pop(lane).trial())
+                ended(active.number, self._active.pop(lane).trial())
 
-    def _begin(self, runs: dict[int, ActiveTrial]) -> None:
+    def _begin(self, trials: dict[int, ActiveTrial]) -> None:
         # A program that is still running may be reading the old columns.
         self._columns = [column.copy() for column in self._columns]
-        for lane, run in runs.items():
-            for column, value in zip(self._columns, self._space.values(run.setting), strict=True):
+        for lane, active in trials.items():
+            for column, value in zip(
+                self._columns, self._space.values(active.setting), strict=True
+            ):
                 column[lane] = value
-        self._runs |= runs
+        self._active |= trials
         if self._init is not None:
-            self._carries = self._init(_begun, *self._inputs(runs))
+            self._carries = self._init(_begun, *self._inputs(trials))
 
     def _inputs(self, lanes: dict[int, ActiveTrial]) -> tuple[Any, ...]:
         return self._columns, self._carries, np.isin(np.arange(self.size), list(lanes))
@@ -123,8 +132,10 @@ def _in_turn(
         )
 
     shapes = jax.eval_shape(outputs, 0)[1]
-    blank = jax.tree.map(lambda v: jnp.zeros((len(used), *v.shape), v.dtype), shapes)
-    return jax.lax.fori_loop(jnp.int32(0), used.sum(dtype=jnp.int32), fill_in, (carries, blank))
+    placeholder = jax.tree.map(lambda v: jnp.zeros((len(used), *v.shape), v.dtype), shapes)
+    return jax.lax.fori_loop(
+        jnp.int32(0), used.sum(dtype=jnp.int32), fill_in, (carries, placeholder)
+    )
 
 
 def _at_once(
@@ -145,8 +156,8 @@ def _at_once(
         first = jax.tree.map(lambda v: v[0], (columns, carries))
         if calls_back(jax.make_jaxpr(lane)(*first).jaxpr):
             return jax.lax.cond(used.all(), together, in_turn)
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(together)[1])
-        return jax.lax.cond(used.any(), together, lambda: (carries, blank))
+        placeholder = jax.tree.map(jnp.zeros_like, jax.eval_shape(together)[1])
+        return jax.lax.cond(used.any(), together, lambda: (carries, placeholder))
 
     found, reason = (in_turn(), None) if len(used) == 1 else batched_if_possible(batched, in_turn)
     warn_of_unbatched(reason)

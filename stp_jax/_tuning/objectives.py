@@ -43,8 +43,7 @@ class Objectives(NamedTuple):
     def front(self, trials: list[Trial]) -> list[Trial]:
         """The whole, feasible trials that no other dominates, by their first objective."""
         trials = [trial for trial in trials if not trial.cut and trial.violation() == 0]
-        rows = undominated(self.losses(trials))
-        return [trials[row] for row in rows[: None if self.are_several else 1]]
+        return [trials[row] for row in undominated(self.losses(trials))]
 
 
 def undominated(losses: np.ndarray) -> list[int]:
@@ -55,9 +54,9 @@ def undominated(losses: np.ndarray) -> list[int]:
     left, kept = np.lexsort(losses.T[::-1]), []
     left = left[losses[left, 0] < np.inf]
     while len(left):
-        kept.append(int(left[0]))
-        least, others = losses[left[0]], losses[left := left[1:]]
-        left = left[(others < least).any(axis=1) | (others == least).all(axis=1)]
+        rows = losses[left]
+        kept += left[(rows == rows[0]).all(axis=1)].tolist()
+        left = left[(rows < rows[0]).any(axis=1)]
     return kept
 
 

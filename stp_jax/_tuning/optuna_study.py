@@ -31,8 +31,8 @@ _choosing = threading.Lock()
 class StpSampler(optuna.samplers.BaseSampler):
     """Chooses together the parameters that all trials share, and then each other one in turn."""
 
-    def __init__(self, words: list[int]) -> None:
-        self._words = words
+    def __init__(self, key_data: list[int]) -> None:
+        self._key_data = key_data
 
     def infer_relative_search_space(self, study: optuna.Study, trial: FrozenTrial) -> Distributions:
         shared = _shared(_all_trials(study))
@@ -103,8 +103,8 @@ class StpSampler(optuna.samplers.BaseSampler):
         # A trial that has not got as far as these parameters may be about to, in another process.
         unsure = {t.number for t, _ in others if t.number < number and t.values is None}
         skipped = len(unsure - {other.number for other, _ in alike})
-        words = [*self._words, zlib.crc32(repr(list(wanted)).encode())]
-        search = Search(space, words, [], np.dtype(float), repeats=True)
+        key_data = [*self._key_data, zlib.crc32(repr(list(wanted)).encode())]
+        search = Search(space, key_data, [], np.dtype(float), repeats=True)
         rivals = [t.setting[len(both) - len(held) :] == space.held for t in ended]
         evidence = evidence_of(space, ended, objectives, length, rivals)
         codes = search.propose(evidence, running, 1, skipped=skipped)[0].setting

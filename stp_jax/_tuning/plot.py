@@ -13,7 +13,10 @@ from stp_jax._tuning.objectives import Objectives
 from stp_jax._tuning.space import KnobSpace, Trial
 
 _MAX_COLUMNS = 4
-_INCHES, _FRONT_INCHES = (3.2, 2.6), (4.8, 3.6)
+# The width and height of one panel.
+_INCHES = (3.2, 2.6)
+# The width and height of a panel that shows a front.
+_FRONT_INCHES = (4.8, 3.6)
 # Positive values get a logarithmic axis if they span more than this factor.
 _WIDE = 20
 # Values further above the upper quartile than this many times its distance from the best would

@@ -1,6 +1,6 @@
 """A Gaussian process on places, with a Matérn 3/2 kernel and a length for each knob.
 
-Arrays have a fixed number of rows, some of them blank, so that each function compiles once.
+Arrays have a fixed number of rows, some of them padding, so that each function compiles once.
 """
 
 import math
@@ -15,16 +15,27 @@ from jax.scipy.stats import norm
 
 # Any two options of a choice are this far apart.
 _OPTIONS_APART = 0.5
-# The variance of the level around which the scores vary, and the least variance of a single one.
-_LEVEL, _JITTER = 1.0, 1e-6
-# The medians of the log-normal prior on the length, the signal and the noise. The length's grows
-# with √knobs.
-_LENGTH, _SIGNAL, _NOISE = 0.25, 1.0, 0.02
+# The prior variance of the constant around which the scores vary.
+_LEVEL_VARIANCE = 1.0
+# The least variance of a single score, which keeps the covariance positive definite.
+_JITTER = 1e-6
+# The median of the log-normal prior on a length scale, for one knob. It grows with √knobs.
+_PRIOR_LENGTH = 0.25
+# The median of the log-normal prior on the signal's variance.
+_PRIOR_SIGNAL = 1.0
+# The median of the log-normal prior on the noise's variance.
+_PRIOR_NOISE = 0.02
 # The prior's deviations. A few trials can hardly show that a knob does not matter, so the length's
 # is narrow.
 _DEVIATIONS = 0.7, 1.0, 1.5
-# The fit is Rprop: so many steps, the length of the first, and its change by the slope's sign.
-_STEPS, _FIRST_STEP, _GROWTH, _SHRINK = 12, 0.4, 1.2, 0.5
+# The kernel is fitted with this many steps of Rprop.
+_RPROP_STEPS = 12
+# The length of Rprop's first step, on a log scale.
+_FIRST_STEP = 0.4
+# Rprop's step grows by this factor while the slope keeps its sign.
+_GROWTH = 1.2
+# Rprop's step shrinks by this factor when the slope changes its sign.
+_SHRINK = 0.5
 # Further out, the formula for the expected improvement loses its digits.
 _TAIL = -6.0
 # The rows that are factored at a time.
@@ -38,7 +49,7 @@ class TrainingSet(NamedTuple):
         places: The place of each trial.
         scores: What is modelled, with a spread of about 1. Zero unless the trial has ended.
         ended: 1 for a trial that has ended, and otherwise 0.
-        present: 1 for a trial that has ended or is under way, and 0 for a blank.
+        present: 1 for a trial that has ended or is under way, and 0 for padding.
         ordered: For each knob, whether it has an order.
         rivals: Whether a row's score is one to beat.
     """
@@ -80,14 +91,18 @@ class Posterior(NamedTuple):
 
 def prior_length(count: int) -> float:
     """The length that is expected of each of so many knobs."""
-    return _LENGTH * count**0.5
+    return _PRIOR_LENGTH * count**0.5
 
 
 @jax.jit
 def fit(rows: TrainingSet) -> Kernel:
     """The most probable kernel. It always starts from the prior, so no earlier fit matters."""
     count, squares = len(rows.ordered), _squares(rows, rows.places)
-    medians = jnp.full(count, prior_length(count)), jnp.array(_SIGNAL), jnp.array(_NOISE)
+    medians = (
+        jnp.full(count, prior_length(count)),
+        jnp.array(_PRIOR_SIGNAL),
+        jnp.array(_PRIOR_NOISE),
+    )
     prior, unravel = ravel_pytree(Kernel(*map(jnp.log, medians)))
     deviations = jnp.array([_DEVIATIONS[0]] * count + list(_DEVIATIONS[1:]))
 
@@ -106,7 +121,7 @@ def fit(rows: TrainingSet) -> Kernel:
         return flat - length * sign, length, sign
 
     start = prior, jnp.full_like(prior, _FIRST_STEP), jnp.zeros_like(prior)
-    return unravel(jax.lax.fori_loop(0, _STEPS, step, start)[0])
+    return unravel(jax.lax.fori_loop(0, _RPROP_STEPS, step, start)[0])
 
 
 @jax.jit
@@ -124,7 +139,7 @@ def condition(kernel: Kernel, rows: TrainingSet) -> Posterior:
 def predict(posterior: Posterior, places: Array) -> tuple[Array, Array]:
     """The mean and the standard deviation of the score at each place, noise aside."""
     cross = _cross(posterior, places)
-    variance = jnp.exp(posterior.kernel.signal) + _LEVEL - jnp.sum(cross**2, axis=0)
+    variance = jnp.exp(posterior.kernel.signal) + _LEVEL_VARIANCE - jnp.sum(cross**2, axis=0)
     return posterior.white @ cross, deviation_of(variance)
 
 
@@ -180,7 +195,7 @@ def _matern(kernel: Kernel, squares: Array) -> Array:
     squared = jnp.tensordot(weights, squares, 1)
     # The root has no slope at 0, though the kernel has.
     r = math.sqrt(3) * jnp.sqrt(squared + _JITTER**3)
-    return jnp.exp(kernel.signal) * (1 + r) * jnp.exp(-r) + _LEVEL
+    return jnp.exp(kernel.signal) * (1 + r) * jnp.exp(-r) + _LEVEL_VARIANCE
 
 
 def _gram(kernel: Kernel, squares: Array, rows: TrainingSet) -> Array:

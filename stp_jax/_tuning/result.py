@@ -38,7 +38,7 @@ class Tuning:
     status: Status
     trials: list[dict[str, Any]] = dataclasses.field(repr=False)
     _record: plot.Record = dataclasses.field(repr=False)
-    # None in a result that an earlier release has pickled.
+    # None with one objective, whose front follows from the other fields.
     _front: list[tuple[Any, dict[str, float]]] | None = dataclasses.field(default=None, repr=False)
 
     @property
@@ -72,6 +72,9 @@ def tuning_of(space: KnobSpace, ledger: Ledger, status: int) -> Tuning:
     def params_of(trial: Trial) -> Any:
         return space.filled(space.values(trial.setting, unchanged))
 
+    front = None
+    if objectives.are_several:
+        front = [(params_of(t), objectives.named(t)) for t in objectives.front(ledger.trials)]
     return Tuning(
         params=None if best is None else params_of(best),
         value=math.nan if best is None else best.value,
@@ -79,7 +82,7 @@ def tuning_of(space: KnobSpace, ledger: Ledger, status: int) -> Tuning:
         status=Status(np.int32(status)),
         trials=_rows(space, ledger.trials, objectives),
         _record=plot.record_of(space, ledger.trials, objectives),
-        _front=[(params_of(t), objectives.named(t)) for t in objectives.front(ledger.trials)],
+        _front=front,
     )
 
 

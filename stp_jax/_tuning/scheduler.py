@@ -12,12 +12,12 @@ from stp_jax._checks import warn
 from stp_jax._drivers.result import Status
 from stp_jax._drivers.run import Limits
 from stp_jax._drivers.supervision import Runner
+from stp_jax._tuning.active_trial import ActiveTrial, WorkerPool
 from stp_jax._tuning.budget import Budget, Ledger
 from stp_jax._tuning.evidence import Evidence, evidence_of
 from stp_jax._tuning.journal import Journal
 from stp_jax._tuning.objectives import Objectives
 from stp_jax._tuning.result import Tuning, tuning_of
-from stp_jax._tuning.run import ActiveTrial, WorkerPool
 from stp_jax._tuning.search import Search, Suggestion
 from stp_jax._tuning.space import Trial
 
@@ -41,7 +41,7 @@ class Scheduler(Runner[Tuning]):
         self._search, self._pool, self._journal, self.limits = search, pool, journal, limits
         self._objectives, self._num_stages, self._used_up = objectives, num_stages, False
         self._trials = [] if journal is None else sorted(journal.trials, key=_by_number)
-        self._again = [] if journal is None else list(journal.interrupted)
+        self._interrupted = [] if journal is None else list(journal.interrupted)
         self._next_number = 0 if journal is None else journal.next_number
         self._waiting: list[ActiveTrial] = []
         self._running: dict[int, ActiveTrial] = {}
@@ -59,10 +59,10 @@ class Scheduler(Runner[Tuning]):
         size = self._pool.size
         self._prepare(size)
         room = size - len(self._running)
-        runs, self._waiting = self._waiting[:room], self._waiting[room:]
-        self._running |= {run.number: run for run in runs}
+        trials, self._waiting = self._waiting[:room], self._waiting[room:]
+        self._running |= {active.number: active for active in trials}
         if self._running:
-            self._pool.work(runs, self._end, lambda: self._prepare(size + size // _LANES_A_SPARE))
+            self._pool.work(trials, self._end, lambda: self._prepare(size + size // _LANES_A_SPARE))
 
     def finish(self) -> None:
         while self._running and not self._is_decided():
@@ -80,7 +80,7 @@ class Scheduler(Runner[Tuning]):
         status = Status.STOPPED if self.running() else self._status()
         return tuning_of(self._search.space, self._ledger, status)
 
-    def standing(self) -> tuple[Any, Any, Any]:
+    def counts_and_values(self) -> tuple[Any, Any, Any]:
         return 0, self._ledger.spent, self._ledger.loss(self._ledger.best)
 
     @functools.cached_property
@@ -94,13 +94,14 @@ class Scheduler(Runner[Tuning]):
 
     def _prepare(self, count: int) -> None:
         """Chooses trials until `count` are under way, if the budget allows, and sets limits."""
-        runs, budget = self._under_way(), self._budget()
-        allowances = budget.allowances(count - len(runs), [run.allowance for run in runs])
-        again, self._again = self._again[: len(allowances)], self._again[len(allowances) :]
-        chosen = [(number, Suggestion(setting, {})) for number, setting in again]
+        trials, budget = self._under_way(), self._budget()
+        allowances = budget.allowances(count - len(trials), [active.allowance for active in trials])
+        interrupted = self._interrupted[: len(allowances)]
+        del self._interrupted[: len(allowances)]
+        chosen = [(number, Suggestion(setting, {})) for number, setting in interrupted]
         screened, screening_limits = self._screening_trials(budget)
         if not self._used_up and (wanted := len(allowances) - len(chosen)):
-            others = [run.setting for run in runs] + [setting for _, setting in again]
+            others = [active.setting for active in trials] + [setting for _, setting in interrupted]
             screening = self._next_number in screened
             new = self._search.propose(self._evidence, others, wanted, screening=screening)
             chosen += enumerate(new, self._next_number)
@@ -113,8 +114,8 @@ class Scheduler(Runner[Tuning]):
             self._waiting.append(
                 ActiveTrial(number, setting, allowance, signs, limits, self.deadline)
             )
-        for run in self._under_way():
-            run.limits = budget.usable(run.limits)
+        for active in self._under_way():
+            active.limits = budget.usable(active.limits)
 
     def _screening_trials(self, budget: Budget) -> tuple[range, Any]:
         """The numbers of the screening trials, and their limits.
@@ -139,7 +140,7 @@ class Scheduler(Runner[Tuning]):
             vars(self).pop(name, None)
         if self._journal is not None:
             others = [] if trial.curve is None else self._under_way()
-            self._journal.write(trial, [(run.number, run.setting) for run in others])
+            self._journal.write(trial, [(active.number, active.setting) for active in others])
 
     def _under_way(self) -> list[ActiveTrial]:
         return [*self._running.values(), *self._waiting]

@@ -12,25 +12,32 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from stp_jax._tuning.active_trial import CutLimits
 from stp_jax._tuning.evidence import Evidence, evidence_of
 from stp_jax._tuning.front import FrontSurrogate
 from stp_jax._tuning.objectives import Objectives
-from stp_jax._tuning.run import CutLimits
 from stp_jax._tuning.space import KnobSpace, Setting, Trial
 from stp_jax._tuning.surrogate import Surrogate
 
 # The trials before the model has a say: the middle, and four three-point steps.
 _OPENING = 9
-# The number of candidates in each of two passes, and the radii at which those of the first lie
-# around the best trials.
-_CANDIDATES, _RADII = 384, (0.01, 0.5)
-# The second pass lies around this many of the first one's best candidates, at these radii.
-_SECOND_CENTRES, _SECOND_RADII = 6, (0.01, 0.15)
-# From the first number on, one trial in so many is a *detour*: it must leave the best setting in
-# one knob, by this share of its range.
-_FIRST_DETOUR, _DETOUR_EVERY, _DETOUR = 21, 4, 0.2
+# The number of candidates in each of two passes over the acquisition function.
+_CANDIDATES = 384
+# The range of distances from the best trials at which the first pass has its candidates.
+_RADII = (0.01, 0.5)
+# The second pass lies around this many of the first pass's best candidates.
+_SECOND_CENTRES = 6
+# The range of distances from those centres at which the second pass has its candidates.
+_SECOND_RADII = (0.01, 0.15)
+# The number of the first *detour*: a trial that must leave the best setting in one knob.
+_FIRST_DETOUR = 21
+# After the first detour, one trial in this many is a detour.
+_DETOUR_EVERY = 4
+# A detour moves its knob by at least this share of the range.
+_DETOUR_LENGTH = 0.2
 # The random settings that must all be old before the rest of a finite space is searched in order.
 _DRAWS = 1000
+# The streams of random numbers.
 _TRIAL, _STEP, _OPTIONS, _ROWS = range(4)
 
 # The opening steps move each knob by a share of its range from this interval.
@@ -57,13 +64,13 @@ class Search:
     def __init__(
         self,
         space: KnobSpace,
-        words: list[int],
+        key_data: list[int],
         starts: list[Setting],
         dtype: np.dtype,
         *,
         repeats: bool = False,
     ) -> None:
-        self.space, self._words, self.starts, self._dtype = space, words, starts, dtype
+        self.space, self._key_data, self.starts, self._dtype = space, key_data, starts, dtype
         self._ordered, self._repeats = space.ordered, repeats
         self._real = np.array([flat.knob.codes() is None for flat in space.flat_knobs])
 
@@ -78,29 +85,29 @@ class Search:
 
     def propose(
         self,
-        each: list[Evidence],
+        per_objective: list[Evidence],
         under_way: Sequence[Setting],
         count: int,
         *,
         skipped: int = 0,
         screening: bool = False,
     ) -> list[Suggestion]:
-        """`count` new settings, or as many as are left. `skipped` other trials came before.
+        """Suggests `count` new settings, or as many as are left.
 
-        There is evidence for `each` objective. While `screening`, the settings are to do well at
-        the first rung.
+        `skipped` other trials came before those in the evidence. While `screening`, the settings
+        are to do well at the first rung.
         """
-        evidence = each[0]
+        evidence = per_objective[0]
         # A start runs to its end, so one that a budget has cut short is due again.
         pairs = zip(evidence.settings, evidence.cut, strict=True)
         tried = [setting for setting, cut in pairs if not (cut and setting in self.starts)]
         chosen, seen = list(under_way), set(self._identities([*tried, *under_way]))
         # The model is fitted once a call, and only if a setting is asked of it.
-        model = functools.cache(lambda: self._model(each, screening=screening))
+        model = functools.cache(lambda: self._model(per_objective, screening=screening))
         proposals = []
         for _ in range(count):
             index = skipped + len(evidence.settings) + len(chosen)
-            wanted = self._wanted(index, each, model, chosen)
+            wanted = self._wanted(index, per_objective, model, chosen)
             first = next(wanted)
             new = (
                 s for s in itertools.chain([first], wanted) if self._identities([s])[0] not in seen
@@ -109,7 +116,7 @@ class Search:
             if setting is None:
                 break
             limits: CutLimits = {}
-            if evidence.curves and setting not in self.starts and _can_guide(index, each):
+            if evidence.curves and setting not in self.starts and _can_guide(index, per_objective):
                 places = self.space.places_of([setting, *chosen])
                 limits = model().limits(places[0], places[1:])
             proposals.append(Suggestion(setting, limits))
@@ -118,24 +125,28 @@ class Search:
         return proposals
 
     def _model(
-        self, each: list[Evidence], *, screening: bool = False
+        self, per_objective: list[Evidence], *, screening: bool = False
     ) -> Surrogate | FrontSurrogate:
-        rng = self._rng(_ROWS, len(each[0].settings))
-        if len(each) > 1:
-            return FrontSurrogate(each, self._ordered, rng, screening=screening)
-        return Surrogate(each[0], self._ordered, rng, screening=screening)
+        rng = self._rng(_ROWS, len(per_objective[0].settings))
+        if len(per_objective) > 1:
+            return FrontSurrogate(per_objective, self._ordered, rng, screening=screening)
+        return Surrogate(per_objective[0], self._ordered, rng, screening=screening)
 
     def _wanted(
-        self, index: int, each: list[Evidence], model: Callable[[], Any], chosen: list[Setting]
+        self,
+        index: int,
+        per_objective: list[Evidence],
+        model: Callable[[], Any],
+        chosen: list[Setting],
     ) -> Iterator[Setting]:
         """Settings for the trial after `chosen`, new or not, with the most wanted first."""
-        rng, evidence = self._rng(_TRIAL, index), each[0]
+        rng, evidence = self._rng(_TRIAL, index), per_objective[0]
         yield from self.starts
         if index < _OPENING or not len(evidence.places):
             # The objectives take turns in saying which trial is the best.
-            guide = each[(index - 1) // 2 % len(each)]
+            guide = per_objective[(index - 1) // 2 % len(per_objective)]
             yield from self._settings(self._opening(index, guide)[None])
-        elif _can_guide(index, each):
+        elif _can_guide(index, per_objective):
             yield from self._settings(self._guided(index, rng, model(), chosen))
         yield from self._settings(rng.random((_DRAWS, len(self._ordered))))
         yield from self.space.all_settings()
@@ -150,8 +161,8 @@ class Search:
             place = _long_step(self._rng(_STEP, pair), place, 1 - 2 * second)
         for column, (_, knob, *_) in enumerate(self.space.flat_knobs):
             if not knob.ordered:
-                lap, turn = divmod(index, size := len(knob.codes() or ()))
-                order = self._rng(_OPTIONS, column, lap).permutation(size)
+                cycle, turn = divmod(index, size := len(knob.codes() or ()))
+                order = self._rng(_OPTIONS, column, cycle).permutation(size)
                 place[column] = knob.place_of(order[turn])
         return place
 
@@ -175,14 +186,15 @@ class Search:
         if detours:
             places[:, column] = rng.random(_CANDIDATES)
 
-        def judged(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def scored(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             places = self.space.places_of(self.space.settings_at(places))
-            stays = np.abs(places[:, column] - best[0, column]) <= _DETOUR * self._ordered[column]
+            distance = np.abs(places[:, column] - best[0, column])
+            stays = distance <= _DETOUR_LENGTH * self._ordered[column]
             return places, np.where(detours & stays, -np.inf, acquisition(places))
 
-        places, worth = judged(places)
+        places, worth = scored(places)
         starts = _mostly_the_first(rng, places[np.argsort(-worth)[:_SECOND_CENTRES]])
-        more = judged(_candidates_around(rng, starts, self._ordered, _SECOND_RADII))
+        more = scored(_candidates_around(rng, starts, self._ordered, _SECOND_RADII))
         return np.concatenate([places, more[0]])[np.argsort(-np.append(worth, more[1]))]
 
     def _settings(self, places: np.ndarray) -> Iterator[Setting]:
@@ -194,13 +206,13 @@ class Search:
         return [row.tobytes() for row in codes]
 
     def _rng(self, stream: int, first: int = 0, second: int = 0) -> np.random.Generator:
-        return np.random.default_rng([stream, first, second, *self._words])
+        return np.random.default_rng([stream, first, second, *self._key_data])
 
 
-def _can_guide(index: int, each: list[Evidence]) -> bool:
+def _can_guide(index: int, per_objective: list[Evidence]) -> bool:
     """Whether the opening is over, and the trials so far give a model something to learn."""
-    varies = any(len(set(evidence.losses)) > 1 for evidence in each)
-    return index >= _OPENING and (varies or bool((each[0].excess > 0).any()))
+    varies = any(len(set(evidence.losses)) > 1 for evidence in per_objective)
+    return index >= _OPENING and (varies or bool((per_objective[0].excess > 0).any()))
 
 
 def _long_step(rng: np.random.Generator, place: np.ndarray, sign: int) -> np.ndarray:
@@ -220,8 +232,8 @@ def _candidates_around(
     """A step from each row of `start`. They have many lengths, and move a few knobs or all."""
     count = len(start)
     radius = radii[0] * (radii[1] / radii[0]) ** rng.random((count, 1))
-    dice = rng.random(start.shape)
-    moves = dice <= np.maximum(rng.random((count, 1)), dice.min(axis=1, keepdims=True))
+    draws = rng.random(start.shape)
+    moves = draws <= np.maximum(rng.random((count, 1)), draws.min(axis=1, keepdims=True))
     ends = start + moves * radius * rng.normal(size=start.shape)
     ends = np.where(rng.random(start.shape) < _ON_THE_BOUND, ends, _reflected(ends)).clip(0, 1)
     switches = moves & (rng.random(start.shape) < _SWITCH)

@@ -19,15 +19,20 @@ from stp_jax._transforms.devices import float64_on_the_cpu
 from stp_jax._tuning import process
 from stp_jax._tuning.evidence import Evidence, with_failures
 
-# The most trials that the kernel is fitted to, and that the process is then conditioned on.
-_MAX_FITTED, _MAX_ROWS = 96, 192
+# The most trials that the kernel is fitted to.
+_MAX_FITTED = 96
+# The most trials that the process is conditioned on.
+_MAX_ROWS = 192
 # Candidates lie around so many of the best trials.
 _CENTRES = 4
 # Each trial that ties with the best raises the gain worth looking for by this, to leave a plateau.
 _TIE = 0.05
 
-# The surprises that are weighed at a stage: so many, of up to so many standard deviations.
-_SURPRISES, _GREATEST = 161, 4.0
+# A surprise is how far an early score lies from its forecast, in standard deviations. This many are
+# weighed at a stage.
+_SURPRISES = 161
+# The largest surprise that is weighed.
+_GREATEST = 4.0
 
 
 class Surrogate:
@@ -49,7 +54,16 @@ class Surrogate:
         screening: bool = False,
         front: Sequence[int] | None = None,
     ) -> None:
-        """As one of several objectives, it takes the `front`'s trials first, and no failures."""
+        """Fits the processes.
+
+        Args:
+            evidence: The trials that have ended.
+            ordered: For each knob, whether its values have an order.
+            rng: Chooses among the trials, if there are too many for a process.
+            screening: Whether the goal is a good score at the first rung.
+            front: Given if this is one of several objectives. These trials are then taken first,
+                and those that have failed are left out of the losses.
+        """
         losses, excess = evidence.losses, evidence.excess
         self._all_feasible = not (excess > 0).any()
         # A failed trial has said nothing of the inequalities, and is no rival once they matter.
@@ -62,15 +76,20 @@ class Surrogate:
             ranking = _once_each([*ranking[there[ranking]][:1], *ranking])
         self.centres = evidence.places[ranking[:_CENTRES]]
         order = _by_worth(_once_each([*(front or ()), *ranking]), rng)
-        self._failures = evidence.places[order], losses[order] == np.inf, ordered
+        self._evidence, self._ordered, self._feasible, self._order = (
+            evidence,
+            ordered,
+            feasible,
+            order,
+        )
         if front is not None:
             order, losses = order[losses[order] < np.inf], losses[losses < np.inf]
         self._losses: _FittedProcess | None = None
-        self._rows = evidence, order[~np.isnan(excess[order])], feasible, ordered
+        self._constrained_rows = order[~np.isnan(excess[order])]
         self._latest: tuple[np.ndarray, process.Posterior] | None = None
         # With no feasible trial so far, the first goal is to find one.
         if len(set(losses)) > 1 and feasible.any():
-            self._fit_losses(evidence, order, feasible, ordered)
+            self._fit_losses(order)
 
     @property
     def has_losses(self) -> bool:
@@ -79,13 +98,24 @@ class Surrogate:
 
     @functools.cached_property
     def _excess(self) -> "_FittedProcess":
-        evidence, rows, feasible, ordered = self._rows
+        """The process for the worst inequality."""
+        evidence, rows = self._evidence, self._constrained_rows
         scores = np.arcsinh(evidence.excess[rows])
-        return _FittedProcess(evidence.places[rows], scores, feasible[rows], ordered)
+        return _FittedProcess(evidence.places[rows], scores, self._feasible[rows], self._ordered)
 
-    def _fit_losses(
-        self, evidence: Evidence, order: np.ndarray, feasible: np.ndarray, ordered: np.ndarray
-    ) -> None:
+    @functools.cached_property
+    def _failure(self) -> "_FittedProcess | None":
+        """The process whose score is positive where trials fail, or None if none has failed."""
+        places, failed = (
+            self._evidence.places[self._order],
+            self._evidence.losses[self._order] == np.inf,
+        )
+        return (
+            _FittedProcess(places, failed - 0.5, ~failed, self._ordered) if failed.any() else None
+        )
+
+    def _fit_losses(self, order: np.ndarray) -> None:
+        evidence, feasible, ordered = self._evidence, self._feasible, self._ordered
         if self._curves is None:
             rows, stages = order, np.zeros_like(order)
             scores = evidence.scores_at(0)[order]
@@ -124,12 +154,7 @@ class Surrogate:
 
     def success(self, under_way: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """Maps places to the logarithm of each one's chance not to fail."""
-        places, failed, ordered = self._failures
-        if not failed.any():
-            return _certain
-        return _FittedProcess(places, failed - 0.5, ~failed, ordered).log_chance_below_zero(
-            under_way
-        )
+        return _certain if self._failure is None else self._failure.log_chance_below_zero(under_way)
 
     def forecast(self, under_way: np.ndarray) -> Callable[[np.ndarray], list[np.ndarray]]:
         """Maps places to the mean and standard deviation of their scores at the target stage."""
@@ -158,10 +183,9 @@ class Surrogate:
             return {}
         if not (self._has_a_result or (len(under_way) and self._all_feasible)):
             return {}
-        stages = np.array([*curves.rungs, curves.length])
-        places, shares = self._at(np.tile(place, (len(stages), 1)), stages), stages / curves.length
+        places, shares = self._at_each_rung(place), np.array(curves.rungs) / curves.length
         with _in_float64():
-            bars = cutting_bars(self._given(fit, under_way), places, shares[:-1], self._margin)
+            bars = cutting_bars(self._given(fit, under_way), places, shares, self._margin)
         scores = zip(curves.rungs, fit.mean + fit.spread * np.asarray(bars), strict=True)
         return {rung: curves.loss_of(rung, score) for rung, score in scores if score < np.inf}
 
@@ -172,8 +196,7 @@ class Surrogate:
         curves, fit = self._curves, self._losses
         assert curves is not None
         assert fit is not None
-        stages = np.array([*curves.rungs, curves.length])
-        places = self._at(np.tile(place, (len(stages), 1)), stages)
+        places = self._at_each_rung(place)
         with _in_float64():
             means, deviations, slopes, _ = map(
                 np.asarray, _early_evidence(self._given(fit, under_way), places)
@@ -191,6 +214,12 @@ class Surrogate:
             aimed = self._at(under_way, self._target_stage)
             self._latest = under_way, fit.given(aimed, rivals=self._all_feasible)
         return self._latest[1]
+
+    def _at_each_rung(self, place: np.ndarray) -> np.ndarray:
+        """One trial's place as the process takes it: at each rung, and then at the end."""
+        assert self._curves is not None
+        stages = np.array([*self._curves.rungs, self._curves.length])
+        return self._at(np.tile(place, (len(stages), 1)), stages)
 
     def _at(self, places: np.ndarray, stages: np.ndarray | int) -> np.ndarray:
         """The places as the process takes them: with curves, with a column for the stage."""

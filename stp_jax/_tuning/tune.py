@@ -17,12 +17,12 @@ from stp_jax._drivers.run import Limits
 from stp_jax._drivers.supervision import read_watch, supervise
 from stp_jax._evaluation.objective import check_args, check_callable
 from stp_jax._transforms.debugging import jit_is_disabled
+from stp_jax._tuning.active_trial import ExpectedOutput, WorkerPool
 from stp_jax._tuning.inputs import read_space, read_starts
 from stp_jax._tuning.journal import journal_at
 from stp_jax._tuning.lanes import Lanes, on_arrays
 from stp_jax._tuning.objectives import read_objectives
 from stp_jax._tuning.result import Tuning
-from stp_jax._tuning.run import ExpectedOutput, WorkerPool
 from stp_jax._tuning.scheduler import Scheduler
 from stp_jax._tuning.search import Search
 from stp_jax._tuning.space import KnobSpace
@@ -99,8 +99,8 @@ def tune(
             "tune chooses its trials in Python, so it cannot be under jit, vmap or grad. "
             "Call it outside them, and give batch= to run trials side by side."
         )
-    space, aims = read_space(space), read_objectives(objectives, maximize, target)
-    sign = aims.signs[0]
+    space, goals = read_space(space), read_objectives(objectives, maximize, target)
+    sign = goals.signs[0]
     max_evals, batch = whole_number("max_evals", max_evals), whole_number("batch", batch)
     target = None if target is None else sign * number("target", target, finite=False)
     watch = dataclasses.replace(read_watch(callback, max_seconds, bool(progress)), sign=sign)
@@ -108,22 +108,23 @@ def tune(
         import_extra("tqdm", "progress")
     num_stages = _read_stages(fun, max_evals)
     batch = _read_batch(batch, int(min(max_evals // (num_stages or 1), space.count())), fun)
-    words, starts = np.asarray(random_bits.key_words(key)).tolist(), read_starts(space, start)
+    key_data, starts = np.asarray(random_bits.key_words(key)).tolist(), read_starts(space, start)
     with contextlib.ExitStack() as stack:
-        book = None if journal is None else journal_at(journal, space, aims, stack)
-        if book is not None and num_stages is not None:
-            book.check_stages(num_stages)
-        pool = _pool(fun, space, args, batch, ExpectedOutput(aims, bool(has_aux)), stack)
-        search, limits = Search(space, words, starts, pool.dtype), Limits(max_evals, None, target)
-        schedule = Scheduler(search, pool, book, limits, aims, num_stages)
+        log = None if journal is None else journal_at(journal, space, goals, stack)
+        if log is not None and num_stages is not None:
+            log.check_stages(num_stages)
+        pool = _pool(fun, space, args, batch, ExpectedOutput(goals, bool(has_aux)), stack)
+        search = Search(space, key_data, starts, pool.dtype)
+        limits = Limits(max_evals, None, target)
+        scheduler = Scheduler(search, pool, log, limits, goals, num_stages)
         stack.callback(pool.halt)
-        if schedule.running():
+        if scheduler.running():
             pool.compile()
             if max_seconds is not None:
-                search.compile(aims, num_stages or 0)
-            if book is not None:
-                book.open()
-        return supervise(schedule, watch)
+                search.compile(goals, num_stages or 0)
+            if log is not None:
+                log.open()
+        return supervise(scheduler, watch)
 
 
 def _pool(

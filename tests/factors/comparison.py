@@ -18,7 +18,7 @@ def data(*shape):
 
 def compared(function, shape, rank=2, tolerance=1e-10, floor=0, thorough=False):
     """Checks the function on three points at once, against NumPy's points. Returns the report."""
-    rng, base, report = np.random.default_rng(0), data(*shape) / 4, Report(thorough=thorough)
+    rng, base, report = np.random.default_rng(0), data(*shape) / 4, Report(for_the_user=thorough)
     thin = [
         [n if other == axis else 1 for other, n in enumerate(shape)]
         for axis in range(-1, len(shape))

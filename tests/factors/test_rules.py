@@ -167,7 +167,7 @@ def test_any_rank(rank):
 @pytest.mark.parametrize(("dtype", "tolerance"), [(jnp.float32, 1e-5), (jnp.bfloat16, 0.02)])
 def test_a_cast_down_is_carried_and_noted(dtype, tolerance):
     report = compared(lambda w: X.astype(dtype) @ w.astype(dtype), MATRIX, tolerance=tolerance)
-    assert (report.reasons, report.unrounded) == ({}, True)
+    assert (report.reasons, report.skips_a_rounding) == ({}, True)
 
 
 def test_a_norm_that_cancels_has_a_root():

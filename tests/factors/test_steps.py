@@ -140,7 +140,7 @@ def test_the_path_is_that_of_dense_points(opt, densely, x64):
 @pytest.mark.parametrize("room", [slow(1), 40_000])
 def test_a_batch_in_pieces_takes_the_same_step(room, monkeypatch):
     whole = two_steps(weighted(11), network, WEIGHTS)
-    monkeypatch.setattr("stp_jax._evaluation.shared_weights._ROOM_ON_A_CPU", room)
+    monkeypatch.setattr("stp_jax._evaluation.shared_weights._BYTES_ON_A_CPU", room)
     monkeypatch.setattr("stp_jax._methods.lines._ROOM", 1100)
     assert_close(two_steps(weighted(11), network, WEIGHTS), whole)
 

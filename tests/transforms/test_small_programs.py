@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from stp_jax._transforms.small_programs import judged
+from stp_jax._transforms.small_programs import traced_and_sized
 
 WIDE = 10**4
 
@@ -18,5 +18,5 @@ WIDE = 10**4
     ],
 )
 def test_a_large_array_or_a_scatter_at_any_depth_is_not_small(compute, small):
-    same, verdict = judged(compute)
+    same, verdict = traced_and_sized(compute)
     assert (same(), verdict) == (compute(), small)

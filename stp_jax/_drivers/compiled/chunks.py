@@ -35,13 +35,13 @@ from stp_jax._transforms.devices import on_mesh_of, replicated
 from stp_jax._transforms.traces import traced
 
 
-def run_compiled(run: Run, x0: Any, words: Array, state: State | None, watch: Watch) -> Result:
+def run_compiled(run: Run, x0: Any, key_data: Array, state: State | None, watch: Watch) -> Result:
     """The whole run of an objective that JAX can trace."""
     example = _example_of(run, x0)
-    with on_mesh_of((x0, words, run.args)), one_warning(), ExitStack() as stack:
+    with on_mesh_of((x0, key_data, run.args)), one_warning(), ExitStack() as stack:
         key = run.stepper.program_key(example[0])
         fun = _traced_objective(run, example, stack, differentiable=key is None)
-        bound = programs.bind(dataclasses.replace(run, fun=fun), x0, words, key=key)
+        bound = programs.bind(dataclasses.replace(run, fun=fun), x0, key_data, key=key)
         return _run(bound, run, x0, state, watch)
 
 
@@ -56,11 +56,11 @@ def _run(bound: Callable[..., Any], run: Run, x0: Any, state: State | None, watc
         placed = start if mesh is None else replicated(start, mesh)
         runner = _Chunks(bound, x0, placed, small=verdict.small)
         try:
-            in_stretches = runner.prepare(run)
+            in_chunks = runner.prepare(run)
         except KeyboardInterrupt as error:
             rescue(runner, error)
             raise
-        if in_stretches:
+        if in_chunks:
             result = supervise(runner, watch)
             warn_of_noise(runner.plan, result.state)
             return result
@@ -70,9 +70,9 @@ def _run(bound: Callable[..., Any], run: Run, x0: Any, state: State | None, watc
             "the steps, so it cannot be under jit, vmap or grad, or span several processes. Call "
             "minimize outside them, or multistart for many starts, or run in parts with state=."
         )
-    end = bound(loop.go_on, *_centre(start), None)
-    limits = run.limits.or_default(end.sizes.parameters, run.stepper.method.width)
-    limits.warn_if_no_step_fits(end.sizes)
+    end = bound(loop.take_steps, *_centre(start), None)
+    limits = run.limits.or_default(end.cost.parameters, run.stepper.method.width)
+    limits.warn_if_no_step_fits(end.cost)
     return with_params(end.result, x0)
 
 
@@ -107,22 +107,22 @@ class _Chunks(Runner[Result]):
     def __init__(self, bound: Callable[..., Any], x0: Any, start: Result, *, small: bool) -> None:
         self._bound, self._x0, self._pace, self._small = bound, x0, Pace(), small
         self._latest, self._running = start, np.ones(start.value.shape, bool)
-        self._under_way: tuple[int, loop.Reached] | None = None
+        self._pending: tuple[int, loop.ChunkEnd] | None = None
         self._log: Log | None = None
         spread = any(leaf.sharding.num_devices > 1 for leaf in jax.tree.leaves(start))
         self._placement = jax.tree.map(lambda v: v.sharding, _centre(start)) if spread else None
 
     def prepare(self, run: Run) -> bool:
         """Compiles the loop by taking no step. False if Python cannot read what it returns."""
-        reached = self._call(0, 0)
-        if not _python_can_read(reached):
+        end = self._call(0, 0)
+        if not _python_can_read(end):
             return False
-        self.plan = reached.sizes.plan
-        self.limits = run.limits.or_default(reached.sizes.parameters, run.stepper.method.width)
-        self.limits.warn_if_no_step_fits(reached.sizes)
-        self._take(0, reached)
+        self.plan = end.cost.plan
+        self.limits = run.limits.or_default(end.cost.parameters, run.stepper.method.width)
+        self.limits.warn_if_no_step_fits(end.cost)
+        self._collect(0, end)
         if run.history:
-            length = history_length(self.limits, reached.sizes.least_evals, run.chains)
+            length = history_length(self.limits, end.cost.least_evals, run.chains)
             self._log = Log(length, History(self._latest.value, self._latest.num_evals))
         return True
 
@@ -136,15 +136,15 @@ class _Chunks(Runner[Result]):
             until = min(until, first + self._latest.history.value.shape[-1])
             self._pace.shorten(until - first)
         with _ctrl_c_deferred():
-            self._under_way = first, self._call(first, until)
+            self._pending = first, self._call(first, until)
             self.halt()
         self._pace.stop()
 
     def halt(self) -> None:
-        if self._under_way is not None:
-            self._take(*self._under_way)
+        if self._pending is not None:
+            self._collect(*self._pending)
 
-    def standing(self) -> tuple[Any, Any, Any]:
+    def counts_and_values(self) -> tuple[Any, Any, Any]:
         return self._latest.num_steps, self._latest.num_evals, self._latest.value
 
     def result(self) -> Result:
@@ -153,38 +153,38 @@ class _Chunks(Runner[Result]):
         history = None if self._log is None else self._log.history(result.num_steps, last)
         return with_params(result._replace(history=history), self._x0)
 
-    def _call(self, first: int, until: int) -> loop.Reached:
+    def _call(self, first: int, until: int) -> loop.ChunkEnd:
         centre = _centre(self._latest)
         if self._placement is not None:  # With another placement, it would compile again.
             centre = jax.device_put(centre, self._placement)
         span = np.int32(first), np.int32(until)
-        return self._bound(loop.go_on, *centre, span, quick=self._small)
+        return self._bound(loop.take_steps, *centre, span, quick=self._small)
 
-    def _take(self, first: int, reached: loop.Reached) -> None:
-        running = np.asarray(reached.running)  # Waits, and raises if the program failed.
-        if self._log is not None and reached.result.history is not None:
-            self._log.write(first, reached.result.history)
-        self._latest, self._running, self._under_way = reached.result, running, None
+    def _collect(self, first: int, end: loop.ChunkEnd) -> None:
+        running = np.asarray(end.running)  # Waits, and raises if the program failed.
+        if self._log is not None and end.result.history is not None:
+            self._log.write(first, end.result.history)
+        self._latest, self._running, self._pending = end.result, running, None
 
 
 def _example_of(run: Run, x0: Any) -> tuple[Any, ...]:
     """Arguments of the types that the objective gets in one chain. Their values mean nothing."""
 
-    def blank(leaf: Any, shape: tuple[int, ...]) -> np.ndarray:
+    def placeholder(leaf: Any, shape: tuple[int, ...]) -> np.ndarray:
         return np.broadcast_to(np.zeros((), jnp.result_type(leaf)), shape)
 
     def of_one_chain(leaf: Any) -> Any:
         if not is_array(leaf):
             return leaf
-        return leaf[0] if is_key(leaf) else blank(leaf, leaf.shape[1:])
+        return leaf[0] if is_key(leaf) else placeholder(leaf, leaf.shape[1:])
 
     params = x0 if run.chains is None else jax.tree.map(of_one_chain, x0)
     leaves, treedef = jax.tree.flatten(params)
     for index in moving_leaves(params, run.stepper.mask):
         if jax.typeof(leaf := leaves[index]).weak_type:
-            leaves[index] = blank(leaf, np.shape(leaf))
-    words: Any = np.zeros(2, np.uint32)
-    key = (jax.random.wrap_key_data(words, impl="threefry2x32"),) if run.stochastic else ()
+            leaves[index] = placeholder(leaf, np.shape(leaf))
+    key_data: Any = np.zeros(2, np.uint32)
+    key = (jax.random.wrap_key_data(key_data, impl="threefry2x32"),) if run.stochastic else ()
     return jax.tree.unflatten(treedef, leaves), *key, *run.args
 
 

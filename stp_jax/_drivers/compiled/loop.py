@@ -18,8 +18,8 @@ from stp_jax._drivers.run import (
     Limits,
     Run,
     StepCost,
+    first_state,
     objective_key,
-    opening,
     result_at,
     total_evals,
 )
@@ -35,10 +35,10 @@ from stp_jax._transforms.debugging import jit_is_disabled
 from stp_jax._transforms.derivatives import without_derivative
 from stp_jax._transforms.devices import map_over_mesh, mesh_of_rows
 from stp_jax._transforms.shard_types import on_the_set_mesh, while_loop
-from stp_jax._transforms.small_programs import FEW_PARAMETERS, SizeVerdict, judged
+from stp_jax._transforms.small_programs import FEW_PARAMETERS, SizeVerdict, traced_and_sized
 
 # The entries of history that one chunk has room for, over all chains.
-_ROOM = 2**17
+_MAX_HISTORY_A_CHUNK = 2**17
 _NEVER = np.int32(INT32_MAX)
 
 
@@ -50,29 +50,31 @@ class Carry(NamedTuple):
     history: History | None
 
 
-class Reached(NamedTuple):
+class ChunkEnd(NamedTuple):
     """Where some steps have led. The result's history is that of these steps alone."""
 
     result: Result
     running: Array
-    sizes: StepCost
+    cost: StepCost
 
 
 class Chain:
     """One chain of a run, while it is traced."""
 
-    def __init__(self, run: Run, x0: Any, words: Array) -> None:
-        self._run, self._words, self._space = run, words, run.stepper.space(x0)
+    def __init__(self, run: Run, x0: Any, key_data: Array) -> None:
+        self._run, self._key_data, self._space = run, key_data, run.stepper.space(x0)
         self._limits = run.limits.or_default(self._space.size, run.stepper.method.width)
 
     def begin(self, state: State | None) -> tuple[Result, SizeVerdict]:
         """The run before its first step, or its first since `state`, and whether it is small."""
         run, space = self._run, self._space
-        call, small = judged(lambda: run.fun(space.merge(space.clip(space.x)), *self._args()))
+        call, small = traced_and_sized(
+            lambda: run.fun(space.merge(space.clip(space.x)), *self._args())
+        )
         small &= run.chains is None and space.size <= FEW_PARAMETERS
         # A new run needs the start's terms for the form of its state.
         output = call() if state is None else None
-        x, first, unknown = opening(
+        x, first, unknown = first_state(
             run.stepper, space, state, Form.of(output), fixed=not run.stochastic
         )
 
@@ -83,25 +85,26 @@ class Chain:
         found = when(state is None or unknown, evaluated, evaluation_in(first))
         return self._result(x, with_evaluation(first, found)), SizeVerdict(small)
 
-    def go_on(self, at: tuple[Vector, State], span: tuple[Array, Array] | None) -> Reached:
+    def take_steps(self, at: tuple[Vector, State], span: tuple[Array, Array] | None) -> ChunkEnd:
         """Takes the steps whose numbers lie in the span, or with None all that are left."""
         run, x, state = self._run, self._space.layout.pack(at[0]), at[1]
-        step, sizes = self._traced_step(x, state)
+        step, cost = self._traced_step(x, state)
         first = 0 if span is None else span[0]
 
         def running(state: State, limits: Limits = self._limits) -> Array:
-            return limits.allow_step(state, sizes)
+            return limits.allow_step(state, cost)
 
         def run_until(carry: Carry, until: Any) -> Carry:
-            limits = self._limits.in_steps(carry.state, sizes)
+            limits = self._limits.in_steps(carry.state, cost)
             limits = limits if until is None else limits.within(until)
 
-            return _in_step(step, lambda state: running(state, limits), carry, first)
+            return _in_lockstep(step, lambda state: running(state, limits), carry, first)
 
-        length = history_length(self._limits, sizes.least_evals, run.chains) if run.history else 0
-        length = length if span is None else min(length, max(_ROOM // (run.chains or 1), 16))
-        blank = jax.tree.map(lambda entry: jnp.full(length, entry), _entry(state))
-        end = Carry(x, state, blank if length else None)
+        length = history_length(self._limits, cost.least_evals, run.chains) if run.history else 0
+        if span is not None:
+            length = min(length, max(_MAX_HISTORY_A_CHUNK // (run.chains or 1), 16))
+        placeholder = jax.tree.map(lambda entry: jnp.full(length, entry), _entry(state))
+        end = Carry(x, state, placeholder if length else None)
         if span is None and run.progress:
             # Devices do not talk to each other, so the bar follows the chains of the first.
             axes = jax.sharding.get_abstract_mesh().manual_axes
@@ -111,9 +114,9 @@ class Chain:
             end = run_until(end, None if span is None else span[1])
         result = self._result(end.x, end.state)
         if run.history:
-            history = padded(end.history or blank, end.state.count - first, _entry(end.state))
+            history = padded(end.history or placeholder, end.state.count - first, _entry(end.state))
             result = result._replace(history=history)
-        return Reached(result, jnp.asarray(running(end.state)), sizes)
+        return ChunkEnd(result, jnp.asarray(running(end.state)), cost)
 
     def _traced_step(self, x: Vector, state: State) -> tuple[Callable[..., Any], StepCost]:
         """The step and its cost. Laws and rules may call the objective, so only a trace tells."""
@@ -125,8 +128,8 @@ class Chain:
                 objective = Objective("fun", fun, form)
                 evaluate = Direct(objective, here, self._args(state.count))
                 evaluate.budget = self._limits.evals_left(state)
-                stepped = self._run.stepper.step(self._words, self._space, x, state, evaluate)
-                costs[:] = evaluate.min_evals, evaluate.max_evals
+                stepped = self._run.stepper.step(self._key_data, self._space, x, state, evaluate)
+                costs[:] = evaluate.least_evals, evaluate.most_evals
                 return stepped
 
             return jax.jit(step)
@@ -134,35 +137,37 @@ class Chain:
         plan = self._run.stepper.plan(self._space, state)
         step = step_on(self._run.fun)
         # Those who disable jit expect their objective to see no tracer.
-        blank = form.unpacked(np.zeros(form.size + 1 if form else ()))
-        jax.eval_shape(step_on(lambda *_: blank) if jit_is_disabled() else step, x, state)
+        placeholder = form.unpacked(np.zeros(form.size + 1 if form else ()))
+        jax.eval_shape(step_on(lambda *_: placeholder) if jit_is_disabled() else step, x, state)
         return step, StepCost(self._space.size, costs[0], costs[1], plan)
 
     def _args(self, count: Any = None) -> tuple[Any, ...]:
-        key = (objective_key(self._words, count),) if self._run.stochastic else ()
+        key = (objective_key(self._key_data, count),) if self._run.stochastic else ()
         return *key, *nnx_objects.copied(self._run.args)
 
     def _result(self, x: Vector, state: State) -> Result:
         return result_at(self._run.stepper, self._limits, self._space, x, state)
 
 
-def begin(run: Run, x0: Any, words: Array, state: State | None) -> tuple[Result, SizeVerdict]:
+def begin(run: Run, x0: Any, key_data: Array, state: State | None) -> tuple[Result, SizeVerdict]:
     """`Chain.begin` for each chain."""
-    return _for_each_chain(run, x0, words, Chain.begin, state)
+    return _for_each_chain(run, x0, key_data, Chain.begin, state)
 
 
-def go_on(run: Run, x0: Any, words: Array, x: Vector, state: State, span: Any) -> Reached:
-    """`Chain.go_on` for each chain."""
+def take_steps(run: Run, x0: Any, key_data: Array, x: Vector, state: State, span: Any) -> ChunkEnd:
+    """`Chain.take_steps` for each chain."""
     span = on_the_set_mesh(span)
-    return _for_each_chain(run, x0, words, lambda chain, at: chain.go_on(at, span), (x, state))
+    return _for_each_chain(
+        run, x0, key_data, lambda chain, at: chain.take_steps(at, span), (x, state)
+    )
 
 
 def _for_each_chain(
-    run: Run, x0: Any, words: Array, task: Callable[[Chain, Any], Any], own: Any
+    run: Run, x0: Any, key_data: Array, task: Callable[[Chain, Any], Any], own: Any
 ) -> Any:
-    run, x0, words, own = on_the_set_mesh((run, x0, words, own))
+    run, x0, key_data, own = on_the_set_mesh((run, x0, key_data, own))
     if run.chains is None:
-        return without_derivative(lambda: task(Chain(run, x0, words), own))
+        return without_derivative(lambda: task(Chain(run, x0, key_data), own))
     leaves, treedef = jax.tree.flatten(x0)
     # A Python float has become a traced scalar by now. All chains start from it.
     rows = [jnp.asarray(leaf) if is_array(leaf) and leaf.ndim else None for leaf in leaves]
@@ -180,13 +185,13 @@ def _for_each_chain(
         warn_of_unbatched(reason)
         return found
 
-    batch, mesh = (rows, words, own), run.mesh or mesh_of_rows(rows)
+    batch, mesh = (rows, key_data, own), run.mesh or mesh_of_rows(rows)
     if mesh is None:
         return without_derivative(lambda: chains(batch))
     return without_derivative(lambda: map_over_mesh(chains, batch, mesh, gather=False))
 
 
-def _in_step(
+def _in_lockstep(
     step: Callable[..., Any], running: Callable[[State], Array], carry: Carry, first: Any
 ) -> Carry:
     """Steps for as long as any chain is running. `first` is the step at which the history begins.

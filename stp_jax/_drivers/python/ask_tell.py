@@ -57,11 +57,16 @@ class AskTell:
         state: Any = None,
         stochastic: bool = False,
     ) -> None:
-        self._stepper, x0, words = stepper_of(opt), read_start(x0), random_bits.key_words(key)
+        self._stepper, x0, key_data = stepper_of(opt), read_start(x0), random_bits.key_words(key)
         self._stepper.check_start(x0)
         warn_of_rounded_start(self._stepper, x0)
-        self._rounds = Rounds(self._stepper, x0, words, None, stochastic=stochastic)
-        self._arguments = {"opt": opt, "x0": x0, "key": np.array(words), "stochastic": stochastic}
+        self._rounds = Rounds(self._stepper, x0, key_data, None, stochastic=stochastic)
+        self._arguments = {
+            "opt": opt,
+            "x0": x0,
+            "key": np.array(key_data),
+            "stochastic": stochastic,
+        }
         # `_owed` counts points that an earlier release handed out, and that this one would not.
         self._asked, self._owed = False, 0
         if state is not None:
@@ -92,7 +97,7 @@ class AskTell:
         values = [self._rounds.read("tell got", value) for value in values]
         owed, self._asked, self._owed = self._owed, False, 0
         if owed:
-            self._rounds.count(owed)
+            self._rounds.restart_step(owed)
         else:
             self._rounds.tell(values)
 
@@ -109,17 +114,20 @@ class AskTell:
     @property
     def num_evals(self) -> int:
         """How many values have been told."""
-        return self._rounds.at.num_evals
+        return self._rounds.position.num_evals
 
     @property
     def converged(self) -> bool:
         """Whether going on is useless, at a feasible minimum. Only `adaptive` can tell."""
-        at = self._rounds.at
-        if at.num_told < 0:
+        position = self._rounds.position
+        if position.num_told < 0:
             return False
-        if not (self._rounds.sizes.plan.converged(at.state.memory) or at.state.value == -np.inf):
+        if not (
+            self._rounds.cost.plan.converged(position.state.memory)
+            or position.state.value == -np.inf
+        ):
             return False
-        if self._rounds.result_at(at.x, at.state).status != Status.DIVERGED:
+        if self._rounds.result_at(position.x, position.state).status != Status.DIVERGED:
             return True
         warn(
             "The search has diverged, and will never converge: the objective seems to have no "
@@ -133,20 +141,20 @@ class AskTell:
 
         Its shapes change only once, when the first `Terms` are told.
         """
-        at, (best, there) = self._rounds.at, self._rounds.best()
+        position, (best, best_state) = self._rounds.position, self._rounds.best()
         snapshot: dict[str, Any] = {
-            "params": self._by_number(at.x),
-            "optimizer": at.state._asdict(),
-            "told": at.told,
-            "num_told": np.int32(at.num_told),
+            "params": self._by_number(position.x),
+            "optimizer": position.state._asdict(),
+            "told": position.told,
+            "num_told": np.int32(position.num_told),
             "asked": self._asked,
             "owed": np.int32(self._owed),
             "key_check": self._rounds.start_key,
             "settings": self._rounds.settings,
-            "best": {"params": self._by_number(best), "value": there.value},
+            "best": {"params": self._by_number(best), "value": best_state.value},
         }
         if form := self._rounds.form:
-            snapshot["best"]["terms"] = there.memory[form.name]
+            snapshot["best"]["terms"] = best_state.memory[form.name]
         return jax.tree.map(np.array, snapshot)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -164,17 +172,17 @@ class AskTell:
         given, saved = saved, self._checked(saved)
         state, num_told = State(**saved["optimizer"]), int(saved["num_told"])
         rounds.resume(_in_order(saved["params"]), state)
-        moved = rounds.at.state.num_evals != state.num_evals
+        moved = rounds.position.state.num_evals != state.num_evals
         if saved["settings"] == rounds.settings and not moved:
-            state = jax.device_put(with_evaluation(rounds.at.state, evaluation_in(state)))
-            rounds.at = Position(rounds.at.x, state, saved["told"], num_told, {})
+            state = jax.device_put(with_evaluation(rounds.position.state, evaluation_in(state)))
+            rounds.position = Position(rounds.position.x, state, saved["told"], num_told, {})
             self._asked, self._owed = bool(saved["asked"]), int(saved["owed"])
             before_batch = int(label_in(state.memory).startswith("changing"))
             memory, is_past_the_centre = given["optimizer"]["memory"], num_told >= before_batch
             if is_past_the_centre and asked_other_points(memory):
                 owed = rounds.waiting().size if num_told == before_batch else 1
                 self._owed = owed * self._asked
-                rounds.count(0)
+                rounds.restart_step(0)
             elif is_past_the_centre and asked_another_trial(memory) and rounds.waiting().size == 1:
                 self._owed = int(self._asked)
             return
@@ -184,7 +192,7 @@ class AskTell:
         state = with_evaluation(state._replace(num_evals=num_evals), best)
         rounds.resume(_in_order(saved["best"]["params"]), state)
         if num_told < 0:
-            rounds.at = rounds.at._replace(num_told=-1)
+            rounds.position = rounds.position._replace(num_told=-1)
 
     def _checked(self, saved: Any) -> dict[str, Any]:
         """A stored snapshot in this search's format and dtypes, if it is one of such a search."""
@@ -198,7 +206,7 @@ class AskTell:
         fresh = self.state
         with contextlib.suppress(KeyError, TypeError, AttributeError, IndexError):
             state = State(**saved["optimizer"])
-            fresh["optimizer"] = self._rounds.blank_like(state)._asdict()
+            fresh["optimizer"] = self._rounds.shapes_like(state)._asdict()
             # Format 1 has no more than the centre, and is taken to have had these settings.
             centre = {"params": saved["params"], "value": state.value}
             defaults = {"settings": fresh["settings"], "best": centre, "owed": np.int32(0)}

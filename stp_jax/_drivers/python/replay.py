@@ -20,7 +20,7 @@ from stp_jax._evaluation.evaluator import (
     Pairs,
     Rows,
     Singles,
-    presentable,
+    made_finite,
     usable,
     usable_if,
 )
@@ -107,7 +107,7 @@ class Replay(Evaluator):
 
     def _listed(self, points: ListedPoints | LazyPoints, wanted: Any = True) -> Evaluation:
         if isinstance(points, ListedPoints):
-            points = ListedPoints(presentable(points.points, self._centre))
+            points = ListedPoints(made_finite(points.points, self._centre))
         self.rounds.append(points)
         self.waiting.append(wanted & (self.num_evals == self._num_told))
         indices = self.num_evals + jnp.arange(points.size, dtype=jnp.int32)
@@ -173,8 +173,8 @@ class Replay(Evaluator):
             lambda loop: wants(loop) & (loop[0] < self._num_told), tell, (jnp.int32(first), carry)
         )
         self.num_evals, carry = loop
-        self.max_evals += search.limit
-        point = presentable(search.point(carry), self._centre)
+        self.most_evals += search.limit
+        point = made_finite(search.point(carry), self._centre)
         self.rounds.append(ListedPoints([leaf[None] for leaf in point]))
         self.waiting.append(wants(loop) & (self.num_evals == self._num_told))
         return carry
@@ -188,22 +188,22 @@ class Replayed(NamedTuple):
     rounds: list[ListedPoints | LazyPoints]
     waiting: Array
     key: Array
-    sizes: StepCost
+    cost: StepCost
 
 
 def replay(
-    stepper: Stepper, x0: Any, words: Array, centre: tuple[Vector, State], *told: Array
+    stepper: Stepper, x0: Any, key_data: Array, centre: tuple[Vector, State], *told: Array
 ) -> Replayed:
     """The step from `centre`. `told` are the last arguments of `Replay`."""
     evaluate, space = Replay(Form.kept_in(centre[1].memory), centre[0], *told), stepper.space(x0)
-    x, state = stepper.step(words, space, *centre, evaluate)
+    x, state = stepper.step(key_data, space, *centre, evaluate)
     return Replayed(
         x=x,
         state=state,
         rounds=evaluate.rounds,
         waiting=jnp.stack(evaluate.waiting),
-        key=jax.random.key_data(objective_key(words, centre[1].count)),
-        sizes=StepCost(
-            space.size, evaluate.min_evals, evaluate.max_evals, stepper.plan(space, state)
+        key=jax.random.key_data(objective_key(key_data, centre[1].count)),
+        cost=StepCost(
+            space.size, evaluate.least_evals, evaluate.most_evals, stepper.plan(space, state)
         ),
     )

@@ -117,12 +117,12 @@ def scipy_method(
         stepper = stepper_of(adaptive(initial_stepsize, lower=lower, upper=upper))
         limits = read_limits(maxfev, maxiter, None, static=True)
         run = Run(objective, stepper, (), limits, bool(stochastic))
-        words = random_bits.key_words(jax.random.key(_read_seed(seed)))
-        runner = HostRun(run, x0, words, None)
+        key_data = random_bits.key_words(jax.random.key(_read_seed(seed)))
+        runner = HostRun(run, x0, key_data, None)
         rounds = runner.chains[0].rounds
         watch = Watch(
             lambda _: monitor.should_stop(
-                np.array(rounds.at.x[0]), rounds.at.state, rounds.sizes.plan
+                np.array(rounds.position.x[0]), rounds.position.state, rounds.cost.plan
             )
         )
         result = jax.device_get(supervise(runner, watch))

@@ -115,6 +115,7 @@ def compared(
 
 
 def is_within(tolerance: Array, reached: Array, record: Array) -> Array:
+    """Whether a restart has reached a finite value within `tolerance` of the record."""
     return (reached <= record + tolerance) & (reached < jnp.inf)
 
 

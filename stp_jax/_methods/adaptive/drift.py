@@ -36,9 +36,9 @@ class Drift(Restarts):
         best = self._best(best, found._replace(best=select(drifts, found.end, found.best)))
         # The value at which a drift happens to end says little of what it has reached.
         reached = select(drifts, best, found.end)
-        memory, turn = self._with_next_strategy(context, portfolio, memory, best, reached)
-        iterate = self._iterate_at(context.step.space, best, found.end, turn)
-        iterate["away"] |= drifts & ~turn.returns  # It also goes on from a tie.
+        memory, next_start = self._with_next_strategy(context, portfolio, memory, best, reached)
+        iterate = self._iterate_at(context.step.space, best, found.end, next_start)
+        iterate["away"] |= drifts & ~next_start.returns  # It also goes on from a tie.
         return memory | {"iterate": iterate}, best
 
     def _either(self, away: Array, iterate: Vector, best: Vector) -> Vector:

@@ -29,7 +29,7 @@ from stp_jax._transforms.chains import select
 from stp_jax._transforms.devices import row
 
 
-class _ProposedPoints(NamedTuple):
+class _Notes(NamedTuple):
     """What the active strategy has named, and where that has led."""
 
     points: ProposedPoints
@@ -66,7 +66,7 @@ class InOneCall(AdaptivePlan):
         x, mirrored = jax.vmap(place)(points.deltas)
         if repeat := self.monitor.repeat(context, memory, best, generation.present):
             x = [jnp.concatenate([one[None], rest]) for one, rest in zip(repeat.x, x, strict=True)]
-        return Named(x, _ProposedPoints(points, generation, mirrored))
+        return Named(x, _Notes(points, generation, mirrored))
 
     def search(self, inputs: StepInputs) -> StepResult:
         context, portfolio, memory, best, *_ = inputs

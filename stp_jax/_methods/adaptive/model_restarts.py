@@ -91,11 +91,11 @@ class PolishedRestarts(Restarts):
         self, context: Context, portfolio: Portfolio, memory: Memory, best: Point, end: Point
     ) -> tuple[Memory, NextStart]:
         populated = self.stored_role(memory) == POPULATION
-        memory, turn = super()._with_next_strategy(context, portfolio, memory, best, end)
+        memory, next_start = super()._with_next_strategy(context, portfolio, memory, best, end)
         # The best point is not evaluated again. If the objective changes, each step does that.
         score = jnp.where(context.noise.present, 0.0, memory["evidence"]["score"])
-        seen = memory["evidence"] | {"score": score, "due": jnp.array(False)}
-        return memory | {"evidence": seen}, NextStart(returns=turn.returns & ~populated)
+        evidence = memory["evidence"] | {"score": score, "due": jnp.array(False)}
+        return memory | {"evidence": evidence}, NextStart(returns=next_start.returns & ~populated)
 
     def _is_done(
         self, context: Context, portfolio: Portfolio, memory: Memory, best: Point
@@ -115,41 +115,41 @@ class PolishedRestarts(Restarts):
     def _weighed(
         self, context: Context, portfolio: Portfolio, memory: Memory, best: Point, end: Point
     ) -> tuple[Memory, Comparison]:
-        old, seen = memory["schedule"], memory["evidence"]
+        old, evidence = memory["schedule"], memory["evidence"]
         local, model = portfolio.local, memory["strategies"][portfolio.local.name]
         reached, record = (
             jnp.where(self.form.infeasibility(point.evaluation) == 0, point.value, jnp.inf)
             for point in (end, best)
         )
         # Any point of the search may have set the record, and not only its last.
-        lowest = jnp.where(record < seen["record"], record, reached)
+        lowest = jnp.where(record < evidence["record"], record, reached)
         leeway = local.leeway(context, model, best.evaluation)
-        outcome = compared(seen, lowest, record, fixed=self.fixed, leeway=leeway)
+        outcome = compared(evidence, lowest, record, fixed=self.fixed, leeway=leeway)
         fitted = local.has_fitted(model) & is_within(outcome.tolerance, reached, record)
         restart_state = old | {"smooth": fitted | (old["smooth"] & ~outcome.better)}
         # The populations that only sought a feasible point say nothing of the size that is needed.
-        is_first = (seen["record"] == jnp.inf) & (record < jnp.inf)
+        is_first = (evidence["record"] == jnp.inf) & (record < jnp.inf)
         restart_state["size"] = jnp.where(is_first, 0, old["size"])
         # A fit whose model holds needs no population, since its searches start far apart.
         wide = old["wide"] | (fitted & self._is_a_fit)
         counts = check_in(memory) == units.NO_CHECK
-        evidence = after_restart(seen, outcome, record, old, counts=counts, wide=wide)
+        updated = after_restart(evidence, outcome, record, old, counts=counts, wide=wide)
         if self._is_a_fit:  # A minimum far above the record is no rival, but speaks for it.
             is_far = (
                 restart_state["smooth"]
                 & (record >= 0)
                 & (reached > _RIVAL * record + outcome.tolerance)
             )
-            evidence["score"] = jnp.where(is_far, seen["score"] + 0.5, evidence["score"])
-        polished = {"schedule": restart_state | {"wide": jnp.array(False)}, "evidence": evidence}
-        unpolished = {"schedule": old | {"wide": jnp.array(True)}, "evidence": seen}
+            updated["score"] = jnp.where(is_far, evidence["score"] + 0.5, updated["score"])
+        polished = {"schedule": restart_state | {"wide": jnp.array(False)}, "evidence": updated}
+        unpolished = {"schedule": old | {"wide": jnp.array(True)}, "evidence": evidence}
         return select(old["active"] == POPULATION, unpolished, polished), outcome
 
     def _next_role(self, noise: Noise, old: Memory, weighed: Memory, outcome: Comparison) -> Array:
-        new, seen = weighed["schedule"], weighed["evidence"]
+        new, evidence = weighed["schedule"], weighed["evidence"]
         due = (old["credit"] <= 0) | (~new["smooth"] & (old["size"] == 0))
-        due &= ~(new["smooth"] & (seen["score"] >= 0) & self._is_a_fit)
-        due |= (seen["score"] >= CONVERGED_SCORE - 1) & ~seen["confirmed"]
+        due &= ~(new["smooth"] & (evidence["score"] >= 0) & self._is_a_fit)
+        due |= (evidence["score"] >= CONVERGED_SCORE - 1) & ~evidence["confirmed"]
         # A population is polished, and a search from a random point comes before the next.
         due &= ~new["wide"] & ~old["wide"]
         return jnp.where(due & ~jnp.asarray(noise.present), POPULATION, LOCAL)

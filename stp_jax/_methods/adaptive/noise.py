@@ -114,10 +114,10 @@ class TermsMonitor(ChangeMonitor):
         return {"noise": super().init(space)["noise"] | own}
 
     def sense(self, step: Step, memory: Memory) -> Noise:
-        noise, seen = super().sense(step, memory), self._changes(step, memory)[:-1]
+        noise, changes = super().sense(step, memory), self._changes(step, memory)[:-1]
         old = jnp.where(noise.present, memory["noise"]["errors"], 0.0)
-        errors = mean_of_roots(old, seen, jnp.where(noise.began, 1.0, _LEVEL_RATE))
-        measured = noise.present & jnp.isfinite(seen).all() & ~jnp.asarray(step.stale)
+        errors = mean_of_roots(old, changes, jnp.where(noise.began, 1.0, _LEVEL_RATE))
+        measured = noise.present & jnp.isfinite(changes).all() & ~jnp.asarray(step.stale)
         return noise._replace(errors=jnp.where(measured, errors, old))
 
     def learn(self, context: Context, memory: Memory, best: Point, found: StepResult) -> Memory:
@@ -162,8 +162,8 @@ class LevelMonitor(ChangeMonitor):
     def _fallen(self, step: Step, memory: Memory) -> Any:
         """How far the value has fallen, or 0 once noise has shown, which is never rounding."""
         assert step.last_value is not None
-        seen = memory["evidence"]
-        return jnp.where(seen["unsteady"], 0.0, fallen_to(seen, step.last_value))
+        evidence = memory["evidence"]
+        return jnp.where(evidence["unsteady"], 0.0, fallen_to(evidence, step.last_value))
 
     def repeat(
         self, context: Context, memory: Memory, best: Point, populated: Any
@@ -192,8 +192,8 @@ class LevelMonitor(ChangeMonitor):
             "difference": other.value - end.value,
             "level": jnp.where(jnp.isfinite(error), level, noise.level),
         }
-        seen = after_check(memory["evidence"], noise.present | step.stale)
-        return {"noise": own, "evidence": seen}
+        evidence = after_check(memory["evidence"], noise.present | step.stale)
+        return {"noise": own, "evidence": evidence}
 
 
 class FixedMonitor(Monitor):
@@ -210,11 +210,11 @@ class FixedMonitor(Monitor):
     def learn(self, context: Context, memory: Memory, best: Point, found: StepResult) -> Memory:
         """Compares the two repeats strictly, as one piece of a program has computed both."""
         assert found.repeats is not None
-        seen, (one, other) = memory["evidence"], found.repeats
-        changed = is_a_change(one, other, fallen_to(seen, best.value))
-        changed |= _differs(one, best.value, seen["fall"])
-        changed &= seen["due"] & jnp.isfinite(one - other)
-        return {"evidence": after_check(seen, changed)}
+        evidence, (one, other) = memory["evidence"], found.repeats
+        changed = is_a_change(one, other, fallen_to(evidence, best.value))
+        changed |= _differs(one, best.value, evidence["fall"])
+        changed &= evidence["due"] & jnp.isfinite(one - other)
+        return {"evidence": after_check(evidence, changed)}
 
 
 class BatchMonitor(Monitor):
@@ -222,9 +222,9 @@ class BatchMonitor(Monitor):
 
     def learn(self, context: Context, memory: Memory, best: Point, found: StepResult) -> Memory:
         assert found.repeats is not None
-        seen, again = memory["evidence"], found.repeats[0]
-        changed = _differs(again, best.value, fallen_to(seen, best.value))
-        return {"evidence": after_check(seen, changed & jnp.isfinite(again))}
+        evidence, again = memory["evidence"], found.repeats[0]
+        changed = _differs(again, best.value, fallen_to(evidence, best.value))
+        return {"evidence": after_check(evidence, changed & jnp.isfinite(again))}
 
 
 def _differs(again: Array, value: Array, fall: Array) -> Array:

@@ -113,7 +113,7 @@ class OnLines(AdaptivePlan):
 
     def _most_singles(self, strategy: Strategy[Any], count: Any, memory: Memory) -> Any:
         if isinstance(strategy, LocalSearch):
-            own_steps = count - self._steps_aside(memory)
+            own_steps = count - self._uncounted_steps(memory)
             return max_trials_at(count) * strategy.moves_on(own_steps)
         return _outside_the_batch(strategy.tau, self.local.tau) * (strategy.role in GENERATIONS)
 

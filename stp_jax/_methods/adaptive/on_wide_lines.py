@@ -194,6 +194,9 @@ class OnDenseLines(_OnWideLines):
         repeats = step.batch.value[: -self.points]
         return StepResult(new, end, proposed.stepsize, own.evaluation, probes.best, repeats)
 
+    def _may_move_on_ties(self) -> bool:
+        return True  # The pending move comes from an earlier batch.
+
     def _folds(self, inputs: StepInputs) -> Folds:
         context, memory = inputs.context, inputs.memory
         averaging = context.noise.present & (self.schedule.stored_role(memory) == POPULATION)

@@ -38,6 +38,7 @@ from stp_jax._methods.adaptive.noise import (
 from stp_jax._methods.adaptive.on_lines import OnLines
 from stp_jax._methods.adaptive.on_wide_lines import OnDenseLines, OnLowRankLines
 from stp_jax._methods.adaptive.population_turn import PopulationTurn
+from stp_jax._methods.adaptive.prelude import FindingScale
 from stp_jax._methods.adaptive.restarts import BasinHopping, Restarts
 from stp_jax._methods.adaptive.schedule import Schedule
 from stp_jax._methods.adaptive.search import AdaptivePlan
@@ -145,12 +146,14 @@ def _with_a_scale_finder(plan: AdaptivePlan) -> AdaptivePlan:
         return plan
 
     def with_it(strategies: tuple[Strategy[Any], ...]) -> tuple[Strategy[Any], ...]:
-        return *strategies, *(
-            ScaleFinder(s.tau, s) for s in strategies if isinstance(s, Population)
-        )
+        return *strategies, *(ScaleFinder(s.tau) for s in strategies if isinstance(s, Population))
 
+    preludes = (FindingScale(s) for s in plan.strategies if isinstance(s, Population))
     return dataclasses.replace(
-        plan, strategies=with_it(plan.strategies), resting=with_it(plan.resting)
+        plan,
+        strategies=with_it(plan.strategies),
+        resting=with_it(plan.resting),
+        prelude=next(preludes, plan.prelude),
     )
 
 
@@ -203,7 +206,7 @@ def _with_dense_lines(lines: RandomLines, width: int, *, fixed: bool) -> Adaptiv
     if not populated:
         return OnDenseLines(local, ChangeMonitor(), Schedule(fixed=False), points=points)
     population = _beside(lines, WideSeparablePopulation)
-    schedule = _population_try(lines, alternates=True)
+    schedule = _population_turn(lines, alternates=True)
     return OnDenseLines((*local, population), LevelMonitor(False), schedule, points=points)
 
 
@@ -286,7 +289,7 @@ def _beside(lines: RandomLines, kind: type[Population]) -> Population:
     return kind(tau, metric, averages=lines.trains, gives_way=True)
 
 
-def _population_try(lines: RandomLines, *, alternates: bool) -> Schedule:
+def _population_turn(lines: RandomLines, *, alternates: bool) -> Schedule:
     steps = _POPULATION_WORK / lines.metric.size / max(lines.tau, MIN_LINES)
     last_step = steps if lines.network else np.inf
     return PopulationTurn(fixed=False, alternates=alternates, last_step=last_step)
@@ -307,7 +310,7 @@ def _with_random_lines(
     rules: Any = {"fixed": fixed, "alternates": populated and not lines.low_memory}
     schedule: Schedule = _drift(space, stored)(**rules)
     if not fixed:
-        schedule = _population_try(lines, alternates=rules["alternates"])
+        schedule = _population_turn(lines, alternates=rules["alternates"])
     # On a network, a pursuit gains more with the evaluations that the first sweeps would take.
     if fixed and n <= _MAX_SWEPT and not (len(space.leaves) > 1 and _matrices(space.leaves)):
         others += (sweep := SmoothSweep(tau, LimitedMemory(n)),)

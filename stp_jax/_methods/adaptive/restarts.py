@@ -61,7 +61,7 @@ _RADII = (1.0, 3.0)
 # The range of how far a local search starts from the best point, in each entry.
 _DISTANCES = (1.0, 4.0)
 # The range of a local search's first step while no value is finite.
-_BLIND_LENGTHS = (0.03, 1e4)
+_LENGTHS_WHILE_FAILING = (0.03, 1e4)
 # The length of a local search's first steps when it polishes what a scan has found.
 _POLISHING_LENGTH = 0.01
 # With each return to the best minimum, the next local search starts this many times as far off.
@@ -108,8 +108,8 @@ class Restarts(Schedule):
         """Has a converged run check its best point again, since a changing objective may differ."""
         if self.fixed:
             return memory
-        seen = memory["evidence"]
-        return memory | {"evidence": seen | {"due": seen["due"] | has_converged(seen)}}
+        evidence = memory["evidence"]
+        return memory | {"evidence": evidence | {"due": evidence["due"] | has_converged(evidence)}}
 
     def converged(self, memory: Memory) -> Any:
         # A reward that has never changed may still be noisy off its plateau.
@@ -125,17 +125,17 @@ class Restarts(Schedule):
         That is so if the first search has not stalled yet, if a population has found the same
         minimum, or if the local search's model has fitted to the end.
         """
-        if not self.fixed or not has_held(seen := memory["evidence"]):
+        if not self.fixed or not has_held(evidence := memory["evidence"]):
             return False
-        if seen["record"] == np.inf or seen["confirmed"]:
+        if evidence["record"] == np.inf or evidence["confirmed"]:
             return True
-        undisputed = memory["schedule"]["size"] <= 1 and seen["score"] == 0
+        undisputed = memory["schedule"]["size"] <= 1 and evidence["score"] == 0
         return bool(undisputed and local.has_fitted(memory["strategies"][local.name]))
 
     def _with_next_strategy(
         self, context: Context, portfolio: Portfolio, memory: Memory, best: Point, end: Point
     ) -> tuple[Memory, NextStart]:
-        old, seen, strategies = memory["schedule"], memory["evidence"], memory["strategies"]
+        old, evidence, strategies = memory["schedule"], memory["evidence"], memory["strategies"]
         populated, reached = old["active"] == POPULATION, portfolio.reached(strategies, end.value)
         spent = jnp.asarray(context.step.evaluate.num_evals, float)
         done = self._is_done(context, portfolio, memory, best)
@@ -144,8 +144,8 @@ class Restarts(Schedule):
             untried = (old["size"] == 0) & (old["active"] == LOCAL) & (not self.awaits_stall)
             done |= context.noise.began & (populated | untried)
         credit = old["credit"] + jnp.where(populated, _LOCAL_SHARE, -1.0) * spent
-        top = jnp.where(reached < jnp.inf, jnp.maximum(seen["top"], reached), seen["top"])
-        entries = {"schedule": old | {"credit": credit}, "evidence": seen | {"top": top}}
+        top = jnp.where(reached < jnp.inf, jnp.maximum(evidence["top"], reached), evidence["top"])
+        entries = {"schedule": old | {"credit": credit}, "evidence": evidence | {"top": top}}
         entries |= {name: memory[name] for name in ["units"] if name in memory}
         entries, leaves = when_or_select(
             done,
@@ -172,8 +172,12 @@ class Restarts(Schedule):
         active = jnp.where(best.value < jnp.inf, role, LOCAL)
         local = portfolio.local
         if "units" in memory:
-            doubts = self._check_reasons(context, local, Transition(memory, new, outcome, best))
-            new["units"], delta = units.after_search(context, memory["units"], best.x, doubts)
+            check_reasons = self._check_reasons(
+                context, local, Transition(memory, new, outcome, best)
+            )
+            new["units"], delta = units.after_search(
+                context, memory["units"], best.x, check_reasons
+            )
             checks = new["units"]["check"] != units.NO_CHECK
             active = jnp.where(checks, LOCAL, active)
         least = (old["size"] == 0) | context.noise.present
@@ -192,9 +196,9 @@ class Restarts(Schedule):
             )
             restart = select(checks, restart.as_a_check(best.x, delta), restart)
             # A check has no fall of its own by which to tell a gain from rounding.
-            seen = new["evidence"]
-            top = jnp.where(checks, best.value + seen["first_fall"], seen["top"])
-            new["evidence"] = seen | {"top": top}
+            evidence = new["evidence"]
+            top = jnp.where(checks, best.value + evidence["first_fall"], evidence["top"])
+            new["evidence"] = evidence | {"top": top}
         new["strategies"] = portfolio.restarted(memory["strategies"], active, restart)
         return new, restart.leaves
 
@@ -208,9 +212,8 @@ class Restarts(Schedule):
         searched = (self.stored_role(old) == LOCAL) & can_check
         is_first = searched & (old["evidence"]["record"] == jnp.inf)
         leads = searched & (outcome.better | (check == units.ENLARGED))
-        would_converge = (new["evidence"]["score"] >= CONVERGED_SCORE) & new["evidence"][
-            "confirmed"
-        ]
+        evidence = new["evidence"]
+        would_converge = (evidence["score"] >= CONVERGED_SCORE) & evidence["confirmed"]
         is_stale = searched & outcome.better & self._may_be_stale(local, model)
         is_stale &= (check != units.FRESH) | (old["schedule"]["credit"] > 0)
         wants_fresh = (would_converge & can_check & (check != units.FRESH)) | is_stale
@@ -225,19 +228,19 @@ class Restarts(Schedule):
         self, context: Context, portfolio: Portfolio, memory: Memory, best: Point, end: Point
     ) -> tuple[Memory, Comparison]:
         """Adds the finished restart to the evidence. Returns the entries and the comparison."""
-        old, seen = memory["schedule"], memory["evidence"]
+        old, evidence = memory["schedule"], memory["evidence"]
         populated = old["active"] == POPULATION
         reached = portfolio.reached(memory["strategies"], end.value)
-        outcome = compared(seen, reached, best.value, fixed=self.fixed)
+        outcome = compared(evidence, reached, best.value, fixed=self.fixed)
         # A population goes idle when its gains are lost in rounding, which is short of the minimum.
         short = context.step.space.size**0.5 * least_clear(best.value)
-        near = populated & ~outcome.better & is_within(short, reached, seen["record"])
+        near = populated & ~outcome.better & is_within(short, reached, evidence["record"])
         outcome = outcome._replace(same=outcome.same | near)
         wide = populated if self.alternates else True
         # A scan moves too few entries at once, and a check has not left the best point.
         counts = (old["active"] != SCAN) & (check_in(memory) == units.NO_CHECK)
-        evidence = after_restart(seen, outcome, best.value, old, counts=counts, wide=wide)
-        return {"schedule": old, "evidence": evidence}, outcome
+        updated = after_restart(evidence, outcome, best.value, old, counts=counts, wide=wide)
+        return {"schedule": old, "evidence": updated}, outcome
 
     def _next_role(self, noise: Noise, old: Memory, weighed: Memory, outcome: Comparison) -> Array:
         """The role that follows the `old` state, given the entries that `_weighed` has made."""
@@ -280,7 +283,9 @@ class Restarts(Schedule):
         distance = self._distance(context.step.space.size, share, new["evidence"]["score"])
         polishes = (was == SCAN) & outcome.better
         distance = jnp.where(polishes, _POLISHING_LENGTH, distance)
-        distance = jnp.where(best.value < jnp.inf, distance, log_between(_BLIND_LENGTHS, share))
+        distance = jnp.where(
+            best.value < jnp.inf, distance, log_between(_LENGTHS_WHILE_FAILING, share)
+        )
         length = jnp.where(active == POPULATION, radius, distance)
         length = jnp.maximum(length, _least_length(context))
         size, leaves = new["schedule"]["size"], (active == LOCAL) & ~polishes
@@ -305,8 +310,8 @@ class BasinHopping(Restarts):
 
     def negligible(self, memory: Memory, best: Point, end: Point) -> Any:
         """A gain too small to be of interest, or 0 if the restart has the best value so far."""
-        seen = memory["evidence"]
-        tolerance, gap = tolerance_at(seen, end.value), end.value - seen["record"]
+        evidence = memory["evidence"]
+        tolerance, gap = tolerance_at(evidence, end.value), end.value - evidence["record"]
         gain = jnp.where(gap > -tolerance, jnp.maximum(_NEGLIGIBLE * gap, tolerance / 100), 0.0)
         return jnp.where(jnp.isfinite(gain), gain, 0.0)
 
@@ -315,10 +320,10 @@ class BasinHopping(Restarts):
     ) -> tuple[Memory, NextStart]:
         scanning = self.stored_role(memory) == SCAN
         opened = scanning & Scan.has_opened(memory["strategies"][Scan.name])
-        memory, turn = super()._with_next_strategy(context, portfolio, memory, best, end)
+        memory, next_start = super()._with_next_strategy(context, portfolio, memory, best, end)
         if self.opens:  # The first local search goes on from the opening as from a start.
             memory["schedule"]["active"] = jnp.where(opened, LOCAL, self.stored_role(memory))
-        return memory, turn
+        return memory, next_start
 
     def _next_role(self, noise: Noise, old: Memory, weighed: Memory, outcome: Comparison) -> Array:
         scans = (old["active"] == POPULATION) & (weighed["evidence"]["score"] < 0)

@@ -82,11 +82,13 @@ class Schedule:
         """The memory and the best point after a step. `best` is the best point before it."""
         end = found.end
         best = self._best(best, found) if self.roams else end
-        memory, turn = self._with_next_strategy(context, portfolio, memory, best, end)
+        memory, next_start = self._with_next_strategy(context, portfolio, memory, best, end)
         if not self.roams:
             return memory, best
         best = best if self.fixed else select(context.noise.present, end, best)
-        return memory | {"iterate": self._iterate_at(context.step.space, best, end, turn)}, best
+        return memory | {
+            "iterate": self._iterate_at(context.step.space, best, end, next_start)
+        }, best
 
     def resumed(self, memory: Memory) -> Memory:
         """The stored memory as a driver is to go on with it."""
@@ -136,9 +138,9 @@ class Schedule:
         value = self.form.unknown().terms if self.form else jnp.full((), jnp.inf, float)
         return Iterate(x=x, value=value, away=jnp.array(False), leaving=jnp.array(False))
 
-    def _iterate_at(self, space: Space, best: Point, end: Point, turn: NextStart) -> Iterate:
+    def _iterate_at(self, space: Space, best: Point, end: Point, next_start: NextStart) -> Iterate:
         value = end.evaluation.terms if self.form else end.value
         away = self._keeps_its_iterate() or is_better(best.evaluation, end.evaluation)
-        away &= jnp.logical_not(turn.returns)
+        away &= jnp.logical_not(next_start.returns)
         x = self._stored(space, end.x)
-        return Iterate(x=x, value=value, away=away, leaving=jnp.asarray(turn.leaves))
+        return Iterate(x=x, value=value, away=away, leaving=jnp.asarray(next_start.leaves))

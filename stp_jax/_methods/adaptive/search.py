@@ -11,11 +11,9 @@ from stp_jax._evaluation.points import Evaluation, Point
 from stp_jax._methods.adaptive.merit import Merit
 from stp_jax._methods.adaptive.noise import Monitor
 from stp_jax._methods.adaptive.portfolio import Portfolio
+from stp_jax._methods.adaptive.prelude import Prelude
 from stp_jax._methods.adaptive.schedule import Schedule
-from stp_jax._methods.adaptive.strategies.pursuit import Pursuit
-from stp_jax._methods.adaptive.strategies.scale_finder import ScaleFinder
 from stp_jax._methods.adaptive.strategy import (
-    FINDING_SCALE,
     LOCAL,
     Context,
     LocalSearch,
@@ -52,21 +50,16 @@ class AdaptivePlan(Plan, abc.ABC):
     # Strategies that this τ leaves no room for. They have a memory all the same, so that a state
     # suits any τ.
     resting: tuple[Strategy[Any], ...] = ()
+    prelude: Prelude = Prelude()  # noqa: RUF009  # The steps before the schedule is in charge.
 
     @property
     def local(self) -> LocalSearch[Any]:
         """The strategy that goes first."""
         return cast(LocalSearch[Any], self.strategies[0])
 
-    @property
-    def _scale_finder(self) -> ScaleFinder | None:
-        return next((s for s in self.strategies if isinstance(s, ScaleFinder)), None)
-
-    def _steps_aside(self, memory: Memory) -> Any:
-        """The steps that no cycle counts: those of the scale finder, and those on blank batches."""
-        skipped = memory["blanks"]["skipped"].astype(jnp.int32) if "blanks" in memory else 0
-        finding = memory["strategies"][ScaleFinder.name]["steps"] if self._scale_finder else 0
-        return skipped + finding
+    def _uncounted_steps(self, memory: Memory) -> Any:
+        """The steps that no cycle counts: those of the prelude, and those on blank batches."""
+        return self.prelude.num_steps(memory) + blank_batches.num_skipped(memory)
 
     def init(self, space: Space, scales: Vector) -> Memory:
         """The memory at the start."""
@@ -75,9 +68,7 @@ class AdaptivePlan(Plan, abc.ABC):
         memory = {"strategies": learned} | self.monitor.init(space) | self.merit.init()
         memory |= self.schedule.init(space, learned)
         memory |= blank_batches.first_entries(fixed=self.schedule.fixed)
-        if self._scale_finder:
-            memory["schedule"]["active"] = ScaleFinder.first_role(space)
-        return memory
+        return self.prelude.init(space, memory)
 
     @abc.abstractmethod
     def search(self, inputs: StepInputs) -> StepResult:
@@ -92,9 +83,8 @@ class AdaptivePlan(Plan, abc.ABC):
     ) -> StepInputs:
         """Gathers the inputs of a step: the noise, the iterate and the active strategy."""
         if not self.schedule.fixed:
-            step = step._replace(
-                overflow=step.overflow - self._steps_aside(memory).astype(jnp.uint32)
-            )
+            uncounted = self._uncounted_steps(memory).astype(jnp.uint32)
+            step = step._replace(overflow=step.overflow - uncounted)
         noise = self.monitor.sense(step, memory)
         role, local = self.schedule.stored_role(memory), self.local
         stand_in = local.stand_in(step, memory["strategies"][local.name], noise)
@@ -112,14 +102,11 @@ class AdaptivePlan(Plan, abc.ABC):
         """Takes a step from where the search stands, and keeps the best point."""
         context, portfolio, memory, best, start, *_ = inputs
         searched = self.merit.after_step(context, memory, start, self.search(inputs))
-        if self._scale_finder:
-            finding = portfolio.has_role(FINDING_SCALE)
-            searched = searched._replace(best=select(finding, searched.end, searched.best))
+        searched = self.prelude.after_search(portfolio, searched)
         new = memory | searched.memory | self.monitor.learn(context, memory, best, searched)
         # If the strategy is done, the schedule chooses the next.
         new, best = self.schedule.after_step(context, portfolio, new, best, searched)
-        if self._scale_finder:
-            new = self._scale_finder.after_step(context, new)
+        new = self.prelude.after_step(context, new)
         if not self.schedule.fixed:
             new, best = self._unless_blank(inputs, searched, new, best)
         return Outcome(best, safe_stepsize(searched.stepsize), new)
@@ -130,10 +117,13 @@ class AdaptivePlan(Plan, abc.ABC):
         """The memory and the best point after a step, or as they were if its batch was blank."""
         step = inputs.context.step._replace(centre=inputs.start)
         skips, own = blank_batches.after_step(step, inputs.memory, searched.batch, *searched.others)
-        # Random lines make no move on a blank batch, which spares a pass over a network's weights.
-        if not isinstance(self.local, Pursuit) or "pending" in memory or self.schedule.roams:
+        if self._may_move_on_ties():  # Otherwise this spares a pass over a network's weights.
             best = select(skips, inputs.best, best)
         return select(skips, inputs.memory, memory) | own, best
+
+    def _may_move_on_ties(self) -> bool:
+        """Whether the best point may change on a step whose values all tie."""
+        return self.local.moves_on_ties or self.schedule.roams
 
     def resumed(self, memory: Memory) -> Memory:
         return self.schedule.resumed(memory)

@@ -192,6 +192,8 @@ class Strategy(abc.ABC, Generic[MemoryT]):
 
     # The key of its memory in a stored state. Strategies with one name share what they learn.
     name: ClassVar[str]
+    # Whether it may move on a step whose values all tie.
+    moves_on_ties: ClassVar[bool] = True
     tau: int  # The lines of a step.
     role = LOCAL  # Its place in the schedule.
 
@@ -236,7 +238,7 @@ class Strategy(abc.ABC, Generic[MemoryT]):
         return True
 
     def learned_metric(self, context: Context, memory: MemoryT, first: Array) -> tuple[Array, Any]:
-        """Its metric in initial stepsizes, and whether this restart may inherit it."""
+        """The learned metric in initial stepsizes, and whether this restart may inherit it."""
         return jnp.ones(1), False
 
     def noisy_radius(self, memory: MemoryT) -> Any:

@@ -57,36 +57,44 @@ class CheckReasons(NamedTuple):
 
 def first_units(space: Space, scales: Vector, *, believes_small: bool) -> Units:
     """The units at the start."""
-    start = _flat(space, space.clip(space.x)) / unsharded(flat_scales(space, scales)).astype(float)
+    stepsizes = unsharded(flat_scales(space, scales)).astype(float)
+    start = _flat_without_gathering(space, space.clip(space.x)) / stepsizes
     now = _suggested(start, _SMALL * believes_small)
     return Units(start=start, now=now, check=jnp.int32(NO_CHECK))
 
 
 def scaled(space: Space, scales: Vector, units: Array) -> Vector:
-    """The initial stepsizes times the units."""
-    factors = _in_parts(space, units)
+    """The initial stepsizes times the units, for a strategy's first memory.
+
+    Unlike those of `Context.in_units` they are not sharded as the parameters are, and so neither is
+    that memory.
+    """
+    factors = _unsharded_parts(space, units)
     return [jnp.broadcast_to(s, f.shape) * f for s, f in zip(scales, factors, strict=True)]
 
 
 def after_search(
-    context: Context, old: Units, best: Vector, doubts: CheckReasons
+    context: Context, old: Units, best: Vector, check_reasons: CheckReasons
 ) -> tuple[Units, Array]:
     """The units of the next search, and for a check the offset of its start from `best`."""
     space, start, now = context.step.space, old["start"], old["now"]
     stepsizes = unsharded(context.flat_scales()).astype(float) / now
-    x, largest = _flat(space, best) / context.flat_scales() * now, jnp.full_like(now, _LARGEST)
+    x = _flat_without_gathering(space, best) / context.flat_scales() * now
+    largest = jnp.full_like(now, _LARGEST)
     if space.box is not None:
         largest = (unsharded(flat_spans(space)) / stepsizes / 4).clip(1, _LARGEST)
     usual = _for_exploring(start, x, context.is_guess)
-    grows = (doubts.unseen & (now < 0.99 * largest)) | (doubts.is_first & (now < 1))
-    rewinds = doubts.faint & (jnp.abs(x - start) > 1) & (old["check"] != REWOUND)
-    reasons = [grows.any(), rewinds.any(), doubts.wants_fresh]
+    grows = (check_reasons.unseen & (now < 0.99 * largest)) | (check_reasons.is_first & (now < 1))
+    rewinds = check_reasons.faint & (jnp.abs(x - start) > 1) & (old["check"] != REWOUND)
+    reasons = [grows.any(), rewinds.any(), check_reasons.wants_fresh]
     check = _by_reason(reasons, [ENLARGED, REWOUND, FRESH], NO_CHECK).astype(jnp.int32)
 
     # What is left of an entry whose minimum is at zero says nothing of its size.
     sizes = jnp.where(jnp.abs(x) > _half_the_digits(x) * jnp.fmin(usual, now), x, 0)
     choices = [
-        jnp.where(grows, jnp.where(now < 1, 1, _LEAP * now), jnp.where(doubts.unseen, now, usual)),
+        jnp.where(
+            grows, jnp.where(now < 1, 1, _LEAP * now), jnp.where(check_reasons.unseen, now, usual)
+        ),
         jnp.where(rewinds, _suggested(start, _SMALL * context.is_guess), usual),
         _suggested(sizes, _SMALL_IN_A_CHECK * context.is_guess),
     ]
@@ -127,14 +135,14 @@ def _half_the_digits(x: Array) -> Any:
     return float(jnp.finfo(x.dtype).eps) ** 0.5
 
 
-def _in_parts(space: Space, flat: Array) -> Vector:
+def _unsharded_parts(space: Space, flat: Array) -> Vector:
     """A flat vector in the shapes of the space's parts, but not sharded as they may be."""
     return space.layout.from_flat(flat, [jnp.zeros(part.shape) for part in space.x])
 
 
-def _flat(space: Space, x: Vector) -> Array:
+def _flat_without_gathering(space: Space, x: Vector) -> Array:
     """A point as a flat vector. Each entry is picked out by a sum, so no shard is gathered."""
-    picks = jax.vmap(lambda row: _in_parts(space, row))(jnp.eye(space.size))
+    picks = jax.vmap(lambda row: _unsharded_parts(space, row))(jnp.eye(space.size))
     return sum(  # type: ignore[return-value]
         jnp.where(pick > 0, part.astype(float)[None], 0).sum(axis=tuple(range(1, pick.ndim)))
         for pick, part in zip(picks, x, strict=True)

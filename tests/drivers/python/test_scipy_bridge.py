@@ -151,7 +151,7 @@ def test_it_works_on_the_cpu_and_leaves_the_objective_on_the_default_device(monk
 
     def noting_the_device(rounds, values):
         tell(rounds, values)
-        ours.update(rounds.at.state.value.devices())
+        ours.update(rounds.position.state.value.devices())
 
     monkeypatch.setattr(Rounds, "tell", noting_the_device)
     with jax.default_device(default):

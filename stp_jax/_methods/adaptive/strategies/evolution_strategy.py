@@ -32,9 +32,11 @@ from stp_jax._space.space import Space
 from stp_jax._step.parabola import Parabola
 from stp_jax._transforms.chains import select
 
-# The length of the first probes and of the longest, as shares of the parameters' size. With short
-# first ones, quantized weights would gather at their thresholds, and then keep the probes short.
-_FIRST_PROBE, _LONGEST_PROBE = 0.6, 1.0
+# The length of the first probes, as a share of the parameters' size. With shorter ones, quantized
+# weights would gather at their thresholds, and then keep the probes short.
+_FIRST_PROBE = 0.6
+# The length of the longest probes, as a share of the parameters' size.
+_LONGEST_PROBE = 1.0
 # A ladder has at least this many lines.
 _LADDER_LINES = 48
 # A ladder's mean length times this factor takes the place of the parameters' size.
@@ -49,8 +51,10 @@ _SHARE = 0.18
 _FALLING_LINES, _FALLING_POWER = 8000, -0.75
 # The longest move, as a share of a probe.
 _LONGEST_MOVE = 0.3
-# On exact values, success lengthens the moves at this rate on a log scale, and by up to this.
-_BOOST_RATE, _MAX_BOOST = 0.5, 1.8
+# On exact values, success lengthens the moves at this rate on a log scale.
+_BOOST_RATE = 0.5
+# The most by which success lengthens the moves, on a log scale.
+_MAX_BOOST = 1.8
 
 
 @dataclasses.dataclass(frozen=True)

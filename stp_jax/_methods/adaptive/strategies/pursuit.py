@@ -105,6 +105,7 @@ class Pursuit(OnRandomLines[PursuitMemory]):
     """Random pursuit. If it `gives_way`, it is done once its radius collapses."""
 
     gives_way: bool
+    moves_on_ties = False
 
     def init(self, space: Space, scales: Vector) -> PursuitMemory:
         return first_memory(self.lines, space, scales)

@@ -285,8 +285,8 @@ class TrustRegion(LocalSearch[TrustRegionMemory]):
     def under_noise(self, context: Context, memory: TrustRegionMemory) -> TrustRegionMemory:
         """The model with each term's noise as its errors. It starts over when noise begins."""
         # A budget has allowed only for the probes that were due.
-        blank: TrustRegionMemory = {**self._first_model(), "probes": memory["probes"]}
-        model = select(context.noise.began, blank, memory)
+        fresh: TrustRegionMemory = {**self._first_model(), "probes": memory["probes"]}
+        model = select(context.noise.began, fresh, memory)
         errors = jnp.where(context.noise.present, context.noise.errors, model["known"]["errors"])
         return {**model, "known": {**model["known"], "errors": errors}}
 

@@ -40,7 +40,7 @@ from stp_jax._methods.adaptive.strategies.trust_region import (
 from stp_jax._methods.adaptive.strategy import Context, Restart
 from stp_jax._space.space import Space
 from stp_jax._step.method import Memory
-from stp_jax._transforms.chains import blank_unless, select
+from stp_jax._transforms.chains import select, zeros_unless
 
 # The most radii of a step. Each takes a quadratic program.
 _MAX_RADII = 8
@@ -48,8 +48,10 @@ _MAX_RADII = 8
 _BASE_SHARE = 0.5
 # A step crawls if it gains less than this share of both the model's promise and the best gain.
 _CRAWL = 0.003
-# The crawling steps after which a run's first search is done, and after which a later one is.
-_FIRST_PATIENCE, _LATER_PATIENCE = 3.0, 30.0
+# The crawling steps after which a run's first search is done.
+_FIRST_PATIENCE = 3.0
+# The crawling steps after which a later search is done.
+_LATER_PATIENCE = 30.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,7 +104,7 @@ class WideTrustRegion(StencilSearch):
 
         probing, which = self._is_probing(context, memory), np.arange(len(shares)) % count
         wanted = ~probing & ~self.is_done(context, memory, row) & (memory["cycle"]["probed"] < 0)
-        trials = blank_unless(wanted, lambda: jax.vmap(solved)(radii))
+        trials = zeros_unless(wanted, lambda: jax.vmap(solved)(radii))
         trials = jax.tree.map(lambda field: field[which], trials)
         trials = jax.vmap(trust_region.scaled_step, (0, None, 0))(trials, model, shares)
         deltas = jnp.where(wanted, trials.delta, model["start"][None] + self.scattered(context))

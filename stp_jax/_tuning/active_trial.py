@@ -25,7 +25,7 @@ from stp_jax._tuning.space import Setting, Trial
 # By stage, the losses of rivals: a trial that one of them dominates is cut. An entry is one number,
 # or has a row for each rival and a column for each objective.
 CutLimits = Mapping[int, Any]
-# Takes the number of a run and its record, which is None if it came too late to begin.
+# Takes the number of a trial and its record, which is None if it came too late to begin.
 Ended = Callable[[int, Trial | None], None]
 
 
@@ -187,9 +187,9 @@ class WorkerPool(abc.ABC):
 
     @abc.abstractmethod
     def work(
-        self, runs: Sequence[ActiveTrial], ended: Ended, meanwhile: Callable[[], None]
+        self, trials: Sequence[ActiveTrial], ended: Ended, meanwhile: Callable[[], None]
     ) -> None:
-        """Begins `runs`, and goes on until some trial has `ended`. It may call `meanwhile`."""
+        """Begins `trials`, and goes on until some trial has `ended`. It may call `meanwhile`."""
 
     def compile(self) -> None:  # noqa: B027
         """Compiles ahead, so that this does not count as running time."""
