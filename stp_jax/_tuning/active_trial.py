@@ -151,8 +151,8 @@ class ActiveTrial:
 
     def take(self, reading: Reading) -> bool:
         """Notes a stage's reading, and says whether the next stage is wanted."""
-        self.last = reading
-        self.curve = [*(self.curve or ()), values := _values_of(reading)]
+        self.last, self.curve = reading, self.curve or []
+        self.curve.append(values := _values_of(reading))
         stage, losses = len(self.curve), np.multiply(self.signs, values)
         if not (losses < math.inf).all():
             return False

@@ -156,7 +156,7 @@ def test_a_batch_in_pieces_takes_the_same_step(room, monkeypatch):
         slow(stp_jax.stp(0.1, LAW), 1.0, True),
     ],
 )
-def test_a_step_holds_no_copy_of_the_weights(opt, value, decays, optimized, on_the_cpu):
+def test_a_step_holds_no_copy_of_the_weights(opt, value, decays, on_the_cpu):
     def loss(layers):
         x = jnp.ones((8, 1024))
         for layer in layers:

@@ -7,7 +7,7 @@ import pytest
 from stp_jax import Status, Terms, adaptive, minimize
 from tests.support import KEY
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("optimized")]
+pytestmark = pytest.mark.slow
 tau_and_width = pytest.mark.parametrize("kind", [{}, {"width": 64}], ids=["tau", "width"])
 
 
@@ -48,7 +48,7 @@ def test_an_inequality_that_says_only_yes_or_no(kind):
     assert minimize(fun, jnp.full(5, 0.5), key=KEY, optimizer=opt).value == pytest.approx(0.1, 0.01)
 
 
-def test_a_wall_is_no_worse_above_200_parameters():
+def test_a_wall_is_no_worse_above_200_parameters(optimized):
     def fun(x):
         return jnp.where((x > 1.05).any(), jnp.nan, jnp.sum(jnp.cumsum(x - 1) ** 2))
 

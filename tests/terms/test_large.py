@@ -9,7 +9,6 @@ import stp_jax
 from stp_jax import Status, Terms, adaptive
 from tests.support import KEY, OPTIMIZERS, assert_same_bits, slow
 
-pytestmark = pytest.mark.usefixtures("optimized")
 N = 300
 AIM = np.sin(np.arange(N)) + 1
 
@@ -36,7 +35,7 @@ def test_a_plane_and_a_ball(tau, float64):
 
 
 @pytest.mark.slow
-def test_a_network_on_minibatches_keeps_to_a_budget(lenient):
+def test_a_network_on_minibatches_keeps_to_a_budget(lenient, optimized):
     def hidden(params, inputs):
         return jnp.tanh(inputs @ params["first"])
 

@@ -187,7 +187,7 @@ def test_many_parameters_under_a_constraint(x64):
         ("balls", 12, 512, True, 60),
     ],
 )
-def test_calls_to_a_calibration(name, n, width, as_terms, calls, x64, lenient, optimized):
+def test_calls_to_a_calibration(name, n, width, as_terms, calls, x64, lenient):
     problem = getattr(simulators, name)(n)
     fun, opt = problem.terms if as_terms else problem.value, adaptive(width=width)
     options = {"optimizer": opt, "target": problem.target(), "max_steps": calls}

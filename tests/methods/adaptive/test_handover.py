@@ -13,7 +13,7 @@ from stp_jax._methods.adaptive.strategy import LOCAL, SWEEPING
 from tests.stored import FOLDER, opened
 from tests.support import KEY, Menu, bowl, trajectory
 
-pytestmark = pytest.mark.usefixtures("x64", "optimized", "lenient")
+pytestmark = pytest.mark.usefixtures("x64", "lenient")
 N = 210
 
 
@@ -25,7 +25,7 @@ def menu():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", coupled.PROBLEMS)
-def test_it_is_within_half_a_digit_of_l_bfgs_b_with_exact_gradients(name, menu):
+def test_it_is_within_half_a_digit_of_l_bfgs_b_with_exact_gradients(name, menu, optimized):
     fun = jax.jit(menu[name])
     values = coupled.l_bfgs_b(fun, jax.jit(jax.grad(fun)), N, 2000)
     result = menu.minimize(name, np.zeros(N), max_evals=200 * N)
@@ -34,7 +34,7 @@ def test_it_is_within_half_a_digit_of_l_bfgs_b_with_exact_gradients(name, menu):
 
 
 @pytest.mark.slow
-def test_a_pursuit_that_converges_fast_is_left_alone(menu):
+def test_a_pursuit_that_converges_fast_is_left_alone(menu, optimized):
     result = menu.minimize("bowl", np.zeros(N), max_evals=30 * N)
     assert result.state.memory["pace"]["handovers"] == 0
     assert result.value < 1e-3 * bowl(np.zeros(N))
@@ -85,7 +85,7 @@ def test_sweeps_are_the_same_through_a_host_and_across_a_checkpoint():
 
 
 @pytest.mark.slow
-def test_a_state_of_format_2_sweeps_from_its_best_point():
+def test_a_state_of_format_2_sweeps_from_its_best_point(optimized):
     (params, fields), _ = opened(FOLDER / "v2_adaptive_diagonal.npz")
     with jax.enable_x64(False):
         state = State(**fields)._replace(value=laplacian(params))

@@ -160,7 +160,7 @@ def test_a_minimum_on_the_bounds_is_reached_fast(n, budget, x64):
 
 
 @pytest.mark.slow
-def test_parallel_directions_divide_the_steps(optimized):
+def test_parallel_directions_divide_the_steps():
     weights = np.linspace(1, 10, 1000, dtype=np.float32)
 
     def steps(opt):

@@ -84,7 +84,7 @@ def test_minibatches_teach_about_as_much_as_with_tau(params, optimized):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("params", [DENSE, LOW_RANK], ids=["dense", "low-rank"])
-def test_far_more_lines_than_the_loss_has_terms_do_not_overshoot_for_good(params, optimized):
+def test_far_more_lines_than_the_loss_has_terms_do_not_overshoot_for_good(params):
     def linear(params):
         return jnp.mean((INPUTS[:2] @ params[0][:, :3] + params[1][:2] - 1) ** 2)
 
@@ -94,7 +94,7 @@ def test_far_more_lines_than_the_loss_has_terms_do_not_overshoot_for_good(params
 
 @pytest.mark.slow
 @pytest.mark.parametrize("params", [DENSE, LOW_RANK], ids=["dense", "low-rank"])
-def test_the_parameters_never_go_where_the_loss_has_failed(params, optimized):
+def test_the_parameters_never_go_where_the_loss_has_failed(params):
     opt, wall = adaptive(width=32), 1.2 * np.sum(params[1] ** 2)
 
     def step(pair, key):
