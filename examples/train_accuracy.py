@@ -45,6 +45,8 @@ def train(folder: Path, steps: int) -> float:
             template = ocp.args.StandardRestore((params, state))
             params, state = manager.restore(manager.latest_step(), args=template)
             print(f"Resumed at step {state.count}.")
+        else:
+            print(f"Step 0: test accuracy {1 - error_rate(params, test_set):.1%}.")
         while state.count < steps:
             params, state = step(params, state)
         manager.save(steps, args=ocp.args.StandardSave((params, state)))
@@ -53,7 +55,7 @@ def train(folder: Path, steps: int) -> float:
     return accuracy
 
 
-def main(steps: int = 6000) -> float:
+def main(steps: int = 1000) -> float:
     with tempfile.TemporaryDirectory() as folder:
         train(Path(folder), steps // 2)
         return train(Path(folder), steps)
