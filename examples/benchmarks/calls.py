@@ -1,6 +1,6 @@
 """Calls to a solution where a wide call costs no more: `python -m examples.benchmarks.calls`.
 
-A call is one batch of evaluations, or a single point. That of the start is not counted.
+A call is one batch of evaluations, or a single point. The call at the start is not counted.
 """
 
 import itertools

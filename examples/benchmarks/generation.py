@@ -79,7 +79,7 @@ class PlainEs(NamedTuple):
 
 
 def rewards(seed: int, *setting: float) -> tuple[float, float]:
-    """Before and after: those of the ES with this setting, and with none those of `adaptive`."""
+    """The reward before and after the ES with this setting, or `adaptive` if none is given."""
     opt = PlainEs(*setting) if setting else stp_jax.adaptive(width=generation.WIDTH)
     return generation.fine_tune(generation.MODEL, opt, generation.MAX_EVALS, seed)
 

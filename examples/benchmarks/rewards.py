@@ -28,9 +28,8 @@ class Bed(NamedTuple):
     loss: Callable[[Any, Any], jax.Array]
     score: Callable[[Any], jax.Array]  # On data that no search has seen.
     evals: int
-    lengths: tuple[
-        float, ...
-    ]  # Those of the ES's probes, over the root mean square of the weights.
+    # The lengths of the ES's probes, over the root mean square of the weights.
+    lengths: tuple[float, ...]
 
 
 def sorter() -> Bed:

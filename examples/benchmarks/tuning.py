@@ -76,7 +76,7 @@ def objective_of(name: str) -> Callable[..., Any]:
 
 
 def values(search: str, name: str, seed: int) -> list[float]:
-    """Those of one search's trials, in their order."""
+    """The values of one search's trials, in their order."""
     found = []
 
     def recorded(settings: dict[str, Any]) -> float:

@@ -50,7 +50,7 @@ class Event(NamedTuple):
 
 
 class Cost(NamedTuple):
-    """That of a whole program. `memory` is the bytes of its temporary arrays."""
+    """What a whole program costs. `memory` is the bytes of its temporary arrays."""
 
     kernels: float
     waits: float

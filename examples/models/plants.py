@@ -23,7 +23,7 @@ class Plant(NamedTuple):
     ticks: int = 150
 
     def cost(self, plan: jax.Array, state: jax.Array) -> jax.Array:
-        """That of following a plan from a state."""
+        """The cost of following a plan from a state."""
         return jax.lax.scan(self.advance, state, plan)[1].sum()
 
     def closed_loop(self, key: jax.Array, improve: Improve, carry: Any = None) -> Any:

@@ -63,7 +63,7 @@ def load(model: Model) -> tuple[Reviews, Reviews]:
 
 
 def logits(model: Model, weights: Weights, reviews: Reviews) -> jax.Array:
-    """Those of the two answers, after each prompt."""
+    """The logits of the two answers, after each prompt."""
     features = model.features(weights, reviews.tokens)[jnp.arange(len(reviews.last)), reviews.last]
     answers = np.array([model.encode(answer)[0] for answer in ANSWERS.values()], np.int32)
     return features @ weights["wte.weight"][answers].T

@@ -32,7 +32,7 @@ def init(key: jax.Array) -> Any:
 
 
 def logits(weights: Any, prompts: jax.Array, answers: jax.Array) -> jax.Array:
-    """Those of each digit of an answer, given the prompt and the digits before it."""
+    """The logits of each digit of an answer, given the prompt and the digits before it."""
     tokens = jnp.concatenate([prompts, answers[:, :-1]], axis=1)
     x = weights["tokens"][tokens] + weights["places"][None]
     for block in range(BLOCKS):

@@ -43,9 +43,9 @@ def check_not_tied(params: Any, moving: Sequence[int]) -> None:
     for index, variable in enumerate(variables):
         if variable is None:
             continue
-        twin = first.setdefault((id(variable), id(leaves[index][1])), index)
-        if twin != index and (index in moving or twin in moving):
-            one, other = (jax.tree_util.keystr(leaves[i][0][:-1]) for i in (twin, index))
+        earliest = first.setdefault((id(variable), id(leaves[index][1])), index)
+        if earliest != index and (index in moving or earliest in moving):
+            one, other = (jax.tree_util.keystr(leaves[i][0][:-1]) for i in (earliest, index))
             raise ValueError(
                 f"params{one} and params{other} are tied, but as leaves of a pytree they would "
                 f"drift apart. {_RECIPE}"
