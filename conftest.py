@@ -19,7 +19,7 @@ _SETTINGS: dict[str, Any] = {
     "jax_persistent_cache_min_compile_time_secs": 0.3,
     "jax_traceback_in_locations_limit": 0,
 }
-# On the oldest JAX it is also cut short. The newest JAX runs with the compiler as users have it.
+# On the oldest JAX it is also cut short. The newest JAX keeps the code generator that users have.
 if jax.__version_info__ < (0, 11):
     _SETTINGS["jax_disable_most_optimizations"] = True
     os.environ.setdefault(
